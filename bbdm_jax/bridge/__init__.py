@@ -1,0 +1,1 @@
+"""The Brownian bridge: schedule, Gaussians, objectives and samplers. Pure functions."""

@@ -1,0 +1,1 @@
+"""Flags and messages of the `bbdm` command."""

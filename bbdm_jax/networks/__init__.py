@@ -1,0 +1,1 @@
+"""Networks in Flax NNX, channels last. They know nothing of bridges or files."""

@@ -1,0 +1,80 @@
+"""What the network is shown, what it is asked for, and how the target is read from its answer.
+
+grad     x_m - x0, the paper's
+noise    eps
+ysubx    y - x0
+scaled   (x0 - c_skip u) / c_out from c_in u, where u = x_m - m y: both have unit variance at every m
+"""
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Float
+
+from bbdm_jax.bridge.gaussians import variance
+from bbdm_jax.bridge.schedule import Bridge
+
+OBJECTIVES = ("grad", "noise", "ysubx", "scaled")
+LOSSES = ("l1", "l2")
+
+
+def scalings(bridge: Bridge, m: ArrayLike) -> tuple[Array, Array, Array]:
+    """c_in, c_skip and c_out for targets of standard deviation v = `bridge.spread`.
+
+    With q = (1 - m) v^2 + 2 s m: c_in = ((1 - m) q)^(-1/2), c_skip = v^2 / q, c_out = v sqrt(2 s m / q).
+    At m = 1, u is zero and so is c_in.
+    """
+    m = jnp.asarray(m)
+    noise = 2 * bridge.variance * m
+    q = (1 - m) * bridge.spread**2 + noise
+    c_in = jnp.where(m < 1, 1 / jnp.sqrt(jnp.where(m < 1, 1 - m, 1.0) * q), 0.0)
+    return c_in, bridge.spread**2 / q, bridge.spread * jnp.sqrt(noise / q)
+
+
+def network_input(bridge: Bridge, x: Array, source: Array, m: ArrayLike) -> Array:
+    if bridge.objective == "scaled":
+        return scalings(bridge, m)[0] * (x - m * source)
+    return x
+
+
+def objective(bridge: Bridge, x: Array, target: Array, source: Array, noise: Array, m: ArrayLike) -> Array:
+    """The right answer at x = x_m, which was drawn with `noise`."""
+    match bridge.objective:
+        case "grad":
+            return x - target
+        case "noise":
+            return noise
+        case "ysubx":
+            return source - target
+        case "scaled":
+            _, c_skip, c_out = scalings(bridge, m)
+            return (target - c_skip * (x - m * source)) / c_out
+    raise ValueError(f"unknown objective {bridge.objective!r}")
+
+
+def predicted_target(bridge: Bridge, prediction: Array, x: Array, source: Array, m: ArrayLike) -> Array:
+    """Solve `objective` for x0. At m = 1 the noise says nothing about x0, so `noise` returns the source."""
+    m = jnp.asarray(m)
+    match bridge.objective:
+        case "grad":
+            return x - prediction
+        case "noise":
+            clean = x - m * source - jnp.sqrt(variance(m, bridge.variance)) * prediction
+            return jnp.where(m < 1, clean / jnp.where(m < 1, 1 - m, 1.0), source)
+        case "ysubx":
+            return source - prediction
+        case "scaled":
+            _, c_skip, c_out = scalings(bridge, m)
+            return c_skip * (x - m * source) + c_out * prediction
+    raise ValueError(f"unknown objective {bridge.objective!r}")
+
+
+def distance(kind: str, a: Float[Array, "n *shape"], b: Float[Array, "n *shape"]) -> Float[Array, " n"]:
+    """Mean absolute (`l1`) or squared (`l2`) difference of each example."""
+    difference = (a - b).reshape(len(a), -1)
+    match kind:
+        case "l1":
+            return jnp.abs(difference).mean(1)
+        case "l2":
+            return jnp.square(difference).mean(1)
+    raise ValueError(f"unknown loss {kind!r}")

@@ -1,0 +1,39 @@
+"""The patch discriminator that sharpens a VQGAN's reconstructions."""
+
+import itertools
+from dataclasses import dataclass
+
+from flax import nnx
+from jax import Array
+from jaxtyping import Float
+
+from bbdm_jax.networks.layers import Conv, GroupNorm, pad_to_multiple
+
+
+@dataclass(frozen=True)
+class DiscriminatorSpec:
+    channels: int = 3
+    width: int = 64
+    layers: int = 3
+
+    def build(self, rngs: nnx.Rngs) -> "Discriminator":
+        return Discriminator(self, rngs)
+
+
+class Discriminator(nnx.Module):
+    """PatchGAN (Isola et al., 2017) with group norm, so no verdict depends on the rest of the batch."""
+
+    def __init__(self, spec: DiscriminatorSpec, rngs: nnx.Rngs) -> None:
+        widths = [spec.width * 2**layer for layer in range(spec.layers)]
+        self.conv_in = Conv(spec.channels, spec.width, rngs, size=4, stride=2)
+        self.convs = nnx.List([Conv(i, o, rngs, size=4, stride=2) for i, o in itertools.pairwise(widths)])
+        self.norms = nnx.List([GroupNorm(c, 8, 1e-5) for c in widths[1:]])
+        self.conv_out = Conv(widths[-1], 1, rngs)
+        self.stride = 2**spec.layers
+
+    def __call__(self, images: Float[Array, "n h w c"]) -> Float[Array, "n patches"]:
+        """A logit for each patch: positive for real."""
+        h = nnx.leaky_relu(self.conv_in(pad_to_multiple(images, self.stride)), 0.2)
+        for conv, norm in zip(self.convs, self.norms, strict=True):
+            h = nnx.leaky_relu(norm(conv(h)), 0.2)
+        return self.conv_out(h).reshape(len(images), -1).astype("float32")

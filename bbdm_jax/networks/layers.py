@@ -1,0 +1,134 @@
+"""Layers shared by the networks. Weights are float32; each layer computes in its input's type."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from flax import nnx
+from jax import Array
+from jaxtyping import Float
+
+from bbdm_jax.networks.conv import Padding, convolve
+
+
+def _kernel(shape: tuple[int, ...], deviation: float | None, rngs: nnx.Rngs) -> nnx.Param:
+    """Normal weights, by default with variance 1 / fan-in."""
+    if deviation is None:
+        deviation = math.prod(shape[:-1]) ** -0.5
+    return nnx.Param(deviation * jax.random.normal(rngs.params(), shape, jnp.float32))
+
+
+class Dense(nnx.Module):
+    """A linear map of the last axis, which is also a 1x1 convolution."""
+
+    def __init__(self, inputs: int, outputs: int, rngs: nnx.Rngs, deviation: float | None = None) -> None:
+        self.kernel = _kernel((inputs, outputs), deviation, rngs)
+        self.bias = nnx.Param(jnp.zeros(outputs, jnp.float32))
+
+    def __call__(self, x: Float[Array, "*batch i"]) -> Float[Array, "*batch o"]:
+        return x @ self.kernel[...].astype(x.dtype) + self.bias[...].astype(x.dtype)
+
+
+class Conv(nnx.Module):
+    def __init__(
+        self,
+        inputs: int,
+        outputs: int,
+        rngs: nnx.Rngs,
+        deviation: float | None = None,
+        *,
+        size: int = 3,
+        stride: int = 1,
+        padding: Padding = ((1, 1), (1, 1)),
+    ) -> None:
+        self.kernel = _kernel((size, size, inputs, outputs), deviation, rngs)
+        self.bias = nnx.Param(jnp.zeros(outputs, jnp.float32))
+        self.stride, self.padding = stride, padding
+
+    def __call__(self, x: Float[Array, "n h w i"]) -> Float[Array, "n rows columns o"]:
+        y = convolve(x, self.kernel[...].astype(x.dtype), self.stride, self.padding)
+        return y + self.bias[...].astype(x.dtype)
+
+    def upsampled(self, x: Float[Array, "n h w i"]) -> Float[Array, "n 2*h 2*w o"]:
+        """`self(upsample(x))` in 4/9 of the operations.
+
+        Each of the four output phases sees only 2x2 distinct pixels, so its taps are summed beforehand.
+        """
+        n, h, w, _ = x.shape
+        kernel = self.kernel[...].astype(jnp.float32)
+        rows = []
+        for row in (0, 1):
+            phases = [
+                convolve(
+                    x,
+                    _fold(_fold(kernel, 0, row), 1, column).astype(x.dtype),
+                    1,
+                    ((1 - row, row), (1 - column, column)),
+                )
+                for column in (0, 1)
+            ]
+            rows.append(jnp.stack(phases, 3))
+        return jnp.stack(rows, 2).reshape(n, 2 * h, 2 * w, -1) + self.bias[...].astype(x.dtype)
+
+
+def _fold(kernel: Array, axis: int, phase: int) -> Array:
+    first, middle, last = jnp.split(kernel, 3, axis)
+    return jnp.concatenate([first + middle, last] if phase else [first, middle + last], axis)
+
+
+class GroupNorm(nnx.Module):
+    """Group normalisation with float32 statistics, applied as one multiply-add."""
+
+    def __init__(self, channels: int, groups: int, epsilon: float) -> None:
+        self.scale = nnx.Param(jnp.ones(channels, jnp.float32))
+        self.bias = nnx.Param(jnp.zeros(channels, jnp.float32))
+        self.groups, self.epsilon = math.gcd(groups, channels), epsilon
+
+    def __call__(
+        self, x: Float[Array, "n h w c"], modulation: Float[Array, "#n 2*c"] | None = None
+    ) -> Float[Array, "n h w c"]:
+        """With `modulation` = [scale, shift], the result is norm(x) (1 + scale) + shift."""
+        n, _, _, c = x.shape
+
+        def group_mean(values: Array) -> Array:
+            grouped = values.mean((1, 2)).reshape(n, self.groups, -1).mean(-1)
+            return jnp.repeat(grouped, c // self.groups, axis=1)
+
+        wide = x.astype(jnp.float32)
+        centred = wide - group_mean(wide)[:, None, None]
+        gain = self.scale[...] * jax.lax.rsqrt(group_mean(jnp.square(centred)) + self.epsilon)
+        offset = self.bias[...][None]
+        if modulation is not None:
+            scale, shift = jnp.split(modulation.astype(jnp.float32), 2, axis=-1)
+            gain, offset = gain * (1 + scale), offset * (1 + scale) + shift
+        return (centred * gain[:, None, None] + offset[:, None, None]).astype(x.dtype)
+
+
+def upsample(x: Float[Array, "n h w c"]) -> Float[Array, "n 2*h 2*w c"]:
+    n, h, w, c = x.shape
+    return jnp.broadcast_to(x[:, :, None, :, None], (n, h, 2, w, 2, c)).reshape(n, 2 * h, 2 * w, c)
+
+
+def halve(x: Float[Array, "n h w c"]) -> Float[Array, "n h//2 w//2 c"]:
+    """The mean of each 2x2 block."""
+    n, h, w, c = x.shape
+    return x.reshape(n, h // 2, 2, w // 2, 2, c).mean((2, 4))
+
+
+def pad_to_multiple(x: Float[Array, "n h w c"], multiple: int) -> Float[Array, "n rows columns c"]:
+    """Repeat the bottom and right edges until `multiple` divides both sides."""
+    rows, columns = -x.shape[1] % multiple, -x.shape[2] % multiple
+    return jnp.pad(x, ((0, 0), (0, rows), (0, columns), (0, 0)), mode="edge") if rows or columns else x
+
+
+def to_patches(x: Float[Array, "n h w c"], patch: int) -> Float[Array, "n rows columns depth"]:
+    """Move each patch x patch block of pixels into the channels."""
+    n, h, w, c = x.shape
+    blocks = x.reshape(n, h // patch, patch, w // patch, patch, c)
+    return blocks.swapaxes(2, 3).reshape(n, h // patch, w // patch, -1)
+
+
+def from_patches(x: Float[Array, "n rows columns depth"], patch: int) -> Float[Array, "n h w c"]:
+    n, rows, columns, _ = x.shape
+    blocks = x.reshape(n, rows, columns, patch, patch, -1)
+    return blocks.swapaxes(2, 3).reshape(n, rows * patch, columns * patch, -1)

@@ -1,0 +1,53 @@
+"""Networks as a spec and a flat dictionary of weights, which is what optimizers and files hold."""
+
+import functools
+from collections.abc import Mapping
+from typing import Any, Protocol, TypeVar
+
+import jax
+from flax import nnx
+
+Params = dict[str, Any]
+"""Arrays by dotted path, such as `middle.0.conv1.kernel`."""
+
+Network = TypeVar("Network", bound=nnx.Module, covariant=True)
+
+
+class Spec(Protocol[Network]):
+    """A hashable description of a network."""
+
+    def build(self, rngs: nnx.Rngs) -> Network: ...
+
+    def __hash__(self) -> int: ...
+
+
+def _flat(state: nnx.State) -> Params:
+    return {".".join(map(str, path)): leaf.get_value() for path, leaf in nnx.to_flat_state(state)}
+
+
+@functools.cache
+def _abstract(spec: Spec[Any]) -> tuple[Any, nnx.State]:
+    return jax.eval_shape(lambda: nnx.split(spec.build(nnx.Rngs(0))))
+
+
+def shapes(spec: Spec[Any]) -> Params:
+    """The weights' shapes and types, without making them."""
+    return _flat(_abstract(spec)[1])
+
+
+def initial(spec: Spec[Any], seed: int) -> Params:
+    return _flat(nnx.state(spec.build(nnx.Rngs(seed))))
+
+
+def bind(spec: Spec[Network], params: Mapping[str, Any]) -> Network:
+    """The network of `spec` holding `params`. Entries that are not its own are passed over."""
+    graph, state = _abstract(spec)
+    filled = [
+        (path, nnx.Param(jax.numpy.asarray(params[".".join(map(str, path))])))
+        for path, _ in nnx.to_flat_state(state)
+    ]
+    return nnx.merge(graph, nnx.from_flat_state(filled))
+
+
+def count(params: Params) -> int:
+    return sum(leaf.size for leaf in params.values())

@@ -1,0 +1,196 @@
+"""The ADM U-Net (Dhariwal and Nichol, 2021), with scale-shift norm and residual blocks that resample."""
+
+import math
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+from flax import nnx
+from jax import Array
+from jaxtyping import Float, Real
+
+from bbdm_jax.networks.attention import attend
+from bbdm_jax.networks.layers import (
+    Conv,
+    Dense,
+    GroupNorm,
+    from_patches,
+    halve,
+    pad_to_multiple,
+    to_patches,
+    upsample,
+)
+
+EPSILON = 1e-5
+INITS = ("zero", "original")
+
+
+@dataclass(frozen=True)
+class UNetSpec:
+    """The defaults are the paper's f4 network.
+
+    Attributes:
+        channels: of the bridge's state, and of the output.
+        context_channels: of the second input, which is concatenated after the state; 0 for none.
+        context_projection: if not 0, a bias-free 1x1 convolution first maps the context to this many.
+        attention: downsampling factors whose levels attend. The middle block always does.
+        patch: side of the pixel blocks that are moved into channels before the first convolution.
+        init: `zero` starts every residual branch and the output at zero; `original` draws N(0, 0.02).
+        remat: recompute each block in the backward pass, to save memory.
+    """
+
+    channels: int = 3
+    context_channels: int = 0
+    context_projection: int = 0
+    width: int = 128
+    multipliers: tuple[int, ...] = (1, 4, 8)
+    blocks: int = 2
+    attention: tuple[int, ...] = ()
+    head_channels: int = 64
+    groups: int = 32
+    patch: int = 1
+    init: str = "original"
+    remat: bool = False
+
+    @property
+    def stride(self) -> int:
+        return self.patch * 2 ** (len(self.multipliers) - 1)
+
+    @property
+    def deviations(self) -> tuple[float | None, float]:
+        """Of the initial weights of ordinary layers, and of those that end a branch."""
+        return (0.02, 0.02) if self.init == "original" else (None, 0.0)
+
+    def build(self, rngs: nnx.Rngs) -> "UNet":
+        return UNet(self, rngs)
+
+
+def time_features(index: Real[Array, " n"], width: int) -> Float[Array, "n width"]:
+    """[cos, sin] of index * 10000^(-i / half)."""
+    half = width // 2
+    angles = index.astype(jnp.float32)[:, None] * jnp.exp(-math.log(10000) * jnp.arange(half) / half)
+    return jnp.pad(jnp.concatenate([jnp.cos(angles), jnp.sin(angles)], -1), ((0, 0), (0, width % 2)))
+
+
+class SelfAttention(nnx.Module):
+    def __init__(self, spec: UNetSpec, channels: int, rngs: nnx.Rngs) -> None:
+        usual, last = spec.deviations
+        self.norm = GroupNorm(channels, spec.groups, EPSILON)
+        self.qkv = Dense(channels, 3 * channels, rngs, usual)
+        self.out = Dense(channels, channels, rngs, last)
+        self.depth = math.gcd(spec.head_channels, channels)
+
+    def __call__(self, x: Float[Array, "n h w c"]) -> Float[Array, "n h w c"]:
+        n, h, w, _ = x.shape
+        # The projection is laid out head by head, with q, k and v inside each head.
+        q, k, v = jnp.split(self.qkv(self.norm(x)).reshape(n, h * w, -1, 3 * self.depth), 3, axis=-1)
+        return x + self.out(attend(q, k, v).reshape(x.shape))
+
+
+class Block(nnx.Module):
+    """A residual block that may halve (`down`) or double (`up`) its input, and may attend afterwards."""
+
+    def __init__(
+        self,
+        spec: UNetSpec,
+        inputs: int,
+        outputs: int,
+        rngs: nnx.Rngs,
+        resample: str = "",
+        attends: bool = False,
+    ) -> None:
+        usual, last = spec.deviations
+        self.norm1 = GroupNorm(inputs, spec.groups, EPSILON)
+        self.conv1 = Conv(inputs, outputs, rngs, usual)
+        self.time = Dense(4 * spec.width, 2 * outputs, rngs, last)
+        self.norm2 = GroupNorm(outputs, spec.groups, EPSILON)
+        self.conv2 = Conv(outputs, outputs, rngs, last)
+        self.skip = Dense(inputs, outputs, rngs, usual) if inputs != outputs else None
+        self.attention = SelfAttention(spec, outputs, rngs) if attends else None
+        self.resample = resample
+
+    def __call__(
+        self, x: Float[Array, "n h w i"], time: Float[Array, "#n t"]
+    ) -> Float[Array, "n rows cols o"]:
+        h = nnx.silu(self.norm1(x))
+        if self.resample == "up":
+            x, h = upsample(x), self.conv1.upsampled(h)
+        elif self.resample == "down":
+            x, h = halve(x), self.conv1(halve(h))
+        else:
+            h = self.conv1(h)
+        h = self.conv2(nnx.silu(self.norm2(h, self.time(time))))
+        x = h + (x if self.skip is None else self.skip(x))
+        return x if self.attention is None else self.attention(x)
+
+
+class UNet(nnx.Module):
+    def __init__(self, spec: UNetSpec, rngs: nnx.Rngs) -> None:
+        usual, last = spec.deviations
+        width, area = spec.width, spec.patch**2
+        self.spec = spec
+        self.projection = (
+            nnx.Param(
+                0.02 * jax.random.normal(rngs.params(), (spec.context_channels, spec.context_projection))
+            )
+            if spec.context_projection
+            else None
+        )
+        self.time1 = Dense(width, 4 * width, rngs, usual)
+        self.time2 = Dense(4 * width, 4 * width, rngs, usual)
+        inputs = spec.channels + (spec.context_projection or spec.context_channels)
+        self.conv_in = Conv(inputs * area, width, rngs, usual)
+
+        levels = [
+            (width * factor, 2**level in spec.attention) for level, factor in enumerate(spec.multipliers)
+        ]
+        down, skips, channels = [], [width], width
+        for level, (outputs, attends) in enumerate(levels):
+            if level:
+                down.append(Block(spec, channels, channels, rngs, "down"))
+                skips.append(channels)
+            for _ in range(spec.blocks):
+                down.append(Block(spec, channels, outputs, rngs, attends=attends))
+                skips.append(channels := outputs)
+        middle = [Block(spec, channels, channels, rngs, attends=attends) for attends in (True, False)]
+        up = []
+        for level, (outputs, attends) in enumerate(reversed(levels)):
+            if level:
+                up.append(Block(spec, channels, channels, rngs, "up"))
+            for _ in range(spec.blocks + 1):
+                up.append(Block(spec, channels + skips.pop(), outputs, rngs, attends=attends))
+                channels = outputs
+        self.down, self.middle, self.up = nnx.List(down), nnx.List(middle), nnx.List(up)
+        self.norm_out = GroupNorm(channels, spec.groups, EPSILON)
+        self.conv_out = Conv(channels, spec.channels * area, rngs, last)
+
+    def __call__(
+        self,
+        x: Float[Array, "n h w c"],
+        index: Real[Array, " #n"],
+        context: Float[Array, "n h w k"] | None = None,
+    ) -> Float[Array, "n h w c"]:
+        """Computes in x's type. Any size goes: sides that the stride does not divide are padded."""
+        spec = self.spec
+        _, height, width, _ = x.shape
+        if context is not None:
+            context = context.astype(x.dtype)
+            if self.projection is not None:
+                context = context @ self.projection[...].astype(x.dtype)
+            x = jnp.concatenate([x, context], -1)
+        time = self.time1(time_features(index, spec.width).astype(x.dtype))
+        time = nnx.silu(self.time2(nnx.silu(time)))
+
+        def run(block: Block, h: Array) -> Array:
+            return jax.checkpoint(lambda h, time: block(h, time))(h, time) if spec.remat else block(h, time)
+
+        h = self.conv_in(to_patches(pad_to_multiple(x, spec.stride), spec.patch))
+        skips = [h]
+        for block in self.down:
+            skips.append(h := run(block, h))
+        for block in self.middle:
+            h = run(block, h)
+        for block in self.up:
+            h = run(block, h if block.resample else jnp.concatenate([h, skips.pop()], -1))
+        h = self.conv_out(nnx.silu(self.norm_out(h)))
+        return from_patches(h, spec.patch)[:, :height, :width]

@@ -1,0 +1,171 @@
+"""The VQGAN of latent diffusion (Rombach et al., 2022): encoder, codebook and decoder."""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+from flax import nnx
+from jax import Array
+from jaxtyping import Float, Int
+
+from bbdm_jax.networks.attention import attend
+from bbdm_jax.networks.layers import Conv, Dense, GroupNorm, from_patches, pad_to_multiple, to_patches
+
+EPSILON = 1e-6
+SEARCH_DISTANCES = 2**22
+"""How many latent-to-code distances the codebook search holds at once."""
+
+
+@dataclass(frozen=True)
+class VQGANSpec:
+    """The defaults are LDM's f4 network.
+
+    Attributes:
+        channels: of the images.
+        attention: downsampling factors (2^level) whose levels attend. The middle always does.
+        encoder_channels: of the encoder's output, before `quant_conv` (LDM's z_channels).
+        latent_channels: of the codes (LDM's embed_dim).
+        patch: side of the pixel blocks that are moved into channels before the first convolution.
+    """
+
+    channels: int = 3
+    width: int = 128
+    multipliers: tuple[int, ...] = (1, 2, 4)
+    blocks: int = 2
+    attention: tuple[int, ...] = ()
+    encoder_channels: int = 3
+    latent_channels: int = 3
+    codes: int = 8192
+    groups: int = 32
+    patch: int = 1
+
+    @property
+    def factor(self) -> int:
+        """Pixels per latent, along each side."""
+        return self.patch * 2 ** (len(self.multipliers) - 1)
+
+    def build(self, rngs: nnx.Rngs) -> "VQGAN":
+        return VQGAN(self, rngs)
+
+
+class SelfAttention(nnx.Module):
+    def __init__(self, spec: VQGANSpec, channels: int, rngs: nnx.Rngs) -> None:
+        self.norm = GroupNorm(channels, spec.groups, EPSILON)
+        self.q, self.k, self.v = (Dense(channels, channels, rngs) for _ in range(3))
+        self.out = Dense(channels, channels, rngs, 0.0)
+
+    def __call__(self, x: Float[Array, "n h w c"]) -> Float[Array, "n h w c"]:
+        h = self.norm(x).reshape(len(x), -1, 1, x.shape[-1])
+        return x + self.out(attend(self.q(h), self.k(h), self.v(h)).reshape(x.shape))
+
+
+class Block(nnx.Module):
+    def __init__(self, spec: VQGANSpec, inputs: int, outputs: int, rngs: nnx.Rngs, attends: bool) -> None:
+        self.norm1 = GroupNorm(inputs, spec.groups, EPSILON)
+        self.conv1 = Conv(inputs, outputs, rngs)
+        self.norm2 = GroupNorm(outputs, spec.groups, EPSILON)
+        self.conv2 = Conv(outputs, outputs, rngs, 0.0)
+        self.skip = Dense(inputs, outputs, rngs) if inputs != outputs else None
+        self.attention = SelfAttention(spec, outputs, rngs) if attends else None
+
+    def __call__(self, x: Float[Array, "n h w i"]) -> Float[Array, "n h w o"]:
+        h = self.conv2(nnx.silu(self.norm2(self.conv1(nnx.silu(self.norm1(x))))))
+        x = h + (x if self.skip is None else self.skip(x))
+        return x if self.attention is None else self.attention(x)
+
+
+def _level(spec: VQGANSpec, level: int, inputs: int, blocks: int, rngs: nnx.Rngs) -> nnx.List:
+    outputs, attends = spec.width * spec.multipliers[level], 2**level in spec.attention
+    return nnx.List([Block(spec, outputs if i else inputs, outputs, rngs, attends) for i in range(blocks)])
+
+
+def _middle(spec: VQGANSpec, channels: int, rngs: nnx.Rngs) -> nnx.List:
+    return nnx.List([Block(spec, channels, channels, rngs, attends) for attends in (True, False)])
+
+
+class Encoder(nnx.Module):
+    def __init__(self, spec: VQGANSpec, rngs: nnx.Rngs) -> None:
+        widths = [spec.width * factor for factor in spec.multipliers]
+        inputs = [spec.width, *widths[:-1]]
+        self.conv_in = Conv(spec.channels * spec.patch**2, spec.width, rngs)
+        self.levels = nnx.List([_level(spec, level, c, spec.blocks, rngs) for level, c in enumerate(inputs)])
+        self.downsample = nnx.List(
+            [Conv(c, c, rngs, stride=2, padding=((0, 1), (0, 1))) for c in widths[:-1]]
+        )
+        self.middle = _middle(spec, widths[-1], rngs)
+        self.norm_out = GroupNorm(widths[-1], spec.groups, EPSILON)
+        self.conv_out = Conv(widths[-1], spec.encoder_channels, rngs)
+
+    def __call__(self, x: Float[Array, "n h w c"]) -> Float[Array, "n rows columns z"]:
+        h = self.conv_in(x)
+        for level, blocks in enumerate(self.levels):
+            if level:
+                h = self.downsample[level - 1](h)
+            for block in blocks:
+                h = block(h)
+        for block in self.middle:
+            h = block(h)
+        return self.conv_out(nnx.silu(self.norm_out(h)))
+
+
+class Decoder(nnx.Module):
+    """Levels are numbered as in the encoder, finest first. `upsample[i]` leads from level i + 1 to level i."""
+
+    def __init__(self, spec: VQGANSpec, rngs: nnx.Rngs) -> None:
+        widths = [spec.width * factor for factor in spec.multipliers]
+        inputs = [*widths[1:], widths[-1]]
+        self.conv_in = Conv(spec.encoder_channels, widths[-1], rngs)
+        self.middle = _middle(spec, widths[-1], rngs)
+        self.levels = nnx.List(
+            [_level(spec, level, c, spec.blocks + 1, rngs) for level, c in enumerate(inputs)]
+        )
+        self.upsample = nnx.List([Conv(c, c, rngs) for c in widths[1:]])
+        self.norm_out = GroupNorm(widths[0], spec.groups, EPSILON)
+        self.conv_out = Conv(widths[0], spec.channels * spec.patch**2, rngs)
+
+    def features(self, z: Float[Array, "n rows columns z"]) -> Float[Array, "n h w c"]:
+        """Everything but `conv_out`."""
+        h = self.conv_in(z)
+        for block in self.middle:
+            h = block(h)
+        for level in reversed(range(len(self.levels))):
+            for block in self.levels[level]:
+                h = block(h)
+            if level:
+                h = self.upsample[level - 1].upsampled(h)
+        return nnx.silu(self.norm_out(h))
+
+
+class VQGAN(nnx.Module):
+    """Convolutions run in the input's type. Latents and the codebook search are float32."""
+
+    def __init__(self, spec: VQGANSpec, rngs: nnx.Rngs) -> None:
+        self.spec = spec
+        self.encoder, self.decoder = Encoder(spec, rngs), Decoder(spec, rngs)
+        self.quant_conv = Dense(spec.encoder_channels, spec.latent_channels, rngs)
+        self.post_quant_conv = Dense(spec.latent_channels, spec.encoder_channels, rngs)
+        self.codebook = nnx.Param(jax.random.normal(rngs.params(), (spec.codes, spec.latent_channels)))
+
+    def encode(
+        self, images: Float[Array, "n h w c"], project: bool = True
+    ) -> Float[Array, "n rows columns z"]:
+        """Unquantized latents; without `project`, as they are before `quant_conv`."""
+        patches = to_patches(pad_to_multiple(images, self.spec.factor), self.spec.patch)
+        z = self.encoder(patches).astype(jnp.float32)
+        return self.quant_conv(z) if project else z
+
+    def nearest(self, z: Float[Array, "*batch z"]) -> Int[Array, "*batch"]:
+        """The index of each latent's nearest code, in memory that does not grow with the image."""
+        codebook = self.codebook[...]
+        half_norms = jnp.square(codebook).sum(1) / 2
+
+        def search(latent: Array) -> Array:
+            return jnp.argmin(half_norms - jnp.dot(codebook, latent, precision="highest"))
+
+        latents = jax.lax.stop_gradient(z).reshape(-1, z.shape[-1])
+        chunk = min(len(latents), max(1, SEARCH_DISTANCES // len(codebook)))
+        return jax.lax.map(search, latents, batch_size=chunk).reshape(z.shape[:-1])
+
+    def decode(self, quantized: Float[Array, "n rows columns z"]) -> Float[Array, "n h w c"]:
+        features = self.decoder.features(self.post_quant_conv(quantized))
+        return from_patches(self.decoder.conv_out(features), self.spec.patch)

@@ -1,0 +1,155 @@
+"""Devices and hosts: the mesh, each host's share of the work, and what hosts tell each other."""
+
+import functools
+import json
+import logging
+import os
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding
+from jax.sharding import PartitionSpec as P
+
+from bbdm_jax.cache import cache_dir
+from bbdm_jax.errors import UserError
+
+AXIS = "data"
+HEARTBEAT_SECONDS = 60
+
+
+def join_hosts(coordinator: str = "", processes: int | None = None, process: int | None = None) -> None:
+    """Join the job's other hosts: those named, or else those that Slurm or Cloud TPU describe."""
+    given = [bool(coordinator), processes is not None, process is not None]
+    if any(given) and not all(given):
+        raise UserError("Give --coordinator, --num_processes and --process_id together, or none of them.")
+    if processes is not None and process is not None and not 0 <= process < processes:
+        raise UserError(f"--process_id is {process}. Make it from 0 to {processes - 1}.")
+    timeout = int(os.environ.get("BBDM_HEARTBEAT_SECONDS", HEARTBEAT_SECONDS))
+    jax.distributed.initialize(
+        coordinator or None,
+        processes,
+        process,
+        cluster_detection_method="deactivate" if coordinator else None,
+        heartbeat_timeout_seconds=timeout,
+    )
+
+
+def launched_on_many_hosts() -> bool:
+    """Whether the environment describes a job of several hosts. It asks no server."""
+    slurm_tasks = int(os.environ.get("SLURM_STEP_NUM_TASKS", "1"))
+    return slurm_tasks > 1 or "," in os.environ.get("TPU_WORKER_HOSTNAMES", "")
+
+
+def cache_compilations() -> None:
+    """Keep compiled programs on disk, unless the user has set JAX's own cache."""
+    if jax.config.jax_compilation_cache_dir is not None:
+        return
+    folder = cache_dir() / "compiled"
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        logging.getLogger("bbdm").warning(f"Compiled programs are not kept ({error}). Set BBDM_CACHE.")
+        return
+    jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def global_mesh() -> Mesh:
+    """Every device, host by host, so that each host holds one stretch of a batch."""
+    return Mesh(np.array(sorted(jax.devices(), key=lambda d: (d.process_index, d.id))), (AXIS,))
+
+
+def local_mesh() -> Mesh:
+    return Mesh(np.array(jax.local_devices()), (AXIS,))
+
+
+def replicated(mesh: Mesh) -> NamedSharding:
+    return NamedSharding(mesh, P())
+
+
+def by_rows(mesh: Mesh) -> NamedSharding:
+    return NamedSharding(mesh, P(AXIS))
+
+
+def split_spec(shape: tuple[int, ...], mesh: Mesh) -> P:
+    """Split a weight along the first of its last two axes that the devices divide, if there is one."""
+    if len(shape) >= 2:
+        for axis in (len(shape) - 2, len(shape) - 1):
+            if shape[axis] % mesh.size == 0:
+                return P(*[None] * axis, AXIS)
+    return P()
+
+
+def place(tree: Any, shardings: Any) -> Any:
+    """Copy arrays that every host holds whole to the devices, with one sharding or one for each leaf."""
+
+    def put(array: Any, sharding: NamedSharding) -> jax.Array:
+        array = np.asarray(array)
+        return jax.make_array_from_callback(array.shape, sharding, lambda index: np.array(array[index]))
+
+    if isinstance(shardings, NamedSharding):
+        return jax.tree.map(lambda array: put(array, shardings), tree)
+    return jax.tree.map(put, tree, shardings)
+
+
+def place_rows(batch: Any, mesh: Mesh) -> Any:
+    """The global batch, from this host's rows of it."""
+    return jax.tree.map(functools.partial(jax.make_array_from_process_local_data, by_rows(mesh)), batch)
+
+
+def fetch(tree: Any) -> Any:
+    """Device arrays, whole, as NumPy arrays. Every host must call it."""
+
+    def get(array: jax.Array) -> np.ndarray:
+        if array.is_fully_addressable or array.is_fully_replicated:
+            return np.array(array)
+        return np.array(multihost_utils.process_allgather(array, tiled=True))
+
+    return jax.tree.map(get, tree)
+
+
+def is_lead() -> bool:
+    """Whether this is the one host that writes logs and pictures."""
+    return jax.process_index() == 0
+
+
+def host_share(count: int) -> range:
+    """This host's stretch of range(count). The stretches cover it once, and differ by at most one."""
+    host, hosts = jax.process_index(), jax.process_count()
+    return range(count * host // hosts, count * (host + 1) // hosts)
+
+
+def gather_objects(value: Any) -> list[Any]:
+    """Every host's JSON value, by host."""
+    return [json.loads(message) for message in _exchange(json.dumps(value).encode())]
+
+
+def gather(tree: Any) -> Any:
+    """Every host's NumPy arrays, of equal shapes, stacked by host with no loss of precision."""
+
+    def stack(array: Any) -> np.ndarray:
+        array = np.asarray(array)
+        return np.stack(
+            [np.frombuffer(m, array.dtype).reshape(array.shape) for m in _exchange(array.tobytes())]
+        )
+
+    return jax.tree.map(stack, tree)
+
+
+def barrier(name: str) -> None:
+    """Wait until every host is here."""
+    names = gather_objects(name)
+    if set(names) != {name}:
+        raise RuntimeError(f"hosts wait at different barriers: {names}")
+
+
+def _exchange(message: bytes) -> list[bytes]:
+    if jax.process_count() == 1:
+        return [message]
+    lengths = multihost_utils.process_allgather(np.int32(len(message)))
+    # Few distinct lengths mean few compilations.
+    padded = message.ljust(max(256, 1 << int(lengths.max()).bit_length()), b"\0")
+    rows = multihost_utils.process_allgather(np.frombuffer(padded, np.uint8))
+    return [row[:length].tobytes() for row, length in zip(rows, lengths, strict=True)]
