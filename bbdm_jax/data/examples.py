@@ -1,0 +1,195 @@
+"""Pairs as the model takes them: one size, float32, about -1 to 1."""
+
+import dataclasses
+import hashlib
+import json
+import logging
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from bbdm_jax.data import geometry, tasks
+from bbdm_jax.data.domain import Domain, fit_domain
+from bbdm_jax.data.file_pairs import FilePairs
+from bbdm_jax.data.images import Pixels
+from bbdm_jax.data.pairs import Dataset, Pairs
+from bbdm_jax.data.spec import DataSpec, parse_size
+from bbdm_jax.data.tasks import Image
+from bbdm_jax.errors import UserError
+
+SURVEY_PAIRS = 128
+_SURVEY_VALUES = 200_000_000  # Of large images, fewer pairs are read.
+_KEPT_VALUES = 65_536  # Of each surveyed image.
+_LARGEST_NATIVE_AREA = 320 * 320
+_DEFAULT_SIDE = 256
+_MEMO_BYTES = 512 * 2**20
+
+
+def survey(dataset: Dataset, spec: DataSpec) -> tuple[DataSpec, Domain, Domain]:
+    """Settles `size` and `fit`, and both domains, from a seeded sample of the training pairs."""
+    pairs = dataset.train
+    if not len(pairs):
+        raise UserError(f"There are no training pairs in {dataset.description}. Add a train folder.")
+    rng = np.random.default_rng(0)
+    labels, sizes, sources, targets, values = [], [], [], [], 0
+    for i in rng.choice(len(pairs), min(len(pairs), SURVEY_PAIRS), replace=False).tolist():
+        source, target = pairs.read(i)
+        source = source if spec.task == "pairs" else target
+        labels.append(_labels(pairs, i))
+        sizes.append((source.shape[:2], target.shape[:2]))
+        sources.append(_some_pixels(source, rng))
+        targets.append(_some_pixels(target, rng))
+        if spec.fit == "crop":
+            _check_aligned(source, target, labels[-1])
+        values += source.size + target.size
+        if values > _SURVEY_VALUES and len(labels) >= 8:
+            break
+    source_names, target_names = zip(*labels, strict=True)
+    target_domain = fit_domain(targets, target_names, dataset.formats[1], spec.labels in ("target", "both"))
+    if spec.task == "pairs":
+        source_domain = fit_domain(
+            sources, source_names, dataset.formats[0], spec.labels in ("source", "both")
+        )
+    else:
+        source_domain = target_domain
+    if spec.task == "colorization" and target_domain.channels != 3:
+        raise UserError(
+            f"Colorization needs RGB images, but {target_names[0]} has {target_domain.channels} channel(s). "
+            "Give colour photos."
+        )
+    return _settle_size(spec, np.array(sizes)), source_domain, target_domain
+
+
+def _some_pixels(pixels: Pixels, rng: np.random.Generator) -> Pixels:
+    """A column of random pixels, with each channel's extremes, which a draw could miss."""
+    height, width, channels = pixels.shape
+    count = max(_KEPT_VALUES // channels, 1)
+    if height * width <= count:
+        return pixels.reshape(-1, 1, channels).copy()
+    drawn = pixels[rng.integers(height, size=count), rng.integers(width, size=count)]
+    return np.concatenate([drawn, [pixels.min(0).min(0), pixels.max(0).max(0)]])[:, None]
+
+
+def _settle_size(spec: DataSpec, sizes: np.ndarray) -> DataSpec:
+    """`sizes` is pairs x (source, target) x (height, width)."""
+    aligned = (sizes[:, 0] == sizes[:, 1]).all()
+    typical = np.median(sizes[:, 1], axis=0).astype(int)
+    modest = typical.prod() <= _LARGEST_NATIVE_AREA
+    fit = spec.fit
+    if fit == "auto":
+        native = modest and (sizes[:, 1] == typical).all()
+        fit = "resize" if spec.size != "auto" or native or not aligned else "crop"
+    if spec.size != "auto":
+        height, width = parse_size(spec.size)
+    elif fit == "crop":
+        side = min(int(np.quantile(sizes[:, 1].min(-1), 0.25)), _DEFAULT_SIDE)
+        height = width = max(side // 8 * 8, 8)
+    elif modest:
+        height, width = typical
+    else:
+        height, width = np.maximum(np.rint(typical * _DEFAULT_SIDE / typical.max() / 8).astype(int) * 8, 8)
+    return dataclasses.replace(spec, fit=fit, size=str(height) if height == width else f"{height}x{width}")
+
+
+@dataclass(frozen=True)
+class Examples:
+    """The pairs of one split under a settled spec. Safe to share between threads."""
+
+    pairs: Pairs
+    spec: DataSpec
+    source: Domain
+    target: Domain
+    # Decoded pairs, up to a fixed number of bytes: small datasets are decoded only once.
+    _memo: dict[int, tuple[Pixels, Pixels]] = field(
+        default_factory=dict, init=False, repr=False, compare=False
+    )
+    _memo_bytes: list[int] = field(default_factory=lambda: [0], init=False, repr=False, compare=False)
+
+    def __len__(self) -> int:
+        return len(self.pairs)
+
+    def name(self, i: int) -> str:
+        return self.pairs.name(i)
+
+    def fingerprint(self) -> str:
+        """Changes with the data, its preprocessing or either domain."""
+        spec = self.spec
+        parts = [self.pairs.fingerprint(), spec.task, parse_size(spec.size), spec.fit, spec.reverse]
+        parts += [self.source.to_json(), self.target.to_json()]
+        return hashlib.sha256(json.dumps(parts).encode()).hexdigest()[:32]
+
+    def load(
+        self, i: int, *, flip: bool = False, rng: np.random.Generator | None = None
+    ) -> tuple[Image, Image]:
+        """A pair at the training size. `rng` draws the crop and the hole; without it both are fixed."""
+        i = int(i)
+        source, target = self._memo.get(i) or self._remember(i)
+        if self.spec.fit == "crop":
+            size = parse_size(self.spec.size)
+            corner = geometry.crop_corner(target.shape, size, rng)
+            source, target = geometry.crop(source, corner, size), geometry.crop(target, corner, size)
+        x, y = self._scale(i, source, target, rng)
+        return (x[:, ::-1].copy(), y[:, ::-1].copy()) if flip else (x, y)
+
+    def load_whole(self, i: int) -> tuple[Image, Image]:
+        """A pair as translation sees it: at the training size for `resize`, at its own for `crop`."""
+        return self._scale(int(i), *self._read(int(i)), None)
+
+    def _remember(self, i: int) -> tuple[Pixels, Pixels]:
+        pair = self._read(i)
+        size = pair[0].nbytes + pair[1].nbytes
+        if self._memo_bytes[0] + size <= _MEMO_BYTES:
+            self._memo_bytes[0] += size
+            self._memo[i] = pair
+        return pair
+
+    def _read(self, i: int) -> tuple[Pixels, Pixels]:
+        source, target = self.pairs.read(i)
+        labels = _labels(self.pairs, i)
+        target = _fit(target, labels[1], self.spec, self.target)
+        if self.spec.task != "pairs":
+            return target, target
+        source = _fit(source, labels[0], self.spec, self.source)
+        _check_aligned(source, target, labels)
+        return source, target
+
+    def _scale(
+        self, i: int, source: Pixels, target: Pixels, rng: np.random.Generator | None
+    ) -> tuple[Image, Image]:
+        scaled = self.target.scale(target)
+        if self.spec.task == "pairs":
+            return self.source.scale(source), scaled
+        return tasks.derive_source(self.spec.task, scaled, self.name(i), rng), scaled
+
+
+def prepare_source(pixels: np.ndarray, name: str, spec: DataSpec, domain: Domain) -> Image:
+    """A user's image, with or without a channel axis and of any number type, as the model takes it."""
+    source = domain.scale(_fit(pixels, name, spec, domain))
+    if not domain.is_picture and np.mean(np.abs(source) > 1.5) > 0.25:
+        logging.getLogger("bbdm").warning(
+            "Much of %s lies far outside the training sources (%s). Is it in the same units?", name, domain
+        )
+    return tasks.grey(source) if spec.task == "colorization" else source
+
+
+def _fit(pixels: np.ndarray, name: str, spec: DataSpec, domain: Domain) -> Pixels:
+    pixels = domain.conform(pixels, name)
+    if spec.fit == "crop":
+        return pixels
+    return geometry.resize(pixels, parse_size(spec.size), nearest=domain.labels)
+
+
+def _labels(pairs: Pairs, i: int) -> tuple[str, str]:
+    """What to call a pair's two images in a message."""
+    if isinstance(pairs, FilePairs):
+        return pairs.entries[i].source, pairs.entries[i].target
+    return f"the source of {pairs.name(i)}", f"the target of {pairs.name(i)}"
+
+
+def _check_aligned(source: Pixels, target: Pixels, labels: tuple[str, str]) -> None:
+    if source.shape[:2] != target.shape[:2]:
+        raise UserError(
+            f"{labels[0]} is {source.shape[0]}x{source.shape[1]} but {labels[1]} is "
+            f"{target.shape[0]}x{target.shape[1]}, so their crops would not line up. "
+            "Give them one size, or set data.fit=resize."
+        )

@@ -1,0 +1,121 @@
+"""Listing, opening and safely writing files, on a local disk or in a bucket.
+
+Paths are plain strings here: a path object for each of a million files would dominate start-up.
+"""
+
+import os
+import uuid
+from collections.abc import Iterator
+from typing import IO
+
+from etils import epath
+
+from bbdm_jax.errors import UserError
+
+_JUNK = frozenset({"thumbs.db", "ehthumbs.db", "desktop.ini", "__macosx", "@eadir", "$recycle.bin", "icon\r"})
+
+
+def is_remote(path: str) -> bool:
+    return "://" in path
+
+
+def absolute(path: str | os.PathLike[str]) -> str:
+    text = str(path)
+    return text.rstrip("/") if is_remote(text) else os.path.abspath(os.path.expanduser(text))
+
+
+def is_junk(name: str) -> bool:
+    """Whether a file or folder is one that operating systems and editors leave behind."""
+    return name.startswith((".", "~$")) or name.lower() in _JUNK
+
+
+def subfolders(folder: str) -> list[str]:
+    return sorted(name for name, is_folder in _entries(folder) if is_folder)
+
+
+def names_in(folder: str) -> list[str]:
+    return sorted(name for name, is_folder in _entries(folder) if not is_folder)
+
+
+def walk(folder: str, skip: str = "") -> list[str]:
+    """Sorted relative paths of the files under `folder`, without junk or the sub-folder `skip`."""
+
+    def visit(path: str, prefix: str, parents: frozenset[str]) -> Iterator[str]:
+        real = resolve(path)
+        if real in parents or real == skipped:  # A link to a parent would never end.
+            return
+        for name, is_folder in _entries(path):
+            if is_folder:
+                yield from visit(f"{path}/{name}", f"{prefix}{name}/", parents | {real})
+            else:
+                yield prefix + name
+
+    skipped = resolve(skip) if skip else None
+    return sorted(visit(folder, "", frozenset()))
+
+
+def resolve(path: str) -> str:
+    """One spelling for every way to reach a file."""
+    return path if is_remote(path) else os.path.realpath(path)
+
+
+def _entries(folder: str) -> list[tuple[str, bool]]:
+    try:
+        if is_remote(folder):
+            _, folders, names = next(iter(epath.Path(folder).walk()), (None, [], []))
+            found = [(name.rstrip("/"), True) for name in folders] + [(name, False) for name in names]
+        else:
+            with os.scandir(folder) as entries:
+                found = [(entry.name, entry.is_dir()) for entry in entries]
+    except OSError as error:
+        raise UserError(f"Cannot list {folder}: {error.strerror or error}. Check the path.") from error
+    return [entry for entry in found if entry[0] and not is_junk(entry[0])]
+
+
+def exists(path: str) -> bool:
+    return epath.Path(path).exists() if is_remote(path) else os.path.exists(path)
+
+
+def open_binary(path: str) -> IO[bytes]:
+    try:
+        return epath.Path(path).open("rb") if is_remote(path) else open(path, "rb")
+    except OSError as error:
+        raise UserError(f"Cannot open {path}: {error.strerror or error}. Restore or remove it.") from error
+
+
+def stamp(path: str) -> str:
+    """Size and modification time: changes when the file does, without reading it."""
+    try:
+        if is_remote(path):
+            remote = epath.Path(path).stat()
+            return f"{remote.length}:{remote.mtime}"
+        local = os.stat(path)
+    except OSError as error:
+        raise UserError(f"Cannot open {path}: {error.strerror or error}. Restore or remove it.") from error
+    return f"{local.st_size}:{local.st_mtime_ns}"
+
+
+def write_atomically(path: str | os.PathLike[str], content: bytes) -> None:
+    """Afterwards `path` holds all of `content` or is as it was, even if the process is killed."""
+    file = epath.Path(path)
+    try:
+        file.parent.mkdir(parents=True, exist_ok=True)
+        if is_remote(str(path)):  # An object appears only once its upload is complete.
+            file.write_bytes(content)
+            return
+        partial = file.parent / f".{uuid.uuid4().hex}.partial"
+        try:
+            partial.write_bytes(content)
+            os.replace(partial, file)
+        finally:
+            partial.unlink(missing_ok=True)
+    except OSError as error:
+        raise UserError(
+            f"Cannot write {path}: {error.strerror or error}. Choose a writable place with free space."
+        ) from error
+
+
+def listed(names: list[str], limit: int = 10) -> str:
+    """Names for a message, one a line."""
+    more = [f"... and {len(names) - limit:,} more"] if len(names) > limit else []
+    return "".join(f"\n  {name}" for name in names[:limit] + more)

@@ -1,0 +1,69 @@
+"""Pictures for the eye: labelled preview sheets, strips and animations."""
+
+import io
+import os
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from jaxtyping import UInt8
+from PIL import Image, ImageDraw, ImageFont
+
+from bbdm_jax.data import files
+
+Preview = UInt8[np.ndarray, "_height _width 3"]
+
+_SMALLEST, _LARGEST = 96, 512  # Of a cell's longer side.
+_GAP, _HEADER = 4, 22
+_PAPER = (232, 232, 232)
+
+
+def save_sheet(path: str | os.PathLike[str], columns: Mapping[str, Sequence[Preview] | np.ndarray]) -> None:
+    """Writes a PNG with one labelled column for each key."""
+    files.write_atomically(path, encode_sheet(columns))
+
+
+def encode_sheet(columns: Mapping[str, Sequence[Preview] | np.ndarray]) -> bytes:
+    cells = {label: [_cell(image) for image in column] for label, column in columns.items()}
+    font = ImageFont.load_default(14)
+    every = [cell for column in cells.values() for cell in column]
+    width = max([cell.width for cell in every] + [int(font.getlength(label)) for label in cells]) + _GAP
+    height = max(cell.height for cell in every) + _GAP
+    rows = max(map(len, cells.values()))
+    sheet = Image.new("RGB", (_GAP + width * len(cells), _HEADER + height * rows), _PAPER)
+    draw = ImageDraw.Draw(sheet)
+    for x, (label, column) in enumerate(cells.items()):
+        left = _GAP + x * width
+        draw.text((left + (width - _GAP - font.getlength(label)) / 2, 3), label, fill="black", font=font)
+        for y, cell in enumerate(column):
+            sheet.paste(cell, (left, _HEADER + y * height))
+    buffer = io.BytesIO()
+    sheet.save(buffer, "PNG")
+    return buffer.getvalue()
+
+
+def encode_strip(frames: Sequence[Preview] | np.ndarray) -> bytes:
+    """A PNG of the frames from left to right."""
+    buffer = io.BytesIO()
+    Image.fromarray(np.concatenate([np.asarray(_cell(frame)) for frame in frames], axis=1)).save(
+        buffer, "PNG"
+    )
+    return buffer.getvalue()
+
+
+def encode_animation(frames: Sequence[Preview] | np.ndarray) -> bytes:
+    """A looping GIF that rests on its first and last frames."""
+    first, *rest = (_cell(frame) for frame in frames)
+    durations = [150] * len(frames)
+    durations[0], durations[-1] = 600, 1200
+    buffer = io.BytesIO()
+    first.save(buffer, "GIF", save_all=True, append_images=rest, duration=durations, loop=0)
+    return buffer.getvalue()
+
+
+def _cell(pixels: Preview) -> Image.Image:
+    image = Image.fromarray(np.ascontiguousarray(pixels))
+    if max(image.size) < _SMALLEST:
+        factor = -(-_SMALLEST // max(image.size))
+        return image.resize((image.width * factor, image.height * factor), Image.Resampling.NEAREST)
+    image.thumbnail((_LARGEST, _LARGEST))
+    return image
