@@ -8,6 +8,7 @@ from jax import Array
 from jaxtyping import Float
 
 from bbdm_jax.networks.layers import Conv, GroupNorm, pad_to_multiple
+from bbdm_jax.networks.params import Rng
 
 
 @dataclass(frozen=True)
@@ -16,19 +17,19 @@ class DiscriminatorSpec:
     width: int = 64
     layers: int = 3
 
-    def build(self, rngs: nnx.Rngs) -> "Discriminator":
-        return Discriminator(self, rngs)
+    def build(self, rng: Rng) -> "Discriminator":
+        return Discriminator(self, rng)
 
 
 class Discriminator(nnx.Module):
     """PatchGAN (Isola et al., 2017) with group norm, so no verdict depends on the rest of the batch."""
 
-    def __init__(self, spec: DiscriminatorSpec, rngs: nnx.Rngs) -> None:
+    def __init__(self, spec: DiscriminatorSpec, rng: Rng) -> None:
         widths = [spec.width * 2**layer for layer in range(spec.layers)]
-        self.conv_in = Conv(spec.channels, spec.width, rngs, size=4, stride=2)
-        self.convs = nnx.List([Conv(i, o, rngs, size=4, stride=2) for i, o in itertools.pairwise(widths)])
+        self.conv_in = Conv(spec.channels, spec.width, rng, size=4, stride=2)
+        self.convs = nnx.List([Conv(i, o, rng, size=4, stride=2) for i, o in itertools.pairwise(widths)])
         self.norms = nnx.List([GroupNorm(c, 8, 1e-5) for c in widths[1:]])
-        self.conv_out = Conv(widths[-1], 1, rngs)
+        self.conv_out = Conv(widths[-1], 1, rng)
         self.stride = 2**spec.layers
 
     def __call__(self, images: Float[Array, "n h w c"]) -> Float[Array, "n patches"]:

@@ -4,26 +4,30 @@ import math
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from flax import nnx
 from jax import Array
 from jaxtyping import Float
 
 from bbdm_jax.networks.conv import Padding, convolve
+from bbdm_jax.networks.params import Rng
 
 
-def _kernel(shape: tuple[int, ...], deviation: float | None, rngs: nnx.Rngs) -> nnx.Param:
+def normal(shape: tuple[int, ...], deviation: float | None, rng: Rng) -> nnx.Param:
     """Normal weights, by default with variance 1 / fan-in."""
+    if rng is None:
+        return nnx.Param(jax.ShapeDtypeStruct(shape, np.float32))
     if deviation is None:
         deviation = math.prod(shape[:-1]) ** -0.5
-    return nnx.Param(deviation * jax.random.normal(rngs.params(), shape, jnp.float32))
+    return nnx.Param(deviation * rng.standard_normal(shape, np.float32))
 
 
 class Dense(nnx.Module):
     """A linear map of the last axis, which is also a 1x1 convolution."""
 
-    def __init__(self, inputs: int, outputs: int, rngs: nnx.Rngs, deviation: float | None = None) -> None:
-        self.kernel = _kernel((inputs, outputs), deviation, rngs)
-        self.bias = nnx.Param(jnp.zeros(outputs, jnp.float32))
+    def __init__(self, inputs: int, outputs: int, rng: Rng, deviation: float | None = None) -> None:
+        self.kernel = normal((inputs, outputs), deviation, rng)
+        self.bias = nnx.Param(np.zeros(outputs, np.float32))
 
     def __call__(self, x: Float[Array, "*batch i"]) -> Float[Array, "*batch o"]:
         return x @ self.kernel[...].astype(x.dtype) + self.bias[...].astype(x.dtype)
@@ -34,15 +38,15 @@ class Conv(nnx.Module):
         self,
         inputs: int,
         outputs: int,
-        rngs: nnx.Rngs,
+        rng: Rng,
         deviation: float | None = None,
         *,
         size: int = 3,
         stride: int = 1,
         padding: Padding = ((1, 1), (1, 1)),
     ) -> None:
-        self.kernel = _kernel((size, size, inputs, outputs), deviation, rngs)
-        self.bias = nnx.Param(jnp.zeros(outputs, jnp.float32))
+        self.kernel = normal((size, size, inputs, outputs), deviation, rng)
+        self.bias = nnx.Param(np.zeros(outputs, np.float32))
         self.stride, self.padding = stride, padding
 
     def __call__(self, x: Float[Array, "n h w i"]) -> Float[Array, "n rows columns o"]:
@@ -80,8 +84,8 @@ class GroupNorm(nnx.Module):
     """Group normalisation with float32 statistics, applied as one multiply-add."""
 
     def __init__(self, channels: int, groups: int, epsilon: float) -> None:
-        self.scale = nnx.Param(jnp.ones(channels, jnp.float32))
-        self.bias = nnx.Param(jnp.zeros(channels, jnp.float32))
+        self.scale = nnx.Param(np.ones(channels, np.float32))
+        self.bias = nnx.Param(np.zeros(channels, np.float32))
         self.groups, self.epsilon = math.gcd(groups, channels), epsilon
 
     def __call__(

@@ -5,10 +5,15 @@ from collections.abc import Mapping
 from typing import Any, Protocol, TypeVar
 
 import jax
+import numpy as np
 from flax import nnx
 
 Params = dict[str, Any]
 """Arrays by dotted path, such as `middle.0.conv1.kernel`."""
+
+Rng = np.random.Generator | None
+"""Draws initial weights; None leaves them abstract. NumPy draws them because JAX would compile a program
+for each shape, which takes longer than a short training."""
 
 Network = TypeVar("Network", bound=nnx.Module, covariant=True)
 
@@ -16,7 +21,7 @@ Network = TypeVar("Network", bound=nnx.Module, covariant=True)
 class Spec(Protocol[Network]):
     """A hashable description of a network."""
 
-    def build(self, rngs: nnx.Rngs) -> Network: ...
+    def build(self, rng: Rng) -> Network: ...
 
     def __hash__(self) -> int: ...
 
@@ -27,16 +32,16 @@ def _flat(state: nnx.State) -> Params:
 
 @functools.cache
 def _abstract(spec: Spec[Any]) -> tuple[Any, nnx.State]:
-    return jax.eval_shape(lambda: nnx.split(spec.build(nnx.Rngs(0))))
+    return nnx.split(spec.build(None))
 
 
 def shapes(spec: Spec[Any]) -> Params:
     """The weights' shapes and types, without making them."""
-    return _flat(_abstract(spec)[1])
+    return {name: jax.ShapeDtypeStruct(w.shape, w.dtype) for name, w in _flat(_abstract(spec)[1]).items()}
 
 
 def initial(spec: Spec[Any], seed: int) -> Params:
-    return _flat(nnx.state(spec.build(nnx.Rngs(seed))))
+    return _flat(nnx.state(spec.build(np.random.default_rng(seed))))
 
 
 def bind(spec: Spec[Network], params: Mapping[str, Any]) -> Network:

@@ -16,10 +16,12 @@ from bbdm_jax.networks.layers import (
     GroupNorm,
     from_patches,
     halve,
+    normal,
     pad_to_multiple,
     to_patches,
     upsample,
 )
+from bbdm_jax.networks.params import Rng
 
 EPSILON = 1e-5
 INITS = ("zero", "original")
@@ -61,8 +63,8 @@ class UNetSpec:
         """Of the initial weights of ordinary layers, and of those that end a branch."""
         return (0.02, 0.02) if self.init == "original" else (None, 0.0)
 
-    def build(self, rngs: nnx.Rngs) -> "UNet":
-        return UNet(self, rngs)
+    def build(self, rng: Rng) -> "UNet":
+        return UNet(self, rng)
 
 
 def time_features(index: Real[Array, " n"], width: int) -> Float[Array, "n width"]:
@@ -73,11 +75,11 @@ def time_features(index: Real[Array, " n"], width: int) -> Float[Array, "n width
 
 
 class SelfAttention(nnx.Module):
-    def __init__(self, spec: UNetSpec, channels: int, rngs: nnx.Rngs) -> None:
+    def __init__(self, spec: UNetSpec, channels: int, rng: Rng) -> None:
         usual, last = spec.deviations
         self.norm = GroupNorm(channels, spec.groups, EPSILON)
-        self.qkv = Dense(channels, 3 * channels, rngs, usual)
-        self.out = Dense(channels, channels, rngs, last)
+        self.qkv = Dense(channels, 3 * channels, rng, usual)
+        self.out = Dense(channels, channels, rng, last)
         self.depth = math.gcd(spec.head_channels, channels)
 
     def __call__(self, x: Float[Array, "n h w c"]) -> Float[Array, "n h w c"]:
@@ -95,18 +97,18 @@ class Block(nnx.Module):
         spec: UNetSpec,
         inputs: int,
         outputs: int,
-        rngs: nnx.Rngs,
+        rng: Rng,
         resample: str = "",
         attends: bool = False,
     ) -> None:
         usual, last = spec.deviations
         self.norm1 = GroupNorm(inputs, spec.groups, EPSILON)
-        self.conv1 = Conv(inputs, outputs, rngs, usual)
-        self.time = Dense(4 * spec.width, 2 * outputs, rngs, last)
+        self.conv1 = Conv(inputs, outputs, rng, usual)
+        self.time = Dense(4 * spec.width, 2 * outputs, rng, last)
         self.norm2 = GroupNorm(outputs, spec.groups, EPSILON)
-        self.conv2 = Conv(outputs, outputs, rngs, last)
-        self.skip = Dense(inputs, outputs, rngs, usual) if inputs != outputs else None
-        self.attention = SelfAttention(spec, outputs, rngs) if attends else None
+        self.conv2 = Conv(outputs, outputs, rng, last)
+        self.skip = Dense(inputs, outputs, rng, usual) if inputs != outputs else None
+        self.attention = SelfAttention(spec, outputs, rng) if attends else None
         self.resample = resample
 
     def __call__(
@@ -125,21 +127,16 @@ class Block(nnx.Module):
 
 
 class UNet(nnx.Module):
-    def __init__(self, spec: UNetSpec, rngs: nnx.Rngs) -> None:
+    def __init__(self, spec: UNetSpec, rng: Rng) -> None:
         usual, last = spec.deviations
         width, area = spec.width, spec.patch**2
         self.spec = spec
-        self.projection = (
-            nnx.Param(
-                0.02 * jax.random.normal(rngs.params(), (spec.context_channels, spec.context_projection))
-            )
-            if spec.context_projection
-            else None
-        )
-        self.time1 = Dense(width, 4 * width, rngs, usual)
-        self.time2 = Dense(4 * width, 4 * width, rngs, usual)
+        projection = (spec.context_channels, spec.context_projection)
+        self.projection = normal(projection, usual, rng) if spec.context_projection else None
+        self.time1 = Dense(width, 4 * width, rng, usual)
+        self.time2 = Dense(4 * width, 4 * width, rng, usual)
         inputs = spec.channels + (spec.context_projection or spec.context_channels)
-        self.conv_in = Conv(inputs * area, width, rngs, usual)
+        self.conv_in = Conv(inputs * area, width, rng, usual)
 
         levels = [
             (width * factor, 2**level in spec.attention) for level, factor in enumerate(spec.multipliers)
@@ -147,22 +144,22 @@ class UNet(nnx.Module):
         down, skips, channels = [], [width], width
         for level, (outputs, attends) in enumerate(levels):
             if level:
-                down.append(Block(spec, channels, channels, rngs, "down"))
+                down.append(Block(spec, channels, channels, rng, "down"))
                 skips.append(channels)
             for _ in range(spec.blocks):
-                down.append(Block(spec, channels, outputs, rngs, attends=attends))
+                down.append(Block(spec, channels, outputs, rng, attends=attends))
                 skips.append(channels := outputs)
-        middle = [Block(spec, channels, channels, rngs, attends=attends) for attends in (True, False)]
+        middle = [Block(spec, channels, channels, rng, attends=attends) for attends in (True, False)]
         up = []
         for level, (outputs, attends) in enumerate(reversed(levels)):
             if level:
-                up.append(Block(spec, channels, channels, rngs, "up"))
+                up.append(Block(spec, channels, channels, rng, "up"))
             for _ in range(spec.blocks + 1):
-                up.append(Block(spec, channels + skips.pop(), outputs, rngs, attends=attends))
+                up.append(Block(spec, channels + skips.pop(), outputs, rng, attends=attends))
                 channels = outputs
         self.down, self.middle, self.up = nnx.List(down), nnx.List(middle), nnx.List(up)
         self.norm_out = GroupNorm(channels, spec.groups, EPSILON)
-        self.conv_out = Conv(channels, spec.channels * area, rngs, last)
+        self.conv_out = Conv(channels, spec.channels * area, rng, last)
 
     def __call__(
         self,

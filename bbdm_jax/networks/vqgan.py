@@ -9,7 +9,8 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from bbdm_jax.networks.attention import attend
-from bbdm_jax.networks.layers import Conv, Dense, GroupNorm, from_patches, pad_to_multiple, to_patches
+from bbdm_jax.networks.layers import Conv, Dense, GroupNorm, from_patches, normal, pad_to_multiple, to_patches
+from bbdm_jax.networks.params import Rng
 
 EPSILON = 1e-6
 SEARCH_DISTANCES = 2**22
@@ -44,15 +45,15 @@ class VQGANSpec:
         """Pixels per latent, along each side."""
         return self.patch * 2 ** (len(self.multipliers) - 1)
 
-    def build(self, rngs: nnx.Rngs) -> "VQGAN":
-        return VQGAN(self, rngs)
+    def build(self, rng: Rng) -> "VQGAN":
+        return VQGAN(self, rng)
 
 
 class SelfAttention(nnx.Module):
-    def __init__(self, spec: VQGANSpec, channels: int, rngs: nnx.Rngs) -> None:
+    def __init__(self, spec: VQGANSpec, channels: int, rng: Rng) -> None:
         self.norm = GroupNorm(channels, spec.groups, EPSILON)
-        self.q, self.k, self.v = (Dense(channels, channels, rngs) for _ in range(3))
-        self.out = Dense(channels, channels, rngs, 0.0)
+        self.q, self.k, self.v = (Dense(channels, channels, rng) for _ in range(3))
+        self.out = Dense(channels, channels, rng, 0.0)
 
     def __call__(self, x: Float[Array, "n h w c"]) -> Float[Array, "n h w c"]:
         h = self.norm(x).reshape(len(x), -1, 1, x.shape[-1])
@@ -60,13 +61,13 @@ class SelfAttention(nnx.Module):
 
 
 class Block(nnx.Module):
-    def __init__(self, spec: VQGANSpec, inputs: int, outputs: int, rngs: nnx.Rngs, attends: bool) -> None:
+    def __init__(self, spec: VQGANSpec, inputs: int, outputs: int, rng: Rng, attends: bool) -> None:
         self.norm1 = GroupNorm(inputs, spec.groups, EPSILON)
-        self.conv1 = Conv(inputs, outputs, rngs)
+        self.conv1 = Conv(inputs, outputs, rng)
         self.norm2 = GroupNorm(outputs, spec.groups, EPSILON)
-        self.conv2 = Conv(outputs, outputs, rngs, 0.0)
-        self.skip = Dense(inputs, outputs, rngs) if inputs != outputs else None
-        self.attention = SelfAttention(spec, outputs, rngs) if attends else None
+        self.conv2 = Conv(outputs, outputs, rng, 0.0)
+        self.skip = Dense(inputs, outputs, rng) if inputs != outputs else None
+        self.attention = SelfAttention(spec, outputs, rng) if attends else None
 
     def __call__(self, x: Float[Array, "n h w i"]) -> Float[Array, "n h w o"]:
         h = self.conv2(nnx.silu(self.norm2(self.conv1(nnx.silu(self.norm1(x))))))
@@ -74,27 +75,25 @@ class Block(nnx.Module):
         return x if self.attention is None else self.attention(x)
 
 
-def _level(spec: VQGANSpec, level: int, inputs: int, blocks: int, rngs: nnx.Rngs) -> nnx.List:
+def _level(spec: VQGANSpec, level: int, inputs: int, blocks: int, rng: Rng) -> nnx.List:
     outputs, attends = spec.width * spec.multipliers[level], 2**level in spec.attention
-    return nnx.List([Block(spec, outputs if i else inputs, outputs, rngs, attends) for i in range(blocks)])
+    return nnx.List([Block(spec, outputs if i else inputs, outputs, rng, attends) for i in range(blocks)])
 
 
-def _middle(spec: VQGANSpec, channels: int, rngs: nnx.Rngs) -> nnx.List:
-    return nnx.List([Block(spec, channels, channels, rngs, attends) for attends in (True, False)])
+def _middle(spec: VQGANSpec, channels: int, rng: Rng) -> nnx.List:
+    return nnx.List([Block(spec, channels, channels, rng, attends) for attends in (True, False)])
 
 
 class Encoder(nnx.Module):
-    def __init__(self, spec: VQGANSpec, rngs: nnx.Rngs) -> None:
+    def __init__(self, spec: VQGANSpec, rng: Rng) -> None:
         widths = [spec.width * factor for factor in spec.multipliers]
         inputs = [spec.width, *widths[:-1]]
-        self.conv_in = Conv(spec.channels * spec.patch**2, spec.width, rngs)
-        self.levels = nnx.List([_level(spec, level, c, spec.blocks, rngs) for level, c in enumerate(inputs)])
-        self.downsample = nnx.List(
-            [Conv(c, c, rngs, stride=2, padding=((0, 1), (0, 1))) for c in widths[:-1]]
-        )
-        self.middle = _middle(spec, widths[-1], rngs)
+        self.conv_in = Conv(spec.channels * spec.patch**2, spec.width, rng)
+        self.levels = nnx.List([_level(spec, level, c, spec.blocks, rng) for level, c in enumerate(inputs)])
+        self.downsample = nnx.List([Conv(c, c, rng, stride=2, padding=((0, 1), (0, 1))) for c in widths[:-1]])
+        self.middle = _middle(spec, widths[-1], rng)
         self.norm_out = GroupNorm(widths[-1], spec.groups, EPSILON)
-        self.conv_out = Conv(widths[-1], spec.encoder_channels, rngs)
+        self.conv_out = Conv(widths[-1], spec.encoder_channels, rng)
 
     def __call__(self, x: Float[Array, "n h w c"]) -> Float[Array, "n rows columns z"]:
         h = self.conv_in(x)
@@ -111,17 +110,17 @@ class Encoder(nnx.Module):
 class Decoder(nnx.Module):
     """Levels are numbered as in the encoder, finest first. `upsample[i]` leads from level i + 1 to level i."""
 
-    def __init__(self, spec: VQGANSpec, rngs: nnx.Rngs) -> None:
+    def __init__(self, spec: VQGANSpec, rng: Rng) -> None:
         widths = [spec.width * factor for factor in spec.multipliers]
         inputs = [*widths[1:], widths[-1]]
-        self.conv_in = Conv(spec.encoder_channels, widths[-1], rngs)
-        self.middle = _middle(spec, widths[-1], rngs)
+        self.conv_in = Conv(spec.encoder_channels, widths[-1], rng)
+        self.middle = _middle(spec, widths[-1], rng)
         self.levels = nnx.List(
-            [_level(spec, level, c, spec.blocks + 1, rngs) for level, c in enumerate(inputs)]
+            [_level(spec, level, c, spec.blocks + 1, rng) for level, c in enumerate(inputs)]
         )
-        self.upsample = nnx.List([Conv(c, c, rngs) for c in widths[1:]])
+        self.upsample = nnx.List([Conv(c, c, rng) for c in widths[1:]])
         self.norm_out = GroupNorm(widths[0], spec.groups, EPSILON)
-        self.conv_out = Conv(widths[0], spec.channels * spec.patch**2, rngs)
+        self.conv_out = Conv(widths[0], spec.channels * spec.patch**2, rng)
 
     def features(self, z: Float[Array, "n rows columns z"]) -> Float[Array, "n h w c"]:
         """Everything but `conv_out`."""
@@ -139,12 +138,12 @@ class Decoder(nnx.Module):
 class VQGAN(nnx.Module):
     """Convolutions run in the input's type. Latents and the codebook search are float32."""
 
-    def __init__(self, spec: VQGANSpec, rngs: nnx.Rngs) -> None:
+    def __init__(self, spec: VQGANSpec, rng: Rng) -> None:
         self.spec = spec
-        self.encoder, self.decoder = Encoder(spec, rngs), Decoder(spec, rngs)
-        self.quant_conv = Dense(spec.encoder_channels, spec.latent_channels, rngs)
-        self.post_quant_conv = Dense(spec.latent_channels, spec.encoder_channels, rngs)
-        self.codebook = nnx.Param(jax.random.normal(rngs.params(), (spec.codes, spec.latent_channels)))
+        self.encoder, self.decoder = Encoder(spec, rng), Decoder(spec, rng)
+        self.quant_conv = Dense(spec.encoder_channels, spec.latent_channels, rng)
+        self.post_quant_conv = Dense(spec.latent_channels, spec.encoder_channels, rng)
+        self.codebook = normal((spec.codes, spec.latent_channels), 1.0, rng)
 
     def encode(
         self, images: Float[Array, "n h w c"], project: bool = True
