@@ -173,7 +173,8 @@ def _as_eight_bit(pixels: Pixels, name: str) -> Pixels:
 
 def fit_domain(sample: Sequence[Pixels], names: Sequence[str], format: str, labels: bool) -> Domain:
     """The domain of the images in `sample`, which come from files of the given format."""
-    sample = [one[..., :-1] if one.shape[-1] in (2, 4) and _is_opaque(one) else one for one in sample]
+    if all(_is_opaque(one) for one in sample if one.shape[-1] in (2, 4)):  # Otherwise the channel is data.
+        sample = [one[..., :-1] if one.shape[-1] in (2, 4) else one for one in sample]
     counts = {one.shape[-1]: name for one, name in zip(sample, names, strict=True)}
     dtype = _common_dtype(sample, names)
     channels = max(counts)

@@ -5,9 +5,10 @@ from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
-from bbdm_jax.data import files, images, volumes
+from bbdm_jax.data import images, paths, volumes
 from bbdm_jax.data.images import Pixels
 from bbdm_jax.errors import UserError
+from bbdm_jax.files import is_remote
 
 
 class Entry(NamedTuple):
@@ -43,7 +44,7 @@ class FilePairs:
         half, odd = divmod(source.shape[1], 2)
         if odd:
             raise UserError(
-                f"{entry.source} is {source.shape[1]} pixels wide, so it is not two equal images side by side. "
+                f"{entry.source} is {source.shape[1]} pixels wide, so it is not two equal halves. "
                 "Mend or remove it, or put sources and targets in folders named source and target."
             )
         left, right = source[:, :half], source[:, half:]
@@ -59,6 +60,7 @@ class VolumePairs:
     def __init__(self, entries: Sequence[Entry]) -> None:
         self.entries = entries
         self._slices: list[tuple[Entry, int]] = []
+        self._starts = [0]
         for entry in entries:
             source, target = volumes.volume_shape(entry.source), volumes.volume_shape(entry.target)
             if source[2] != target[2]:
@@ -67,12 +69,17 @@ class VolumePairs:
                     "Resample the two onto one grid."
                 )
             self._slices += [(entry, index) for index in range(source[2])]
+            self._starts.append(len(self._slices))
 
     def __len__(self) -> int:
         return len(self._slices)
 
     def __repr__(self) -> str:
         return f"VolumePairs({len(self)})"
+
+    def slices_of(self, volume: int) -> range:
+        """The pairs that make up the entry with this index."""
+        return range(self._starts[volume], self._starts[volume + 1])
 
     def name(self, i: int) -> str:
         entry, index = self._slices[i]
@@ -88,11 +95,11 @@ class VolumePairs:
 
 def _fingerprint(entries: Sequence[Entry], kind: str) -> str:
     def describe(entry: Entry) -> str:
-        return f"{entry.name}\0{files.stamp(entry.source)}\0{files.stamp(entry.target)}\n"
+        return f"{entry.name}\0{paths.stamp(entry.source)}\0{paths.stamp(entry.target)}\n"
 
     digest = hashlib.sha256(kind.encode())
     with ThreadPoolExecutor(32) as pool:  # In a bucket each stamp is a request.
-        remote = bool(entries) and files.is_remote(entries[0].source)
+        remote = bool(entries) and is_remote(entries[0].source)
         for line in pool.map(describe, entries) if remote else map(describe, entries):
             digest.update(line.encode(errors="surrogateescape"))
     return digest.hexdigest()[:32]

@@ -14,7 +14,7 @@ import tifffile
 from jaxtyping import Shaped
 from PIL import BmpImagePlugin, GifImagePlugin, Image, JpegImagePlugin, PngImagePlugin, WebPImagePlugin
 
-from bbdm_jax.data import files
+from bbdm_jax.data import paths
 from bbdm_jax.errors import UserError
 
 Pixels = Shaped[np.ndarray, "height width channels"]
@@ -61,30 +61,30 @@ def has_image_extension(path: str) -> bool:
 
 def file_format(path: str) -> str | None:
     """The format that the file's first bytes declare, whatever its name."""
-    with files.open_binary(path) as file:
+    with paths.open_binary(path) as file:
         return _sniff(file)
 
 
-def list_images(folder: str, skip: str = "") -> list[str]:
+def list_images(folder: str) -> list[str]:
     """Relative paths of the images under `folder`; says which other files were passed over.
 
     A file named like an image always counts, so that a damaged one is reported and not dropped.
     """
     images, others = [], []
-    for name in files.walk(folder, skip):
+    for name in paths.walk(folder):
         is_image = has_image_extension(name) or file_format(f"{folder}/{name}")
         (images if is_image else others).append(name)
     if others:
         logging.getLogger("bbdm").warning(
             "Passing over %d file(s) in %s that are not %s:%s",
-            *(len(others), folder, FORMATS, files.listed(others, 3)),
+            *(len(others), folder, FORMATS, paths.listed(others, 3)),
         )
     return images
 
 
 def read_image(path: str | os.PathLike[str]) -> Pixels:
     """The upright image. Palettes and CMYK become RGB; a picture's transparency is laid over white."""
-    with files.open_binary(str(path)) as file:
+    with paths.open_binary(str(path)) as file:
         return _decode(file, str(path))
 
 

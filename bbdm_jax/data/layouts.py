@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from etils import epath
 
-from bbdm_jax.data import files, images, matching
+from bbdm_jax.data import images, matching, paths
 from bbdm_jax.data.file_pairs import Entry
 from bbdm_jax.data.spec import DataSpec
 from bbdm_jax.errors import UserError
@@ -90,27 +90,27 @@ def _match_folders(source: str, target: str) -> list[Entry]:
 
 
 def _warn_unused(root: str, used: list[str]) -> None:
-    if unused := [name for name in files.subfolders(root) if name not in used]:
+    if unused := [name for name in paths.subfolders(root) if name not in used]:
         _log.warning("Not using these folders of %s: %s", root, ", ".join(unused[:10]))
 
 
 def _split_folders(root: str) -> dict[str, str]:
     found: dict[str, str] = {}
-    for name in files.subfolders(root):
+    for name in paths.subfolders(root):
         split = SPLITS.get(name.lower())
         if split and found.setdefault(split, name) != name:
             raise UserError(f"{root} has both {found[split]} and {name}. Merge them, or rename one.")
     if not found:
         return {"train": root}
     _warn_unused(root, list(found.values()))
-    if loose := [name for name in files.names_in(root) if images.has_image_extension(name)]:
-        _log.warning("Not using the images beside the split folders of %s:%s", root, files.listed(loose, 3))
+    if loose := [name for name in paths.names_in(root) if images.has_image_extension(name)]:
+        _log.warning("Not using the images beside the split folders of %s:%s", root, paths.listed(loose, 3))
     return {split: f"{root}/{found[split]}" for split in ("train", "val", "test") if split in found}
 
 
 def _side_folders(root: str) -> Layout | None:
     """A/ and B/, source/ and target/, and the like."""
-    names = {name.lower(): name for name in files.subfolders(root)}
+    names = {name.lower(): name for name in paths.subfolders(root)}
     for source, target in SIDES:
         if source in names and target in names:
             _warn_unused(root, [names[source], names[target]])
@@ -123,7 +123,7 @@ def _joined_names(root: str) -> Layout | None:
     for sides in SIDES:
         pattern = re.compile(rf"({'|'.join(SPLITS)})[_\- ]?({'|'.join(sides)})", re.IGNORECASE)
         found: dict[str, dict[str, str]] = {}
-        for name in files.subfolders(root):
+        for name in paths.subfolders(root):
             if match := pattern.fullmatch(name):
                 found.setdefault(SPLITS[match[1].lower()], {})[match[2].lower()] = name
         whole = {split: [pair[side] for side in sides] for split, pair in found.items() if len(pair) == 2}
@@ -162,9 +162,9 @@ def _merge(folders: dict[str, str], parts: dict[str, Layout | None]) -> Layout:
 
 
 def _single_files(folder: str, names: list[str]) -> list[Entry]:
-    paths = (f"{folder}/{name}" for name in names)
+    located = (f"{folder}/{name}" for name in names)
     stems = matching.unique_stems(folder, names)
-    return [Entry(stem, stem, path, path) for stem, path in zip(stems, paths, strict=True)]
+    return [Entry(stem, stem, path, path) for stem, path in zip(stems, located, strict=True)]
 
 
 def _is_side_by_side(folder: str, entries: list[Entry], spec: DataSpec) -> bool:

@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from itertools import product
 
-from bbdm_jax.data import files, images
+from bbdm_jax.data import images, paths
 from bbdm_jax.data.file_pairs import Entry
 from bbdm_jax.errors import UserError
 
@@ -30,7 +30,7 @@ def match(
     lonely += [f"{target_folder}/{file}" for key, file in partners.items() if key not in known]
     if lonely:
         raise UserError(
-            f"{len(lonely):,} file(s) have no partner of the same name:{files.listed(lonely, 20)}\n"
+            f"{len(lonely):,} file(s) have no partner of the same name:{paths.listed(lonely, 20)}\n"
             "Add the partners, remove these files, or list the pairs in a CSV file and pass that as --data."
         )
     return [
@@ -39,11 +39,11 @@ def match(
     ]
 
 
-def unique_stems(folder: str, paths: Sequence[str]) -> list[str]:
+def unique_stems(folder: str, names: Sequence[str]) -> list[str]:
     """The paths without extensions, which name the outputs and so must differ."""
-    stems = [images.stem(path) for path in paths]
+    stems = [images.stem(path) for path in names]
     seen: dict[str, str] = {}
-    for stem, path in zip(stems, paths, strict=True):
+    for stem, path in zip(stems, names, strict=True):
         other = seen.setdefault(_composed(stem), path)
         if other != path:
             raise UserError(

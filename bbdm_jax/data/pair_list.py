@@ -8,10 +8,11 @@ import re
 import unicodedata
 from collections import Counter
 
-from bbdm_jax.data import files, images
+from bbdm_jax.data import images, paths
 from bbdm_jax.data.file_pairs import Entry
 from bbdm_jax.data.layouts import SIDES, SPLITS, Layout
 from bbdm_jax.errors import UserError
+from bbdm_jax.files import is_remote
 
 Row = tuple[int, list[str]]  # The line number and the cells.
 
@@ -50,7 +51,7 @@ def read_pair_list(path: str) -> Layout:
         splits.setdefault(part, []).append((first.removeprefix(f"{folder}/"), first, second))
     if missing:
         raise UserError(
-            f"{path} names files that do not exist:{files.listed(missing)}\n"
+            f"{path} names files that do not exist:{paths.listed(missing)}\n"
             f"Mend the paths; relative ones start from {folder}."
         )
     if not splits:
@@ -73,15 +74,15 @@ def name_pairs(pairs: list[tuple[str, str, str]]) -> list[Entry]:
     return [entries[name] for name in sorted(entries)]
 
 
-def _below_common_folder(paths: list[str]) -> list[str]:
-    start = posixpath.commonprefix(paths).rfind("/") + 1
-    return [images.stem(path[start:]).replace("://", "/").lstrip("/") for path in paths]
+def _below_common_folder(files: list[str]) -> list[str]:
+    start = posixpath.commonprefix(files).rfind("/") + 1
+    return [images.stem(path[start:]).replace("://", "/").lstrip("/") for path in files]
 
 
 def _text(path: str) -> str:
     if images.file_format(path):
         raise UserError(f"{path} is one image. --data takes a folder of pairs, or a CSV list of them.")
-    with files.open_binary(path) as file:
+    with paths.open_binary(path) as file:
         content = file.read()
     if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
         raise UserError(f"{path} is a workbook or an archive. Save the sheet as CSV UTF-8, or unpack it.")
@@ -107,8 +108,8 @@ def _rows(text: str, path: str) -> list[Row]:
 
     def score(delimiter: str) -> tuple[int, int]:
         rows = split(text[:20_000], delimiter)
-        paths = sum(images.has_image_extension(cell) for _, cells in rows for cell in cells)
-        return paths, sum(len(cells) > 1 for _, cells in rows)
+        named = sum(images.has_image_extension(cell) for _, cells in rows for cell in cells)
+        return named, sum(len(cells) > 1 for _, cells in rows)
 
     try:
         return split(text, max(",;\t|", key=score))
@@ -127,10 +128,10 @@ def _columns(rows: list[Row], path: str) -> tuple[list[Row], int, int, int | Non
                 split = heads.index("split") if "split" in heads else None
                 data = [row for row in rows[index + 1 :] if row[1] != cells and not _is_comment(row[1])]
                 return data, heads.index(source), heads.index(target), split
-        paths = [column for column, cell in enumerate(cells) if images.has_image_extension(cell)]
-        if len(paths) > 2:
-            raise UserError(f"{path}, line {line} holds {len(paths)} image paths. {_FORM}")
-        if len(paths) == 2:
+        found = [column for column, cell in enumerate(cells) if images.has_image_extension(cell)]
+        if len(found) > 2:
+            raise UserError(f"{path}, line {line} holds {len(found)} image paths. {_FORM}")
+        if len(found) == 2:
             above = [cell.lower() for cell in rows[index - 1][1]] if index else []
             if any(map(images.has_image_extension, above)):
                 raise UserError(
@@ -138,7 +139,7 @@ def _columns(rows: list[Row], path: str) -> tuple[list[Row], int, int, int | Non
                 )
             named = [column for column, cell in enumerate(cells) if cell.lower() in SPLITS]
             split = above.index("split") if "split" in above else next(iter(named), None)
-            return [row for row in rows[index:] if not _is_comment(row[1])], paths[0], paths[1], split
+            return [row for row in rows[index:] if not _is_comment(row[1])], found[0], found[1], split
     raise UserError(f"{path} lists no pairs. {_FORM}")
 
 
@@ -149,7 +150,7 @@ def _is_comment(cells: list[str]) -> bool:
 def _locate(cell: str, folder: str) -> str | None:
     """The file that a cell names, or None if there is none."""
     text = cell.replace("\\", "/")
-    if files.is_remote(text):
+    if is_remote(text):
         candidates = [text]
     elif re.match(r"[A-Za-z]:/|//", text):
         # An absolute path from Windows: look for its longest tail beside the list. The bare file name
@@ -157,15 +158,15 @@ def _locate(cell: str, folder: str) -> str | None:
         parts = text.split("/")
         candidates = [text] + [f"{folder}/{'/'.join(parts[i:])}" for i in range(1, max(2, len(parts) - 1))]
     elif text.startswith(("/", "~/")):
-        candidates = [files.absolute(text)]
+        candidates = [paths.absolute(text)]
     else:
-        candidates = [files.absolute(f"{folder}/{posixpath.normpath(text)}")]
+        candidates = [paths.absolute(f"{folder}/{posixpath.normpath(text)}")]
     for candidate in candidates:
         for spelling in (
             candidate,
             unicodedata.normalize("NFC", candidate),
             unicodedata.normalize("NFD", candidate),
         ):
-            if files.exists(spelling):
+            if paths.exists(spelling):
                 return spelling
     return None

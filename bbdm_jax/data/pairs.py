@@ -9,7 +9,7 @@ from typing import Protocol
 
 from etils import epath
 
-from bbdm_jax.data import files, images, layouts, pair_list
+from bbdm_jax.data import images, layouts, pair_list, paths
 from bbdm_jax.data.file_pairs import Entry, FilePairs, VolumePairs
 from bbdm_jax.data.images import Pixels
 from bbdm_jax.data.shapes import Shapes
@@ -47,14 +47,14 @@ class Dataset:
 def open_dataset(spec: DataSpec) -> Dataset:
     """Finds and pairs the files, reading only a few of them. Applies `spec.reverse`."""
     if spec.path:
-        path = files.absolute(spec.path)
+        path = paths.absolute(spec.path)
         if epath.Path(path).is_dir():
             return _from_layout(layouts.find_layout(path, spec), path, spec)
-        if not files.exists(path):
+        if not paths.exists(path):
             raise UserError(f"{path} does not exist. Pass --data a folder of pairs, or a CSV list of them.")
         return _from_layout(pair_list.read_pair_list(path), path, spec)
     if spec.source and spec.target:
-        source, target = files.absolute(spec.source), files.absolute(spec.target)
+        source, target = paths.absolute(spec.source), paths.absolute(spec.target)
         return _from_layout(layouts.two_folders(source, target), f"{source} and {target}", spec)
     if spec.source or spec.target:
         raise UserError("Only one of data.source and data.target is set. Set both, or pass --data.")

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import UInt8
 from PIL import Image, ImageDraw, ImageFont
 
-from bbdm_jax.data import files
+from bbdm_jax.data import paths
 
 Preview = UInt8[np.ndarray, "_height _width 3"]
 
@@ -19,7 +19,7 @@ _PAPER = (232, 232, 232)
 
 def save_sheet(path: str | os.PathLike[str], columns: Mapping[str, Sequence[Preview] | np.ndarray]) -> None:
     """Writes a PNG with one labelled column for each key."""
-    files.write_atomically(path, encode_sheet(columns))
+    paths.write_atomically(path, encode_sheet(columns))
 
 
 def encode_sheet(columns: Mapping[str, Sequence[Preview] | np.ndarray]) -> bytes:

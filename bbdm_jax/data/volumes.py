@@ -5,16 +5,20 @@ import gzip
 import hashlib
 import io
 import math
+import threading
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 from jaxtyping import Shaped
 
-from bbdm_jax.data import files, images
+from bbdm_jax.cache import cache_dir
+from bbdm_jax.data import images, paths
 from bbdm_jax.errors import UserError
 
 Slices = Shaped[np.ndarray, "slices height width channels"]
+
+_UNPACKING = threading.Lock()
 
 
 def slice_name(volume: str, index: int) -> str:
@@ -25,6 +29,11 @@ def volume_shape(path: str) -> tuple[int, ...]:
     """Height, width and number of slices, from the header alone."""
     with _opened(path) as image:
         return (*image.shape, 1)[:3]
+
+
+def header_bytes(path: str) -> bytes:
+    with _opened(path) as image:
+        return bytes(image.header.binaryblock)
 
 
 def read_volume(path: str) -> Slices:
@@ -42,14 +51,14 @@ def read_volume(path: str) -> Slices:
 
 def read_slice(path: str, index: int) -> images.Pixels:
     """One slice. The volume is unpacked into the cache once, since training reads slices in random order."""
-    from bbdm_jax.cache import cache_dir
-
-    key = hashlib.sha256(f"{path}:{files.stamp(path)}".encode(errors="surrogateescape")).hexdigest()
+    key = hashlib.sha256(f"{path}:{paths.stamp(path)}".encode(errors="surrogateescape")).hexdigest()
     unpacked = cache_dir() / "volumes" / f"{key[:32]}.npy"
     if not unpacked.exists():
-        buffer = io.BytesIO()
-        np.save(buffer, read_volume(path))
-        files.write_atomically(unpacked, buffer.getvalue())
+        with _UNPACKING:
+            if not unpacked.exists():
+                buffer = io.BytesIO()
+                np.save(buffer, read_volume(path))
+                paths.write_atomically(unpacked, buffer.getvalue())
     return np.array(np.load(unpacked, mmap_mode="r")[index])
 
 
@@ -77,7 +86,7 @@ def _opened(path: str) -> Iterator[Any]:
         raise UserError(f"{path} is a NIfTI volume, which needs nibabel: pip install nibabel") from error
     if images.file_format(path) != "nifti":
         raise UserError(f"{path} is damaged or not a NIfTI volume. Pair volumes only with volumes.")
-    with files.open_binary(path) as file:
+    with paths.open_binary(path) as file:
         try:
             compressed = file.read(2) == b"\x1f\x8b"
             file.seek(0)

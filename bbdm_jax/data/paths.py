@@ -3,20 +3,18 @@
 Paths are plain strings here: a path object for each of a million files would dominate start-up.
 """
 
+import logging
 import os
-import uuid
 from collections.abc import Iterator
 from typing import IO
 
 from etils import epath
 
 from bbdm_jax.errors import UserError
+from bbdm_jax.files import is_remote, replacing
 
+LEDGER = ".bbdm-outputs"  # Starts the name of the file in which a sampling job records what it wrote.
 _JUNK = frozenset({"thumbs.db", "ehthumbs.db", "desktop.ini", "__macosx", "@eadir", "$recycle.bin", "icon\r"})
-
-
-def is_remote(path: str) -> bool:
-    return "://" in path
 
 
 def absolute(path: str | os.PathLike[str]) -> str:
@@ -30,28 +28,37 @@ def is_junk(name: str) -> bool:
 
 
 def subfolders(folder: str) -> list[str]:
-    return sorted(name for name, is_folder in _entries(folder) if is_folder)
+    return sorted(name for name, is_folder in _entries(folder) if is_folder and not is_junk(name))
 
 
 def names_in(folder: str) -> list[str]:
-    return sorted(name for name, is_folder in _entries(folder) if not is_folder)
+    return sorted(name for name, is_folder in _entries(folder) if not is_folder and not is_junk(name))
 
 
-def walk(folder: str, skip: str = "") -> list[str]:
-    """Sorted relative paths of the files under `folder`, without junk or the sub-folder `skip`."""
+def walk(folder: str) -> list[str]:
+    """Sorted relative paths of the files under `folder`, without junk or sub-folders that we wrote."""
 
     def visit(path: str, prefix: str, parents: frozenset[str]) -> Iterator[str]:
         real = resolve(path)
-        if real in parents or real == skipped:  # A link to a parent would never end.
+        if real in parents:  # A link to a parent would never end.
             return
-        for name, is_folder in _entries(path):
+        entries = _entries(path)
+        if prefix and _is_ours({name for name, _ in entries}):
+            logging.getLogger("bbdm").info("Passing over %s, which holds a run or its outputs.", path)
+            return
+        for name, is_folder in entries:
+            if is_junk(name):
+                continue
             if is_folder:
                 yield from visit(f"{path}/{name}", f"{prefix}{name}/", parents | {real})
             else:
                 yield prefix + name
 
-    skipped = resolve(skip) if skip else None
     return sorted(visit(folder, "", frozenset()))
+
+
+def _is_ours(names: set[str]) -> bool:
+    return {"run.json", "checkpoints"} <= names or any(name.startswith(LEDGER) for name in names)
 
 
 def resolve(path: str) -> str:
@@ -69,7 +76,7 @@ def _entries(folder: str) -> list[tuple[str, bool]]:
                 found = [(entry.name, entry.is_dir()) for entry in entries]
     except OSError as error:
         raise UserError(f"Cannot list {folder}: {error.strerror or error}. Check the path.") from error
-    return [entry for entry in found if entry[0] and not is_junk(entry[0])]
+    return [entry for entry in found if entry[0]]
 
 
 def exists(path: str) -> bool:
@@ -97,18 +104,9 @@ def stamp(path: str) -> str:
 
 def write_atomically(path: str | os.PathLike[str], content: bytes) -> None:
     """Afterwards `path` holds all of `content` or is as it was, even if the process is killed."""
-    file = epath.Path(path)
     try:
-        file.parent.mkdir(parents=True, exist_ok=True)
-        if is_remote(str(path)):  # An object appears only once its upload is complete.
-            file.write_bytes(content)
-            return
-        partial = file.parent / f".{uuid.uuid4().hex}.partial"
-        try:
-            partial.write_bytes(content)
-            os.replace(partial, file)
-        finally:
-            partial.unlink(missing_ok=True)
+        with replacing(epath.Path(path)) as file:
+            file.write(content)
     except OSError as error:
         raise UserError(
             f"Cannot write {path}: {error.strerror or error}. Choose a writable place with free space."

@@ -1,0 +1,114 @@
+"""A record, in the output folder, of which files we wrote and what they were made from.
+
+A record is saved before its files and holds their checksums. So wherever a job is stopped, a finished
+output can be told from an unfinished one, and our files from the user's.
+"""
+
+import contextlib
+import dataclasses
+import hashlib
+import json
+import threading
+import uuid
+from collections.abc import Collection
+from dataclasses import dataclass
+
+from etils import epath
+
+from bbdm_jax.data import paths
+from bbdm_jax.errors import UserError
+from bbdm_jax.files import is_remote
+
+
+@dataclass(frozen=True)
+class Record:
+    name: str
+    serial: int  # Of several records of one name, the highest holds.
+    settings: str
+    source: str
+    files: dict[str, str]  # Checksums by relative path.
+
+
+def checksum(*parts: bytes | memoryview) -> str:
+    digest = hashlib.sha256()
+    for part in parts:
+        digest.update(part)
+    return digest.hexdigest()[:20]
+
+
+class Ledger:
+    """Each job on each host appends to a file of its own; `merge` makes them one."""
+
+    def __init__(self, folder: str) -> None:
+        self.folder = folder
+        self._parts = (
+            sorted(epath.Path(folder).glob(f"{paths.LEDGER}*.jsonl")) if paths.exists(folder) else []
+        )
+        self._part = self._new_part()
+        self._lock = threading.Lock()
+        self.records: dict[str, Record] = {}
+        for part in self._parts:
+            for line in part.read_bytes().splitlines():
+                # A line that a kill cut short describes files that were never written.
+                with contextlib.suppress(ValueError, TypeError, AttributeError):
+                    record = Record(**json.loads(line))
+                    inside = all(".." not in name.split("/") for name in record.files)
+                    if inside and record.serial >= self.records.get(record.name, record).serial:
+                        self.records[record.name] = record
+
+    def intact(self, name: str) -> list[str]:
+        """The files of this input that are still as we wrote them."""
+        recorded = self.records[name].files if name in self.records else {}
+        return [file for file, expected in recorded.items() if self._checksum(file) == expected]
+
+    def remove(self, files: Collection[str]) -> None:
+        for file in files:
+            path = epath.Path(self.folder) / file
+            try:
+                path.unlink(missing_ok=True)
+            except OSError as error:
+                raise UserError(
+                    f"Cannot replace {path}: {error.strerror}. Choose another --output."
+                ) from error
+
+    def write(self, name: str, settings: str, source: str, contents: dict[str, bytes]) -> None:
+        """Records the files and then writes them. Safe to call from several threads."""
+        serial = self.records[name].serial + 1 if name in self.records else 0
+        record = Record(
+            name, serial, settings, source, {file: checksum(one) for file, one in contents.items()}
+        )
+        if is_remote(self.folder):  # Objects cannot be appended to.
+            paths.write_atomically(self._new_part(), _line(record))
+        else:
+            try:
+                with self._lock, open(self._part, "ab") as part:
+                    part.write(_line(record))
+            except OSError as error:
+                raise UserError(
+                    f"Cannot write to {self.folder}: {error.strerror}. Choose another --output."
+                ) from error
+        for file, content in contents.items():
+            paths.write_atomically(f"{self.folder}/{file}", content)
+
+    def merge(self) -> None:
+        """Leaves one file with the latest record of each input. For one host to call, when all are done."""
+        merged = epath.Path(self.folder) / f"{paths.LEDGER}.jsonl"
+        if others := [part for part in self._parts if part != merged]:
+            paths.write_atomically(
+                merged, b"".join(_line(self.records[name]) for name in sorted(self.records))
+            )
+            for part in others:
+                part.unlink(missing_ok=True)
+
+    def _new_part(self) -> str:
+        return f"{self.folder}/{paths.LEDGER}-{uuid.uuid4().hex[:12]}.jsonl"
+
+    def _checksum(self, file: str) -> str | None:
+        try:
+            return checksum((epath.Path(self.folder) / file).read_bytes())
+        except OSError:
+            return None
+
+
+def _line(record: Record) -> bytes:
+    return json.dumps(dataclasses.asdict(record)).encode() + b"\n"
