@@ -1,0 +1,1 @@
+"""TFDS builders for the paper's datasets, which TFDS does not have."""
