@@ -1,0 +1,68 @@
+import jax
+import jax.numpy as jnp
+import pytest
+
+from bbdm_jax import config as configs
+from bbdm_jax import specs
+from bbdm_jax.data.spec import parse_size
+from bbdm_jax.model import CodecWeights
+from bbdm_jax.networks.params import count, shapes
+
+# The bridge's state, then the parameters of the U-Net and the VQGAN, as the original counts them.
+F4 = (64, 64, 3), 237_091_331, 55_322_782
+EXPECTED = {
+    "edges2shoes": F4,
+    "edges2handbags": F4,
+    "faces2comics": F4,
+    "celebamask_f4": F4,
+    "celebamask_f8": ((32, 32, 4), 237_093_636, 67_717_295),
+    "celebamask_f16": ((16, 16, 8), 258_105_096, 69_593_371),
+    "face_to_label": F4,
+    "colorization": F4,
+    "inpainting": F4,
+    "original_pixel": ((64, 64, 3), 237_091_331 + 128 * 3 * 3 * 3, 0),
+}
+
+
+def trace(model, unet, vqgan, images):
+    weights = CodecWeights(vqgan, {})
+    encoded = model.encode_source(weights, images)
+    target = model.denoise(unet, encoded.source, jnp.zeros(1, int), encoded)
+    return target, model.decode_target(weights, target, images.shape[1:])
+
+
+traced = jax.jit(trace, static_argnums=0)  # Presets with one model share one trace.
+
+
+@pytest.mark.parametrize("preset", EXPECTED)
+def test_shapes_and_parameter_counts(preset):
+    config = configs.load(preset)
+    specs.validate(config)
+    spec = specs.vqgan_spec(config, 3) if specs.is_latent(config) else None
+    model = specs.model_spec(config, 3, 3, spec)
+    unet, vqgan = shapes(model.unet), shapes(spec) if spec else {}
+    images = jax.ShapeDtypeStruct((1, *parse_size(config.data.size), 3), jnp.float32)
+    state, output = traced.eval_shape(model, unet, vqgan, images)
+    assert (state.shape[1:], count(unet), count(vqgan)) == EXPECTED[preset]
+    assert output.shape == images.shape
+    assert config.vqgan.checkpoint == (f"ldm-f{spec.factor}" if spec else "")
+    assert (
+        configs.presets()[preset].read_text().startswith(f'"""python train.py --config=configs/{preset}.py')
+    )
+
+
+@pytest.mark.parametrize(
+    ("preset", "ema_start", "ema_interval", "batch", "floor"),
+    [
+        ("celebamask_f4", 30_000, 16, 8, 5e-7),
+        ("celebamask_f8", 30_000, 16, 8, 5e-7),
+        ("celebamask_f16", 15_000, 8, 16, 1e-6),
+    ],
+)
+def test_the_paper_s_tables(preset, ema_start, ema_interval, batch, floor):
+    config = configs.load(preset)
+    assert (config.ema.start, config.ema.decay, config.ema.interval) == (ema_start, 0.995, ema_interval)
+    assert (config.train.batch_size, config.optimizer.learning_rate) == (batch, 1e-4)
+    plateau = {"factor": 0.5, "patience": 3000, "cooldown": 2000, "threshold": 1e-4, "floor": floor}
+    assert (config.optimizer.schedule, config.plateau.to_dict()) == ("plateau", plateau)
+    assert (config.bridge.steps, config.sample.steps) == (1000, 200)
