@@ -6,6 +6,8 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from etils import epath
+from fsspec.implementations.memory import MemoryFileSystem
 from PIL import Image
 
 from bbdm_jax import parallel
@@ -299,3 +301,34 @@ def test_a_nifti_pair_round_trips_with_its_geometry(tmp_path, size):
     result = translate_files(fake, input=file.parent, output=tmp_path / "cut", samples=2, summary=True)
     assert result.written == 2 and "case.0.nii is a truncated" in result.failures[0]
     assert nibabel.load(tmp_path / "cut/case.1/spread.nii.gz").shape == ramp.shape
+
+
+def test_a_folder_name_is_not_a_pattern(run):
+    run(output="out [1] *")
+    assert run(output="out [1] *") == job.JobResult(0, 5, [])
+
+
+def test_data_and_outputs_in_a_bucket(tmp_path, monkeypatch):
+    class Bucket(MemoryFileSystem):
+        @classmethod
+        def _strip_protocol(cls, path):
+            return str(path).removeprefix("gs://").strip("/")
+
+        def info(self, path, **options):
+            return super().info(path, **options) | {"mtime": 0}
+
+    bucket, backend = Bucket(), epath.backend.fsspec_backend
+    bucket.store, bucket.pseudo_dirs = {}, [""]
+    monkeypatch.setattr(backend, "_get_filesystem", lambda name: bucket)
+    monkeypatch.setattr(epath.gpath, "_is_tf_installed", lambda: False)  # TensorFlow would bypass the mock.
+    save(tmp_path / "pair.png", (8, 16, 3))
+    for name in ("train/t", "val/v", "val/deep/w"):
+        bucket.pipe(f"gs://bucket/pairs/{name}.png", (tmp_path / "pair.png").read_bytes())
+    fake = Fake(DataSpec(path="gs://bucket/pairs", size="8", fit="resize"))
+    assert open_dataset(fake.run.data).train.fingerprint()
+    assert translate_files(fake, output="gs://bucket/out") == job.JobResult(2, 0, [])
+    assert translate_files(fake, output="gs://bucket/out") == job.JobResult(0, 2, [])
+    assert len(bucket.find("gs://bucket/out")) == 3
+    np.testing.assert_array_equal(
+        read_image("gs://bucket/out/deep/w.png"), read_image(tmp_path / "pair.png")[:, :8]
+    )

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
+from bbdm_jax.data import file_pairs
 from bbdm_jax.data.file_pairs import Entry
 from bbdm_jax.data.pairs import hold_out, open_dataset
 from bbdm_jax.data.spec import DataSpec
@@ -169,10 +170,13 @@ def test_a_link_to_a_parent_ends(tmp_path):
     assert values(load(tmp_path, holdout=0).train) == PAIRS
 
 
-def test_the_fingerprint_follows_content_and_not_place(tmp_path):
+@pytest.mark.parametrize("small", [True, False])
+def test_the_fingerprint_follows_content_and_not_place(tmp_path, monkeypatch, small):
+    if not small:
+        monkeypatch.setattr(file_pairs, "_HASHED_BYTES", 0)
     make(tmp_path / "old", "A/{}.png", "B/{}.png")
     before = load(tmp_path / "old", holdout=0).train.fingerprint()
-    shutil.move(tmp_path / "old", tmp_path / "new")
+    shutil.copytree(tmp_path / "old", tmp_path / "new", copy_function=shutil.copy if small else shutil.copy2)
     assert load(tmp_path / "new", holdout=0).train.fingerprint() == before
     assert load(tmp_path / "new", holdout=0, reverse=True).train.fingerprint() != before
     save(tmp_path / "new/B/1.png", np.eye(8) * 7)
@@ -205,6 +209,7 @@ def listed(tmp_path):
         LIST.removeprefix("source,target\n").replace("\n", "\r"),
         LIST.replace("source,target", "ct,mri"),
         LIST.replace("/", "\\"),
+        "target,sketch\nout/\u00e9 1.png,in/\u00e9 1.png\nout/2.png,in/2.png",
         LIST.replace("in/", "C:\\Users\\me\\in\\").replace("out/", "C:\\Users\\me\\out\\"),
         unicodedata.normalize("NFD", LIST),
         'id,target,source\n1,"out/\u00e9 1.png", "in/\u00e9 1.png"\n2,out/2.png,./in/2.png',

@@ -10,6 +10,8 @@ from bbdm_jax.data.images import Pixels
 from bbdm_jax.errors import UserError
 from bbdm_jax.files import is_remote
 
+_HASHED_FILES, _HASHED_BYTES = 10_000, 256 * 2**20
+
 
 class Entry(NamedTuple):
     """The files of one pair. They are one file for a side-by-side image or a plain photo."""
@@ -94,12 +96,19 @@ class VolumePairs:
 
 
 def _fingerprint(entries: Sequence[Entry], kind: str) -> str:
-    def describe(entry: Entry) -> str:
-        return f"{entry.name}\0{paths.stamp(entry.source)}\0{paths.stamp(entry.target)}\n"
-
-    digest = hashlib.sha256(kind.encode())
+    """Of names and contents for a small set, which may then be copied freely; else of sizes and dates."""
+    files = list(dict.fromkeys(file for entry in entries for file in (entry.source, entry.target)))
+    remote = bool(files) and is_remote(files[0])
     with ThreadPoolExecutor(32) as pool:  # In a bucket each stamp is a request.
-        remote = bool(entries) and is_remote(entries[0].source)
-        for line in pool.map(describe, entries) if remote else map(describe, entries):
-            digest.update(line.encode(errors="surrogateescape"))
+        stamps = list(pool.map(paths.stamp, files) if remote else map(paths.stamp, files))
+    small = not remote and len(files) <= _HASHED_FILES and sum(size for size, _ in stamps) <= _HASHED_BYTES
+    digest = hashlib.sha256(kind.encode())
+    for entry in entries:
+        digest.update(entry.name.encode(errors="surrogateescape") + b"\0")
+    for file, stamp in zip(files, stamps, strict=True):
+        if small:
+            with paths.open_binary(file) as stream:
+                digest.update(stream.read())
+        else:
+            digest.update(repr(stamp).encode())
     return digest.hexdigest()[:32]

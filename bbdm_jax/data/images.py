@@ -6,6 +6,7 @@ import math
 import os
 import re
 import zlib
+from collections.abc import Callable
 from typing import IO, Any
 
 import imagecodecs
@@ -37,7 +38,7 @@ _SIGNATURES = {
     "nifti": re.compile(rb".{344}n\+1\0|.{4}n\+2\0", re.DOTALL),
 }
 # Named directly, not through Image.open, so that our size limit applies instead of Pillow's.
-_PILLOW = {
+_PILLOW: dict[str, Callable[[IO[bytes]], Image.Image]] = {
     "jpeg": JpegImagePlugin.JpegImageFile,
     "bmp": BmpImagePlugin.BmpImageFile,
     "webp": WebPImagePlugin.WebPImageFile,
@@ -70,7 +71,8 @@ def list_images(folder: str) -> list[str]:
 
     A file named like an image always counts, so that a damaged one is reported and not dropped.
     """
-    images, others = [], []
+    images: list[str] = []
+    others: list[str] = []
     for name in paths.walk(folder):
         is_image = has_image_extension(name) or file_format(f"{folder}/{name}")
         (images if is_image else others).append(name)

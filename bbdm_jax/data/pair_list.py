@@ -87,7 +87,7 @@ def _text(path: str) -> str:
     if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
         raise UserError(f"{path} is a workbook or an archive. Save the sheet as CSV UTF-8, or unpack it.")
     encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and b"\0" in content[:200]:
+    if encoding == "utf-8-sig" and content[:200].count(0) > len(content[:200]) / 5:  # UTF-16, unmarked.
         encoding = "utf-16-be" if content[:200:2].count(0) > content[1:200:2].count(0) else "utf-16-le"
     try:
         return content.decode(encoding)
@@ -137,6 +137,9 @@ def _columns(rows: list[Row], path: str) -> tuple[list[Row], int, int, int | Non
                 raise UserError(
                     f"{path}, line {rows[index - 1][0]}: a source or a target is missing. {_FORM}"
                 )
+            heads = dict(enumerate(above))
+            if heads.get(found[0]) in ("target", "output") or heads.get(found[1]) in ("source", "input"):
+                found.reverse()
             named = [column for column, cell in enumerate(cells) if cell.lower() in SPLITS]
             split = above.index("split") if "split" in above else next(iter(named), None)
             return [row for row in rows[index:] if not _is_comment(row[1])], found[0], found[1], split

@@ -90,16 +90,16 @@ def open_binary(path: str) -> IO[bytes]:
         raise UserError(f"Cannot open {path}: {error.strerror or error}. Restore or remove it.") from error
 
 
-def stamp(path: str) -> str:
+def stamp(path: str) -> tuple[int, int]:
     """Size and modification time: changes when the file does, without reading it."""
     try:
         if is_remote(path):
             remote = epath.Path(path).stat()
-            return f"{remote.length}:{remote.mtime}"
+            return remote.length, remote.mtime
         local = os.stat(path)
     except OSError as error:
         raise UserError(f"Cannot open {path}: {error.strerror or error}. Restore or remove it.") from error
-    return f"{local.st_size}:{local.st_mtime_ns}"
+    return local.st_size, local.st_mtime_ns
 
 
 def write_atomically(path: str | os.PathLike[str], content: bytes) -> None:

@@ -41,9 +41,8 @@ class Ledger:
 
     def __init__(self, folder: str) -> None:
         self.folder = folder
-        self._parts = (
-            sorted(epath.Path(folder).glob(f"{paths.LEDGER}*.jsonl")) if paths.exists(folder) else []
-        )
+        present = epath.Path(folder).iterdir() if paths.exists(folder) else []
+        self._parts = sorted(path for path in present if path.name.startswith(paths.LEDGER))
         self._part = self._new_part()
         self._lock = threading.Lock()
         self.records: dict[str, Record] = {}
@@ -93,7 +92,7 @@ class Ledger:
     def merge(self) -> None:
         """Leaves one file with the latest record of each input. For one host to call, when all are done."""
         merged = epath.Path(self.folder) / f"{paths.LEDGER}.jsonl"
-        if others := [part for part in self._parts if part != merged]:
+        if others := [part for part in self._parts if part.name != merged.name]:
             paths.write_atomically(
                 merged, b"".join(_line(self.records[name]) for name in sorted(self.records))
             )

@@ -1,0 +1,68 @@
+"""Time and memory from a folder of pairs to the first example, as the folder grows.
+
+    python benchmarks/startup.py [--pairs 10000 100000]
+
+Each size is measured in a process of its own. Imports are left out of the time.
+"""
+
+import argparse
+import multiprocessing
+import os
+import resource
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+from PIL import Image
+
+from bbdm_jax.data.examples import Examples, survey
+from bbdm_jax.data.pairs import open_dataset
+from bbdm_jax.data.spec import DataSpec
+
+
+def make_pairs(root: Path, count: int) -> None:
+    """Hard links to a few 32x32 files, named so that pairing has to discover the suffixes."""
+    rng = np.random.default_rng(0)
+    for side in "AB":
+        (root / side).mkdir()
+        for i in range(count):
+            path = root / side / f"{i}_{side}.png"
+            if i % 1000 == 0:
+                Image.fromarray(rng.integers(0, 256, (32, 32, 3), dtype=np.uint8)).save(path)
+            else:
+                os.link(root / side / f"{i // 1000 * 1000}_{side}.png", path)
+
+
+def peak_megabytes() -> float:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
+        1e6 if sys.platform == "darwin" else 1e6 / 1024
+    )
+
+
+def measure(root: str) -> tuple[float, float, float]:
+    """CPU seconds, peak megabytes, and the part of the peak that came after the imports."""
+    memory, start = peak_megabytes(), time.process_time()
+    spec = DataSpec(path=root)
+    dataset = open_dataset(spec)
+    examples = Examples(dataset.train, *survey(dataset, spec))
+    examples.fingerprint()
+    examples.load(0)
+    return time.process_time() - start, peak_megabytes(), peak_megabytes() - memory
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("--pairs", type=int, nargs="+", default=[10_000, 100_000])
+    counts = parser.parse_args().pairs
+    print("| Pairs | CPU seconds | Peak MB | Of which after imports |\n|---|---|---|---|")
+    for count in counts:
+        with tempfile.TemporaryDirectory() as root, multiprocessing.get_context("spawn").Pool(1) as pool:
+            make_pairs(Path(root), count)
+            seconds, peak, grown = pool.apply(measure, (root,))
+        print(f"| {count:,} | {seconds:.2f} | {peak:.0f} | {grown:.0f} |")
+
+
+if __name__ == "__main__":
+    main()
