@@ -1,0 +1,195 @@
+"""Find what would spoil a training run before it starts: bad files, leaks, an unsuitable VQGAN."""
+
+import hashlib
+import logging
+import math
+import os
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from tqdm import tqdm
+
+from bbdm_jax import parallel
+from bbdm_jax.data import paths
+from bbdm_jax.data.examples import Examples
+from bbdm_jax.data.pairs import Dataset, Pairs
+from bbdm_jax.data.sheets import save_sheet
+from bbdm_jax.errors import UserError
+from bbdm_jax.evaluation.fidelity import MAX_PSNR
+from bbdm_jax.model import Codec
+from bbdm_jax.networks.params import Params
+
+SIDES = ("source", "target")
+_QUICK_PAIRS = 8
+
+# Decibels by which a round trip must beat a blank image of the picture's mean colour. PSNR alone would
+# flatter any VQGAN on mostly empty images. Sources get the lower bar because they are never decoded.
+_NEEDED_GAIN = {"source": 1.0, "target": 5.0}
+_BLANK_PSNR, _NEEDED_ON_BLANK = 50.0, 30.0
+
+log = logging.getLogger("bbdm")
+
+
+class RoundTrip(NamedTuple):
+    """What encoding and decoding does to one side's images."""
+
+    side: str
+    psnr: float
+    blank_psnr: float
+    latent_mean: float
+    latent_std: float
+
+    @property
+    def passed(self) -> bool:
+        if self.blank_psnr >= _BLANK_PSNR:
+            return self.psnr >= _NEEDED_ON_BLANK
+        return self.psnr >= self.blank_psnr + _NEEDED_GAIN[self.side]
+
+
+def check_data(dataset: Dataset, examples: Examples, sheet_path: str | os.PathLike[str]) -> None:
+    """Say what the data is, and save a contact sheet of a few pairs as the model gets them."""
+    spec = examples.spec
+    log.info("Data: %s", dataset.description)
+    log.info("Training on %s of size %s.", "crops" if spec.fit == "crop" else "resized images", spec.size)
+    sides = _some_pairs(examples, _QUICK_PAIRS)
+    domains = (examples.source, examples.target)
+    for side, domain, images in zip(SIDES, domains, sides, strict=True):
+        values = domain.to_units(images)
+        log.info(
+            "%s: %s. %d images span %.4g to %.4g, with mean %.4g.",
+            *(side.capitalize(), domain, len(images), values.min(), values.max(), values.mean()),
+        )
+        if not np.ptp(images, axis=(1, 2)).any():
+            log.warning("Every %s looked at is blank. Look at %s and at the files.", side, sheet_path)
+    if np.array_equal(*sides):
+        log.warning("The sources equal their targets, so there is nothing to learn. Check the data's paths.")
+    if parallel.is_lead():
+        save_sheet(sheet_path, {s: d.preview(x) for s, d, x in zip(SIDES, domains, sides, strict=True)})
+        log.info("Contact sheet: %s. If source and target are swapped, set data.reverse.", sheet_path)
+
+
+def check_vqgan(
+    codec: Codec,
+    vqgan: Params,
+    examples: Examples,
+    sheet_path: str | os.PathLike[str] | None = None,
+    count: int = _QUICK_PAIRS,
+) -> list[RoundTrip]:
+    """Measure each side's round trip on `count` pairs, and warn if one is poor. It uses one local device."""
+
+    @jax.jit
+    def round_trip(weights: Params, image: Float[Array, "h w c"]) -> tuple[Array, Array]:
+        latent = codec.encode(weights, image[None])
+        return latent.astype(jnp.float32), codec.decode(weights, latent, image.shape)[0]
+
+    weights = jax.device_put(vqgan, jax.local_devices()[0])
+    results, columns = [], {}
+    domains = (examples.source, examples.target)
+    for side, domain, images in zip(SIDES, domains, _some_pairs(examples, count), strict=True):
+        trips = [jax.device_get(round_trip(weights, image)) for image in images]
+        latents, decoded = (np.stack(part) for part in zip(*trips, strict=True))
+        decoded = decoded.clip(-1, 1) if domain.is_picture else decoded
+        blank = images.mean((1, 2), keepdims=True)
+        result = RoundTrip(
+            side, _psnr(decoded, images), _psnr(blank, images), float(latents.mean()), float(latents.std())
+        )
+        log.info(
+            "VQGAN round trip of %ss: %.1f dB PSNR (a blank image scores %.1f). "
+            "Latents have mean %.3g and deviation %.3g.",
+            *result,
+        )
+        results.append(result)
+        shown = slice(_QUICK_PAIRS)
+        columns |= {side: domain.preview(images[shown]), f"{side} decoded": domain.preview(decoded[shown])}
+    if sheet_path and parallel.is_lead():
+        save_sheet(sheet_path, columns)
+        log.info("Round trips: %s", sheet_path)
+    if poor := [result for result in results if not result.passed]:
+        log.warning(
+            "The VQGAN reproduces your %s poorly, and translations can be no better than it is. "
+            "Fine-tune it on your images (--config.vqgan.finetune=true), train it for longer "
+            "(--config.vqgan.steps), or use pixels (--config=small_pixel needs no VQGAN).",
+            " and ".join(f"{result.side}s ({result.psnr:.1f} dB)" for result in poor),
+        )
+    return results
+
+
+def check_every_pair(dataset: Dataset, examples: Examples) -> list[str]:
+    """Read all splits as training would. Returns a message for each pair that it could not use."""
+    splits = {"training": dataset.train, "validation": dataset.validation, "test": dataset.test}
+    failures: list[str] = []
+    trained_on: dict[bytes, str] = {}
+    done: list[Pairs] = []
+    for split, pairs in splits.items():
+        if any(pairs is other for other in done):
+            continue
+        done.append(pairs)
+        view = Examples(pairs, examples.spec, examples.source, examples.target)
+        outside: dict[str, list[str]] = {side: [] for side in SIDES}
+        leaks = []
+        for i, found in enumerate(_inspect_all(view, split)):
+            if isinstance(found, str):
+                failures.append(found)
+                continue
+            for side in found.outside:
+                outside[side].append(pairs.name(i))
+            if found.digest and pairs is dataset.train:
+                trained_on[found.digest] = pairs.name(i)
+            elif found.digest in trained_on:
+                leaks.append(f"{pairs.name(i)} = {trained_on[found.digest]}")
+        if leaks:
+            log.warning(
+                "%d %s pair(s) are also training pairs, which flatters the scores. Remove one of each:%s",
+                *(len(leaks), split, paths.listed(leaks)),
+            )
+        for side, domain in zip(SIDES, (examples.source, examples.target), strict=True):
+            if names := outside[side]:
+                log.warning(
+                    "%d %s %s(s) lie far outside the others (%s). Are they in the same units?%s",
+                    *(len(names), split, side, domain, paths.listed(names)),
+                )
+    return failures
+
+
+class _Findings(NamedTuple):
+    digest: bytes  # Empty for a blank pair, such as a volume's empty slice, which recurs innocently.
+    outside: list[str]  # The sides whose values are far out of range.
+
+
+def _inspect_all(examples: Examples, split: str) -> list[_Findings | str]:
+    def inspect(i: int) -> _Findings | str:
+        try:
+            pair = examples.load_whole(i)
+        except UserError as error:
+            return str(error)
+        blank = not any(np.ptp(image) for image in pair)
+        digest = b"" if blank else hashlib.sha256(b"".join(image.tobytes() for image in pair)).digest()
+        domains = (examples.source, examples.target)
+        far = [
+            not d.is_picture and np.mean(np.abs(x) > 1.5) > 0.25 for d, x in zip(domains, pair, strict=True)
+        ]
+        return _Findings(digest, [side for side, is_far in zip(SIDES, far, strict=True) if is_far])
+
+    pool = ThreadPoolExecutor(8)
+    try:
+        results = pool.map(inspect, range(len(examples)))
+        return list(tqdm(results, f"Reading {split} pairs", len(examples), leave=False, disable=None))
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def _some_pairs(examples: Examples, count: int) -> list[Float[np.ndarray, "n h w _"]]:
+    """Sources and targets, from the middles of `count` equal stretches of the split."""
+    count = min(count, len(examples))
+    pairs = [examples.load((2 * i + 1) * len(examples) // (2 * count)) for i in range(count)]
+    return [np.stack(side) for side in zip(*pairs, strict=True)]
+
+
+def _psnr(a: np.ndarray, b: np.ndarray) -> float:
+    """Over all the images at once, so that a few blank ones cannot dominate."""
+    error = float(np.square(a - b, dtype=np.float64).mean())
+    return MAX_PSNR if error == 0 else -10 * math.log10(error / 4)
