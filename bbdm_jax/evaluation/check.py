@@ -111,8 +111,8 @@ def check_vqgan(
     if poor := [result for result in results if not result.passed]:
         log.warning(
             "The VQGAN reproduces your %s poorly, and translations can be no better than it is. "
-            "Fine-tune it on your images (--config.vqgan.finetune=true), train it for longer "
-            "(--config.vqgan.steps), or use pixels (--config=small_pixel needs no VQGAN).",
+            "Fine-tune it on your images (--config.vqgan.finetune=true, with vqgan.checkpoint naming it), "
+            "train one for longer (--config.vqgan.steps), or use pixels (--config=small_pixel).",
             " and ".join(f"{result.side}s ({result.psnr:.1f} dB)" for result in poor),
         )
     return results
