@@ -37,7 +37,7 @@ class Encoded(NamedTuple):
     context: Float[Any, "n h w k"] | None
 
 
-def match_channels(x: Float[Array, "n h w c"], channels: int) -> Float[Array, "n h w k"]:
+def match_channels(x: Float[Any, "n h w c"], channels: int) -> Float[Any, "n h w k"]:
     """Gain channels by repeating them in turn; lose them by averaging the repeats."""
     have = x.shape[-1]
     if channels == have:

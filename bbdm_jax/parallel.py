@@ -4,6 +4,7 @@ import functools
 import json
 import logging
 import os
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -27,6 +28,7 @@ def join_hosts(coordinator: str = "", processes: int | None = None, process: int
     if processes is not None and process is not None and not 0 <= process < processes:
         raise UserError(f"--process_id is {process}. Make it from 0 to {processes - 1}.")
     timeout = int(os.environ.get("BBDM_HEARTBEAT_SECONDS", HEARTBEAT_SECONDS))
+    jax.config.update("jax_enable_preemption_service", False)  # The training loop handles SIGTERM itself.
     jax.distributed.initialize(
         coordinator or None,
         processes,
@@ -71,6 +73,24 @@ def replicated(mesh: Mesh) -> NamedSharding:
 
 def by_rows(mesh: Mesh) -> NamedSharding:
     return NamedSharding(mesh, P(AXIS))
+
+
+def over_rows(function: Callable[..., Any], mesh: Mesh, shared: int) -> Callable[..., Any]:
+    """Jit `function` so that each device takes some rows of all but its first `shared` arguments."""
+
+    def spread(*arguments: Any) -> Any:
+        specs = (P(),) * shared + (P(AXIS),) * (len(arguments) - shared)
+        return jax.shard_map(function, mesh=mesh, in_specs=specs, out_specs=P(AXIS), check_vma=False)(
+            *arguments
+        )
+
+    return jax.jit(spread)
+
+
+def inference_rows(pixels: int) -> int:
+    """A batch of images of this many pixels that keeps this host's devices busy in modest memory."""
+    budget = 2**15 if jax.default_backend() == "cpu" else 2**19
+    return min(max(budget // pixels, 1), 64) * jax.local_device_count()
 
 
 def split_spec(shape: tuple[int, ...], mesh: Mesh) -> P:

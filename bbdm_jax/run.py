@@ -2,7 +2,7 @@
 
 run.json        format version, resolved config, value scaling, the VQGAN's shape
 vqgan.npz       the frozen VQGAN           statistics.npz   latent means and deviations
-initial.npz     weights to start from      teacher.npz      a student's teacher
+initial.npz     weights to start from: a converted checkpoint's, or a student's teacher's
 checkpoints/    the newest training states best/            the weights with the lowest validation loss
 """
 
@@ -16,8 +16,8 @@ from typing import Any
 from etils import epath
 from ml_collections import ConfigDict
 
+from bbdm_jax import checkpoints, files, specs
 from bbdm_jax import config as configs
-from bbdm_jax import files, specs
 from bbdm_jax.data.domain import Domain
 from bbdm_jax.data.spec import DataSpec
 from bbdm_jax.errors import UserError
@@ -94,8 +94,13 @@ class Run:
     def has(self, name: str) -> bool:
         return (self.path / f"{name}.npz").exists()
 
+    def has_weights(self) -> bool:
+        """Whether anything here would be lost by starting afresh."""
+        saved = (checkpoints.steps(folder / "checkpoints") for folder in (self.path, self.path / "vqgan"))
+        return self.has("initial") or (self.has("vqgan") and not self.config.vqgan.checkpoint) or any(saved)
+
     def write(self, name: str, arrays: Params) -> None:
-        """Store `vqgan`, `statistics`, `initial` or `teacher`."""
+        """Store `vqgan`, `statistics` or `initial`."""
         files.write_arrays(self.path / f"{name}.npz", arrays)
 
     def read(self, name: str) -> Params:

@@ -1,0 +1,111 @@
+"""The `bbdm` command. Nothing heavy is imported until the flags have been read."""
+
+import argparse
+import errno
+import importlib
+import logging
+import os
+import sys
+from collections.abc import Sequence
+
+from bbdm_jax.cli.flags import Parser, split_overrides
+from bbdm_jax.errors import UserError
+
+COMMANDS = {
+    "train": "train a model on pairs of images, or carry on with one",
+    "sample": "translate images with a trained run",
+    "evaluate": "score a run, or any folder of outputs",
+    "convert": "make a run of a checkpoint from the original PyTorch code",
+    "check": "look over the data and the VQGAN before training",
+    "plan": "compile for a TPU slice or the local devices, and report memory and cost",
+    "distill": "make a run into one that translates in 1 to 4 network calls",
+}
+_CONFIGURABLE = ("train", "check", "plan", "distill")
+_ON_MANY_HOSTS = ("train", "sample", "evaluate", "distill")
+log = logging.getLogger("bbdm")
+
+
+def _parser(chosen: str) -> argparse.ArgumentParser:
+    parser = Parser(prog="bbdm", description="Paired image-to-image translation with Brownian bridges.")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, summary in COMMANDS.items():
+        command = commands.add_parser(name, help=summary, description=summary)
+        if name != chosen:
+            continue
+        importlib.import_module(f"bbdm_jax.cli.{name}").add_flags(command)
+        if name in _CONFIGURABLE:
+            command.epilog = "--config.KEY=VALUE sets a config key, as in --config.train.steps=5000."
+        if name in _ON_MANY_HOSTS:
+            hosts = command.add_argument_group("many hosts (found by themselves on Slurm and Cloud TPU)")
+            hosts.add_argument("--coordinator", default="", metavar="HOST:PORT", help="address of process 0")
+            hosts.add_argument("--num_processes", type=int, metavar="N", help="processes in the job")
+            hosts.add_argument("--process_id", type=int, metavar="I", help="this one's number, from 0")
+    return parser
+
+
+def _start_logging() -> None:
+    handler = logging.StreamHandler()
+    log.handlers, log.propagate = [handler], False
+    log.setLevel(logging.INFO)
+    logging.getLogger("absl").setLevel(
+        logging.CRITICAL
+    )  # Orbax logs tracebacks of errors that it also raises.
+
+
+def _start_devices(args: argparse.Namespace) -> None:
+    from bbdm_jax import allocator
+
+    allocator.reuse_large_blocks()
+    from bbdm_jax import parallel
+
+    parallel.cache_compilations()
+    if args.command not in _ON_MANY_HOSTS:
+        return
+    named = args.coordinator or args.num_processes is not None or args.process_id is not None
+    if named or parallel.launched_on_many_hosts():
+        parallel.join_hosts(args.coordinator, args.num_processes, args.process_id)
+        if not parallel.is_lead():
+            log.setLevel(logging.WARNING)
+
+
+def _run(argv: list[str]) -> int:
+    command = argv[0] if argv else ""
+    argv, overrides = split_overrides(argv) if command in _CONFIGURABLE else (argv, {})
+    args = _parser(command).parse_args(argv)
+    args.overrides = overrides
+    _start_devices(args)
+    return importlib.import_module(f"bbdm_jax.cli.{args.command}").run(args)
+
+
+def _joined() -> bool:
+    jax = sys.modules.get("jax")
+    return jax is not None and jax.distributed.is_initialized()
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    _start_logging()
+    try:
+        return _run(list(sys.argv[1:] if argv is None else argv))
+    except KeyboardInterrupt as stop:
+        log.error(str(stop) or "Interrupted. The same command carries on.")
+        return 128 + getattr(stop, "signal_number", 2)
+    except UserError as error:
+        log.error(f"Error: {error}")
+    except OSError as error:
+        full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+        cure = "The disk is full. Free some space" if full else "Check the path and its permissions"
+        log.error(f"Error: {error}. {cure}, then run the command again; it carries on where it can.")
+    except Exception as error:
+        if "RESOURCE_EXHAUSTED" in str(error) or isinstance(error, MemoryError):
+            log.error(
+                "Error: out of memory. Lower the batch size or data.size, or set train.accumulate or "
+                f"train.remat; `bbdm plan` tells what fits. ({str(error)[:200]})"
+            )
+        elif _joined():
+            log.exception("This host failed or lost another. Restart the job on all hosts to carry on.")
+        else:
+            raise
+    if _joined():  # A normal exit would wait for hosts that are waiting for this one.
+        logging.shutdown()
+        os._exit(1)
+    return 1

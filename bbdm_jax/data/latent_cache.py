@@ -1,0 +1,137 @@
+"""Latents on disk, so that the frozen encoder runs once for each image and flip.
+
+A cache is a folder named by a hash of the data, its preprocessing and the encoder. It holds numbered
+shards of fixed-size records, each with a CRC. Records are read one at a time, so size is no limit.
+"""
+
+import hashlib
+import json
+import zlib
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from etils import epath
+from tqdm import tqdm
+
+from bbdm_jax import files, parallel
+from bbdm_jax.data import pipeline, tasks
+from bbdm_jax.data.examples import Examples
+from bbdm_jax.data.pipeline import Example, Source
+from bbdm_jax.errors import UserError
+
+FORMAT = 1
+SHARD_RECORDS = 256
+STATISTICS_RECORDS = 2048
+
+
+@dataclass(frozen=True)
+class Encoder:
+    """`encode` maps `batch_size` pairs of images to float32 arrays, whose rows have `shapes`."""
+
+    encode: Callable[[Example], Example]
+    batch_size: int
+    shapes: dict[str, tuple[int, ...]]
+    identity: str
+
+
+class LatentCache:
+    """Record `i * variants + v` is example i in variant v: its flips, and for `crop` a fixed set of crops."""
+
+    def __init__(self, root: epath.Path, examples: Examples, encoder: Encoder, augment: bool) -> None:
+        spec = examples.spec
+        self._examples, self._encoder = examples, encoder
+        self._flips = 2 if augment and spec.flip else 1
+        self._random_crops = augment and spec.fit == "crop"
+        self._variants = self._flips * (spec.crops if self._random_crops else 1)
+        self._records = len(examples) * self._variants
+        fields = [(name, "<f4", shape) for name, shape in sorted(encoder.shapes.items())]
+        self._record = np.dtype([*fields, ("crc", "<u4")])
+        key = [FORMAT, examples.fingerprint(), encoder.identity, fields, self._flips, self._variants]
+        digest = hashlib.sha256(json.dumps([*key, self._random_crops]).encode()).hexdigest()
+        self.folder = root / digest[:32]
+
+    def build(self) -> None:
+        """Encode the shards that are missing, shared out over the hosts."""
+        missing = [k for k in range(-(-self._records // SHARD_RECORDS)) if not self._is_whole(k)]
+        missing = sorted(set().union(*parallel.gather_objects(missing)))
+        own = [missing[i] for i in parallel.host_share(len(missing))]
+        total = sum(len(self._span(k)) for k in own)
+        with tqdm(
+            desc="Encoding", total=total, unit="pair", disable=not own or not parallel.is_lead()
+        ) as bar:
+            for k in own:
+                with files.replacing(self._shard(k)) as file:
+                    for record in self._encode(self._span(k)):
+                        file.write(record)
+                        bar.update()
+        parallel.barrier("latents")
+
+    def read(self, record: int) -> Example:
+        shard = self._shard(record // SHARD_RECORDS)
+        with shard.open("rb") as file:
+            file.seek(record % SHARD_RECORDS * self._record.itemsize)
+            data: bytes = file.read(self._record.itemsize)  # type: ignore[assignment]
+        if len(data) != self._record.itemsize or zlib.crc32(data[:-4]) != int.from_bytes(data[-4:], "little"):
+            shard.unlink(missing_ok=True)
+            raise UserError(
+                f"The cached latents in {shard} were damaged. Run the command again to remake them."
+            )
+        values = np.frombuffer(data, self._record)[0]
+        return {name: values[name] for name in self._encoder.shapes}
+
+    def source(self) -> Source:
+        """Cached examples. If the sources are not cached, each comes as a fresh `source_image`."""
+
+        def load(i: int, rng: np.random.Generator | None) -> Example:
+            record = i * self._variants + (int(rng.integers(self._variants)) if rng else 0)
+            example = self.read(record)
+            if "source" not in example:
+                example["source_image"] = self._images(record, rng)["source"]
+            return example
+
+        return Source(len(self._examples), load)
+
+    def statistics(self) -> Example:
+        """Each domain's mean and deviation by channel, over evenly spaced records.
+
+        Sources that are not cached are targets with a hole, and take the targets' statistics.
+        """
+        chosen = np.linspace(0, self._records - 1, min(self._records, STATISTICS_RECORDS)).astype(int)
+        moments: dict[str, np.ndarray] = {}
+        for record in chosen.tolist():
+            example = self.read(record)
+            for domain in ("source", "target"):
+                latent = example.get(domain, example["target"]).astype(np.float64)
+                powers = np.stack([latent, latent**2]).mean((1, 2)) / len(chosen)
+                moments[domain] = moments.get(domain, 0) + powers
+        statistics = {}
+        for domain, (mean, square) in moments.items():
+            statistics[f"{domain}_mean"] = mean.astype(np.float32)
+            statistics[f"{domain}_std"] = np.sqrt(np.maximum(square - mean**2, 1e-8)).astype(np.float32)
+        return statistics
+
+    def _images(self, record: int, hole_rng: np.random.Generator | None = None) -> Example:
+        i, variant = divmod(record, self._variants)
+        rng = np.random.default_rng([i, variant // self._flips]) if self._random_crops else None
+        source, target = self._examples.load(i, flip=bool(variant % self._flips), rng=rng)
+        if hole_rng:
+            source = tasks.derive_source(self._examples.spec.task, target, self._examples.name(i), hole_rng)
+        return {"source": source, "target": target}
+
+    def _encode(self, span: range) -> Iterator[bytes]:
+        for images, count in pipeline.padded_batches(self._images, span, self._encoder.batch_size):
+            latents = self._encoder.encode(images)
+            for row in range(count):
+                data = b"".join(latents[name][row].astype("<f4").tobytes() for name in sorted(latents))
+                yield data + zlib.crc32(data).to_bytes(4, "little")
+
+    def _span(self, shard: int) -> range:
+        return range(shard * SHARD_RECORDS, min((shard + 1) * SHARD_RECORDS, self._records))
+
+    def _shard(self, shard: int) -> epath.Path:
+        return self.folder / f"{shard:06d}.latents"
+
+    def _is_whole(self, shard: int) -> bool:
+        path = self._shard(shard)
+        return path.exists() and path.stat().length == len(self._span(shard)) * self._record.itemsize

@@ -1,0 +1,81 @@
+"""Batches through Grain. What a step sees depends on the seed and the step alone, so the step count is the
+data position, on any number of hosts."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import grain
+import numpy as np
+
+from bbdm_jax import parallel
+from bbdm_jax.data.examples import Examples
+
+Example = dict[str, np.ndarray]
+READ_THREADS = 8
+BATCHES_AHEAD = 2
+
+
+@dataclass(frozen=True)
+class Source:
+    """`load(i, rng)` gives example i, augmented by `rng`, or plain if that is None."""
+
+    count: int
+    load: Callable[[int, np.random.Generator | None], Example]
+
+
+def image_source(examples: Examples) -> Source:
+    """Pairs with the same random flip and crop on both sides."""
+
+    def load(i: int, rng: np.random.Generator | None) -> Example:
+        flip = rng is not None and examples.spec.flip and bool(rng.integers(2))
+        source, target = examples.load(i, flip=flip, rng=rng)
+        return {"source": source, "target": target}
+
+    return Source(len(examples), load)
+
+
+def training_batches(source: Source, batch_size: int, seed: int, start: int, stop: int) -> Iterator[Example]:
+    """This host's rows of the batches of steps start to stop-1. Each epoch is a new order of all examples."""
+    order = grain.MapDataset.range(source.count).shuffle(seed).repeat()
+    return _batches(
+        lambda slot: source.load(int(order[slot]), np.random.default_rng([seed, slot])),
+        batch_size,
+        start,
+        stop,
+    )
+
+
+def validation_batches(source: Source, batch_size: int) -> Iterator[tuple[Example, np.ndarray]]:
+    """This host's rows of every example once, with their indices. The last batch is padded with index -1."""
+
+    def load(slot: int) -> tuple[Example, np.int32]:
+        return source.load(min(slot, source.count - 1), None), np.int32(slot if slot < source.count else -1)
+
+    return _batches(load, batch_size, 0, -(-source.count // batch_size))
+
+
+def padded_batches(
+    load: Callable[[int], Example], span: range, batch_size: int
+) -> Iterator[tuple[Example, int]]:
+    """Whole batches on this host, each with its number of real rows. The last repeats its last row."""
+    counts = [min(batch_size, len(span) - first) for first in range(0, len(span), batch_size)]
+    slots = range(len(counts) * batch_size)
+    return zip(_read(lambda k: load(span[min(k, len(span) - 1)]), slots, batch_size), counts, strict=True)
+
+
+def _batches(load: Callable[[int], Any], batch_size: int, start: int, stop: int) -> Iterator[Any]:
+    rows = parallel.host_share(batch_size)
+    slots = range(start * len(rows), stop * len(rows))
+    return _read(lambda k: load(k // len(rows) * batch_size + rows[k % len(rows)]), slots, len(rows))
+
+
+def _read(load: Callable[[int], Any], slots: range, rows: int) -> Iterator[Any]:
+    examples = grain.MapDataset.range(slots.start, slots.stop).map(load)
+    reading = grain.ReadOptions(READ_THREADS, max(BATCHES_AHEAD * rows, READ_THREADS))
+    batches = examples.to_iter_dataset(reading).batch(rows)
+    iterator = iter(grain.experimental.ThreadPrefetchIterDataset(batches, prefetch_buffer_size=BATCHES_AHEAD))
+    try:
+        yield from iterator
+    finally:
+        iterator.close()

@@ -1,0 +1,76 @@
+"""`distill`: make a trained run into one that translates in one to four calls."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from etils import epath
+
+from bbdm_jax import config as configs
+from bbdm_jax import parallel
+from bbdm_jax.errors import UserError
+from bbdm_jax.networks.params import Params, shapes
+from bbdm_jax.networks.unet import UNetSpec
+from bbdm_jax.run import Run
+from bbdm_jax.training.trainer import train
+from bbdm_jax.translation.weights import trained_weights
+
+STUDENT_CALLS = 4
+_STUDENT = {
+    "distill.enabled": True,
+    "sample.steps": STUDENT_CALLS,
+    "sample.eta": 1.0,
+    "train.steps": 1500,
+    "train.loss": "l1",
+    "optimizer.learning_rate": 5e-4,
+}
+_FROM_DEFAULTS = ("optimizer.", "ema.", "train.perceptual", "train.stratified")
+
+
+def distill(
+    teacher: epath.PathLike, output: epath.PathLike, changes: Mapping[str, Any], *, profile: bool = False
+) -> None:
+    """Train a student of the run `teacher` in `output`, or carry on with it. `changes` are config keys."""
+    parent = Run.open(teacher)
+    if parent.config.distill.enabled:
+        raise UserError(f"{parent.path} is already distilled. Give its teacher as --workdir.")
+    step, weights = trained_weights(parent)
+    blind = parent.config.model.source == "none"
+    recipe = {
+        key: v for key, v in configs.flatten(configs.defaults()).items() if key.startswith(_FROM_DEFAULTS)
+    }
+    recipe |= _STUDENT | {"name": f"{parent.config.name}_distilled"}
+    if blind:  # Its noiseless steps are not the bridge's, so the student learns from the pairs alone.
+        recipe |= {"model.source": "concat", "distill.teacher": False}
+    config = parent.configured(recipe).config
+    student = Run(epath.Path(output), config, parent.source, parent.target, parent.vqgan)
+    weights = with_source_channels(weights, student.model.unet) if blind else weights
+
+    fresh = not Run.exists(output)
+    parallel.barrier("student")
+    if fresh and parallel.is_lead():
+        codec = parent.codec_weights()
+        for name, arrays in {"initial": weights, **codec._asdict()}.items():
+            if arrays:
+                student.write(name, arrays)
+        student.save()
+    parallel.barrier("student written")
+    stored = Run.open(output)
+    if not (stored.config.distill.enabled and _equal(stored.read("initial"), weights)):
+        raise UserError(
+            f"{stored.path} holds a run that is not a student of {parent.path} at step {step}. "
+            "Choose another --output."
+        )
+    train(configs.override(stored.config, changes), output, profile=profile)
+
+
+def with_source_channels(weights: Params, unet: UNetSpec) -> Params:
+    """The same function as a U-Net that also takes the source: its new input channels start at zero."""
+    kernel, wanted = weights["conv_in.kernel"], shapes(unet)["conv_in.kernel"].shape
+    by_pixel = kernel.reshape(*kernel.shape[:2], unet.patch**2, unet.channels, -1)
+    padded = np.pad(by_pixel, [(0, 0)] * 3 + [(0, unet.context_channels), (0, 0)])
+    return weights | {"conv_in.kernel": padded.reshape(wanted)}
+
+
+def _equal(a: Params, b: Params) -> bool:
+    return a.keys() == b.keys() and all(np.array_equal(a[name], b[name]) for name in a)

@@ -1,0 +1,58 @@
+"""Putting a run's pairs through its frozen VQGAN, once."""
+
+import dataclasses
+import hashlib
+import math
+
+import jax
+import numpy as np
+from etils import epath
+
+from bbdm_jax import parallel
+from bbdm_jax.cache import cache_dir
+from bbdm_jax.data.latent_cache import Encoder, LatentCache
+from bbdm_jax.data.pipeline import Example, Source
+from bbdm_jax.data.spec import parse_size
+from bbdm_jax.networks.params import Params
+from bbdm_jax.run import Run
+from bbdm_jax.training.setup import Setup
+
+
+def encoder(run: Run, vqgan: Params) -> Encoder:
+    model, mesh, size = run.model, parallel.local_mesh(), parse_size(run.config.data.size)
+
+    def latents(vqgan: Params, images: Example) -> dict[str, jax.Array]:
+        arrays = {"target": model.codec.encode(vqgan, images["target"])}
+        fresh_sources = run.config.data.task == "inpainting"
+        return arrays if fresh_sources else arrays | model.source_arrays(vqgan, images["source"])
+
+    rows = parallel.inference_rows(math.prod(size))
+    images = {
+        name: jax.ShapeDtypeStruct((rows, *size, domain.channels), np.float32)
+        for name, domain in (("source", run.source), ("target", run.target))
+    }
+    shapes = {name: array.shape[1:] for name, array in jax.eval_shape(latents, vqgan, images).items()}
+    digest = hashlib.sha256(repr(dataclasses.astuple(model.codec)).encode())
+    for name in sorted(vqgan):
+        digest.update(np.ascontiguousarray(vqgan[name]))
+    weights, encode = (
+        parallel.place(vqgan, parallel.replicated(mesh)),
+        parallel.over_rows(latents, mesh, shared=1),
+    )
+    return Encoder(lambda images: jax.device_get(encode(weights, images)), rows, shapes, digest.hexdigest())
+
+
+def cached_sources(setup: Setup) -> tuple[Source, Source]:
+    """The training and validation latents. Also stores their statistics in the run, if it needs them."""
+    run = setup.run
+    # Hosts share the workdir, but not their home folders.
+    root = run.config.vqgan.cache or (run.path if jax.process_count() > 1 else cache_dir()) / "latents"
+    frozen = encoder(run, run.read("vqgan"))
+    train = LatentCache(epath.Path(root), setup.examples, frozen, augment=True)
+    validation = LatentCache(epath.Path(root), setup.validation, frozen, augment=False)
+    train.build()
+    validation.build()
+    if run.config.vqgan.normalize and parallel.is_lead() and not run.has("statistics"):
+        run.write("statistics", train.statistics())
+    parallel.barrier("statistics")
+    return train.source(), validation.source()

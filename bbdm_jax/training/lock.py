@@ -1,0 +1,62 @@
+"""One trainer for each workdir."""
+
+import contextlib
+import threading
+import time
+from collections.abc import Iterator
+
+import filelock
+from etils import epath
+
+from bbdm_jax import files, parallel
+from bbdm_jax.errors import UserError
+
+LEASE_SECONDS = 60.0
+
+
+@contextlib.contextmanager
+def sole_trainer(workdir: epath.Path) -> Iterator[None]:
+    """Hold the workdir, or refuse. The hold ends with the process, however that dies."""
+    with contextlib.ExitStack() as held:
+        taken = False
+        if parallel.is_lead():
+            workdir.mkdir(parents=True, exist_ok=True)
+            hold = _lease(workdir / ".lease") if files.is_remote(workdir) else _lock(workdir / ".lock")
+            try:
+                held.enter_context(hold)
+            except TimeoutError:
+                taken = True
+        if any(parallel.gather_objects(taken)):
+            raise UserError(f"Another trainer is using {workdir}. Stop it, or choose another --workdir.")
+        yield
+
+
+def _lock(path: epath.Path) -> contextlib.AbstractContextManager[object]:
+    return filelock.FileLock(str(path), timeout=0)
+
+
+@contextlib.contextmanager
+def _lease(path: epath.Path) -> Iterator[None]:
+    """Buckets have no locks. The holder rewrites a file; one that stays unchanged is a dead holder's."""
+    if path.exists():
+        seen, deadline = path.read_text(), time.monotonic() + LEASE_SECONDS
+        while time.monotonic() < deadline:
+            time.sleep(LEASE_SECONDS / 20)
+            if path.exists() and path.read_text() != seen:
+                raise TimeoutError
+    done = threading.Event()
+
+    def renew() -> None:
+        while not done.wait(LEASE_SECONDS / 4):
+            with contextlib.suppress(OSError):  # The next renewal makes up for a lost one.
+                path.write_text(str(time.time_ns()))
+
+    path.write_text(str(time.time_ns()))
+    renewer = threading.Thread(target=renew, daemon=True)
+    renewer.start()
+    try:
+        yield
+    finally:
+        done.set()
+        renewer.join()
+        path.unlink(missing_ok=True)

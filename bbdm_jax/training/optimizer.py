@@ -1,0 +1,126 @@
+"""Adam or Muon, their learning-rate schedules, and the weight EMA, as one optax transformation."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from bbdm_jax.networks.params import Params
+
+
+@dataclass(frozen=True)
+class EmaSpec:
+    decay: float = 0.0
+    start: int = 0
+    interval: int = 1
+    warmup: bool = False
+
+
+@dataclass(frozen=True)
+class PlateauSpec:
+    """As PyTorch's ReduceLROnPlateau counts them. `floor` is the lowest learning rate."""
+
+    factor: float = 0.5
+    patience: int = 3000
+    cooldown: int = 2000
+    threshold: float = 1e-4
+    floor: float = 5e-7
+
+
+@dataclass(frozen=True)
+class OptimizerSpec:
+    name: str
+    learning_rate: float
+    beta1: float
+    beta2: float
+    weight_decay: float
+    warmup: int
+    schedule: str
+    steps: int
+    plateau: PlateauSpec = PlateauSpec()  # noqa: RUF009, RUF100
+    ema: EmaSpec = EmaSpec()  # noqa: RUF009, RUF100
+
+
+class EmaState(NamedTuple):
+    steps: Array
+    weights: Params
+
+
+def weight_ema(spec: EmaSpec) -> optax.GradientTransformation:
+    """Track the weights that the updates lead to, and pass the updates on. It must come last in a chain.
+
+    Up to step `start` the average is a copy. After it, at every `interval`-th step, e <- d e + (1 - d) w.
+    With `warmup`, d = min(decay, (1 + k) / (10 + k)) at the k-th such step.
+    """
+
+    def init(params: Any) -> EmaState:
+        return EmaState(jnp.zeros((), jnp.int32), jax.tree.map(jnp.copy, params))
+
+    def update(updates: Any, state: Any, params: Any = None) -> tuple[Any, EmaState]:
+        steps = state.steps + 1
+        k = (steps - spec.start) // spec.interval
+        decay = jnp.minimum(spec.decay, (1 + k) / (10 + k)) if spec.warmup else spec.decay
+        kept = jnp.where(steps <= spec.start, 0.0, jnp.where(steps % spec.interval == 0, decay, 1.0))
+        weights = optax.incremental_update(optax.apply_updates(params, updates), state.weights, 1 - kept)
+        return updates, EmaState(steps, weights)
+
+    return optax.GradientTransformation(init, update)
+
+
+def _schedule(spec: OptimizerSpec) -> optax.Schedule:
+    """Linear warm-up; then, for `decay`, constant until half-way and linearly down to zero."""
+
+    def rate(count: Any) -> Array:
+        share = jnp.minimum(1.0, (count + 1) / max(spec.warmup, 1))
+        if spec.schedule == "decay":
+            share *= jnp.clip(2 * (1 - count / spec.steps), 0.0, 1.0)
+        return spec.learning_rate * share
+
+    return rate
+
+
+def _muon_axes(params: Params) -> Params:
+    """Muon takes the hidden convolutions, as [taps x inputs, outputs]. Adam takes the rest."""
+
+    def axes(path: Any, weight: Array) -> optax.contrib.MuonDimensionNumbers | None:
+        hidden = weight.ndim == 4 and not path[0].key.endswith(("conv_in.kernel", "conv_out.kernel"))
+        return optax.contrib.MuonDimensionNumbers((0, 1, 2), 3) if hidden else None
+
+    return jax.tree.map_with_path(axes, params)
+
+
+def build(spec: OptimizerSpec) -> optax.GradientTransformationExtraArgs:
+    """Its `update` takes the loss as `value`. Its state is a dictionary with `ema`, and maybe `plateau`."""
+    rate, decay = _schedule(spec), spec.weight_decay
+    if spec.name == "muon":
+        rule = optax.contrib.muon(
+            rate,
+            weight_decay=decay,
+            adam_b1=spec.beta1,
+            adam_b2=spec.beta2,
+            muon_weight_dimension_numbers=_muon_axes,
+            consistent_rms=0.2,  # Updates as large as Adam's, so that one learning rate serves both.
+        )
+    else:
+        rule = optax.adamw(rate, spec.beta1, spec.beta2, weight_decay=decay)
+    parts: list[tuple[str, Any]] = [("rule", rule)]
+    if spec.schedule == "plateau":
+        plateau = spec.plateau
+        reduce = optax.contrib.reduce_on_plateau(
+            factor=plateau.factor,
+            patience=plateau.patience + 1,  # optax fires at the count, PyTorch beyond it.
+            rtol=plateau.threshold,
+            cooldown=plateau.cooldown,
+            min_scale=min(plateau.floor / spec.learning_rate, 1.0),
+        )
+        parts.append(("plateau", reduce))
+    return optax.named_chain(*parts, ("ema", weight_ema(spec.ema)))
+
+
+def learning_rate(spec: OptimizerSpec, state: Any) -> Array:
+    """The rate of the next update."""
+    rate = jnp.asarray(_schedule(spec)(state["ema"].steps))
+    return rate * state["plateau"].scale if "plateau" in state else rate

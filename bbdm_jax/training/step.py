@@ -1,0 +1,160 @@
+"""One optimizer step, over all devices, for any task."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+from jax.sharding import Mesh, NamedSharding
+from jax.sharding import PartitionSpec as P
+from jaxtyping import Float, Key
+
+from bbdm_jax import parallel
+from bbdm_jax.networks.params import Params
+from bbdm_jax.parallel import AXIS
+from bbdm_jax.training import optimizer
+from bbdm_jax.training.optimizer import OptimizerSpec
+
+Batch = dict[str, Any]
+Outputs = dict[str, Array]
+
+
+class Draw(NamedTuple):
+    """Each example's randomness. Over a batch, `quantiles` cover [0, 1) evenly."""
+
+    keys: Key[Array, " n"]
+    quantiles: Float[Array, " n"]
+
+
+@dataclass(frozen=True)
+class Task:
+    """What is learnt.
+
+    Attributes:
+        loss: (params, frozen, batch, draw, late) -> each example's objective, and outputs with a row for
+            each example. Outputs of rank 1 are logged; `loss` must be one of them.
+        late_start: the step from which `late` is true. Each phase is compiled on its own.
+        after: (params, extra, outputs, key) -> params, extra and scalars to log; for changes that are
+            no gradient step.
+        extra: the initial state of `after`.
+    """
+
+    loss: Callable[[Params, Any, Batch, Draw, bool], tuple[Array, Outputs]]
+    late_start: int | None = None
+    after: Callable[[Params, Params, Outputs, Array], tuple[Params, Params, Outputs]] | None = None
+    extra: Params = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class StepSpec:
+    optimizer: OptimizerSpec
+    seed: int = 0
+    accumulate: int = 1
+    shard_optimizer: bool = False
+
+
+class TrainState(NamedTuple):
+    """`step` counts batches, so it is also the data position. `streak` counts skipped steps in a row."""
+
+    step: Array
+    params: Params
+    optimizer: Any
+    extra: Params
+    skipped: Array
+    streak: Array
+
+    @property
+    def ema(self) -> Params:
+        return self.optimizer["ema"].weights
+
+
+def new_state(task: Task, spec: StepSpec, params: Params) -> TrainState:
+    step, skipped, streak = (jnp.zeros((), jnp.int32) for _ in range(3))
+    extra = jax.tree.map(jnp.asarray, task.extra)
+    return TrainState(step, params, optimizer.build(spec.optimizer).init(params), extra, skipped, streak)
+
+
+def state_shardings(state: TrainState, spec: StepSpec, mesh: Mesh) -> TrainState:
+    """Weights are whole on every device. Moments and the EMA are split if the spec says so."""
+    whole = jax.tree.map(lambda _: parallel.replicated(mesh), state)
+    split = jax.tree.map(lambda leaf: NamedSharding(mesh, _layout(leaf, spec, mesh)), state.optimizer)
+    return whole._replace(optimizer=split)
+
+
+def _layout(weight: Any, spec: StepSpec, mesh: Mesh) -> P:
+    return parallel.split_spec(weight.shape, mesh) if spec.shard_optimizer else P()
+
+
+def _draw(key: Array, count: int) -> Draw:
+    """Randomness by place in the global batch, so that it does not depend on the devices."""
+    places = jnp.arange(count)
+    keys = jax.vmap(jax.random.fold_in, (None, 0))(key, places + 1)
+    return Draw(keys, (places / count + jax.random.uniform(jax.random.fold_in(key, 0))) % 1)
+
+
+def _gradients(
+    task: Task, spec: StepSpec, mesh: Mesh, params: Params, frozen: Any, batch: Batch, draw: Draw, late: bool
+) -> tuple[Params, Outputs]:
+    """Each device sums over its micro-batches. The devices then exchange gradients once."""
+    layouts = {name: _layout(weight, spec, mesh) for name, weight in params.items()}
+
+    def on_device(params: Params, frozen: Any, rows: tuple[Batch, Draw]) -> tuple[Params, Outputs]:
+        def share(params: Params, rows: tuple[Batch, Draw]) -> tuple[Array, Outputs]:
+            losses, outputs = task.loss(params, frozen, *rows, late)
+            return losses.sum() / len(draw.keys), outputs
+
+        def add(total: Params, rows: tuple[Batch, Draw]) -> tuple[Params, Outputs]:
+            grads, outputs = jax.grad(share, has_aux=True)(params, rows)
+            return jax.tree.map(jnp.add, total, grads), outputs
+
+        if spec.accumulate == 1:
+            grads, outputs = jax.grad(share, has_aux=True)(params, rows)
+        else:
+            micro = jax.tree.map(lambda x: x.reshape(spec.accumulate, -1, *x.shape[1:]), rows)
+            grads, outputs = jax.lax.scan(add, jax.tree.map(jnp.zeros_like, params), micro)
+            outputs = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), outputs)
+        return {name: _sum_over_devices(grad, layouts[name]) for name, grad in grads.items()}, outputs
+
+    return jax.shard_map(
+        on_device, mesh=mesh, in_specs=(P(), P(), P(AXIS)), out_specs=(layouts, P(AXIS)), check_vma=False
+    )(params, frozen, (batch, draw))
+
+
+def _sum_over_devices(grad: Array, layout: P) -> Array:
+    if len(layout):
+        return jax.lax.psum_scatter(grad, AXIS, scatter_dimension=len(layout) - 1, tiled=True)
+    return jax.lax.psum(grad, AXIS)
+
+
+def make_step(task: Task, spec: StepSpec, mesh: Mesh, shardings: TrainState, late: bool = False) -> Any:
+    """The jitted (state, frozen, batch) -> (state, scalars). It donates the state.
+
+    A step whose loss or gradient is not finite moves on to the next batch and changes nothing else.
+    """
+    transformation = optimizer.build(spec.optimizer)
+
+    def step(state: TrainState, frozen: Any, batch: Batch) -> tuple[TrainState, Outputs]:
+        key, after_key = jax.random.split(jax.random.fold_in(jax.random.key(spec.seed), state.step))
+        draw = _draw(key, len(jax.tree.leaves(batch)[0]))
+        grads, outputs = _gradients(task, spec, mesh, state.params, frozen, batch, draw, late)
+        scalars = {name: rows.mean() for name, rows in outputs.items() if rows.ndim == 1}
+        scalars["gradient_norm"] = optax.tree.norm(grads)
+        scalars["learning_rate"] = optimizer.learning_rate(spec.optimizer, state.optimizer)
+
+        updates, moments = transformation.update(grads, state.optimizer, state.params, value=scalars["loss"])
+        params, extra = optax.apply_updates(state.params, updates), state.extra
+        if task.after:
+            params, extra, more = task.after(params, extra, outputs, after_key)  # type: ignore[arg-type]
+            scalars |= more
+
+        finite = jnp.isfinite(scalars["loss"] + scalars["gradient_norm"])
+        kept = optax.tree.where(
+            finite, (params, moments, extra), (state.params, state.optimizer, state.extra)
+        )
+        streak = jnp.where(finite, 0, state.streak + 1)
+        return TrainState(state.step + 1, *kept, state.skipped + ~finite, streak), scalars
+
+    return jax.jit(step, donate_argnums=0, out_shardings=(shardings, parallel.replicated(mesh)))

@@ -1,0 +1,127 @@
+"""The VQGAN's losses (Esser et al., 2021), and the revival of unused codes."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.lax import stop_gradient
+
+from bbdm_jax.bridge.objectives import distance
+from bbdm_jax.networks.conv import convolve
+from bbdm_jax.networks.discriminator import DiscriminatorSpec
+from bbdm_jax.networks.layers import from_patches, pad_to_multiple, to_patches
+from bbdm_jax.networks.params import Params, bind, initial
+from bbdm_jax.networks.vqgan import VQGANSpec
+from bbdm_jax.parallel import AXIS
+from bbdm_jax.training.perceptual import perceptual_loss
+from bbdm_jax.training.step import Batch, Draw, Outputs, Task
+
+COMMITMENT = 0.25
+DISCRIMINATOR = "discriminator."
+
+
+@dataclass(frozen=True)
+class VQGANLossSpec:
+    """Weights of the perceptual and adversarial terms, and the step at which the second one starts.
+
+    A code that goes unused for `patience` steps is moved to a latent of the current batch.
+    """
+
+    perceptual: float
+    adversarial: float
+    adversarial_start: int
+    patience: int
+    dtype: str = "float32"
+
+
+def _discriminator(vqgan: VQGANSpec) -> DiscriminatorSpec:
+    return DiscriminatorSpec(vqgan.channels, min(vqgan.width, 64))
+
+
+def with_discriminator(vqgan: VQGANSpec, params: Params, seed: int) -> Params:
+    """Both networks in one dictionary. Adam treats each weight alone, so one optimizer serves both."""
+    return params | {DISCRIMINATOR + name: w for name, w in initial(_discriminator(vqgan), seed).items()}
+
+
+def without_discriminator(params: Params) -> Params:
+    return {name: weight for name, weight in params.items() if not name.startswith(DISCRIMINATOR)}
+
+
+def _judge(vqgan: VQGANSpec, params: Params, images: Array, dtype: str) -> Array:
+    own = {
+        name.removeprefix(DISCRIMINATOR): w for name, w in params.items() if name.startswith(DISCRIMINATOR)
+    }
+    return bind(_discriminator(vqgan), own)(images.astype(dtype))
+
+
+def _with_slope(loss: Callable[[Array], Array], images: Array) -> tuple[Array, Array]:
+    """Each image's loss, and its gradient."""
+    losses, pull_back = jax.vjp(loss, images)
+    return losses, pull_back(jnp.ones_like(losses))[0]
+
+
+def _last_layer_norm(vqgan: VQGANSpec, features: Array, kernel: Array, slope: Array) -> Array:
+    """The size of the gradient that `slope` gives the decoder's last kernel, over all devices."""
+    _, pull_back = jax.vjp(
+        lambda k: convolve(features, k.astype(features.dtype), 1, ((1, 1), (1, 1))), kernel
+    )
+    (gradient,) = pull_back(to_patches(slope, vqgan.patch).astype(features.dtype))
+    return jnp.linalg.norm(jax.lax.psum(gradient, AXIS).ravel())
+
+
+def vqgan_task(vqgan: VQGANSpec, spec: VQGANLossSpec, pretrained: bool) -> Task:
+    """`frozen` is the LPIPS weights, and a batch is {"image": ...}."""
+
+    def loss(params: Params, frozen: Any, batch: Batch, draw: Draw, late: bool) -> tuple[Array, Outputs]:
+        network, images = bind(vqgan, params), pad_to_multiple(batch["image"], vqgan.factor)
+        latents = network.encode(images.astype(spec.dtype))
+        codes = network.nearest(latents)
+        quantized = network.codebook[...][codes]
+        codebook = distance("l2", quantized, stop_gradient(latents))
+        codebook += COMMITMENT * distance("l2", latents, stop_gradient(quantized))
+        straight_through = (latents + stop_gradient(quantized - latents)).astype(spec.dtype)
+        features = network.decoder.features(network.post_quant_conv(straight_through))
+        decoded = from_patches(network.decoder.conv_out(features), vqgan.patch).astype(jnp.float32)
+
+        def reconstruction(decoded: Array) -> Array:
+            error = distance("l1", decoded, images)
+            if spec.perceptual:
+                error += spec.perceptual * perceptual_loss(frozen, decoded, images, draw.keys)
+            return error
+
+        outputs = {"codebook": codebook, "codes": codes, "latents": latents}
+        if not late:
+            total = reconstruction(decoded) + codebook
+            return total, outputs | {"loss": total}
+
+        # The adaptive weight needs the two gradients apart, so each is taken once, at the image.
+        fake, critic = stop_gradient((decoded, params))
+        error, error_slope = _with_slope(reconstruction, fake)
+        _, fooling_slope = _with_slope(lambda x: -_judge(vqgan, critic, x, spec.dtype).mean(1), fake)
+        last = (vqgan, stop_gradient(features), critic["decoder.conv_out.kernel"])
+        ratio = _last_layer_norm(*last, error_slope) / (_last_layer_norm(*last, fooling_slope) + 1e-6)
+        slope = error_slope + spec.adversarial * jnp.minimum(ratio, 1e4) * fooling_slope
+        real_logits, fake_logits = jnp.split(
+            _judge(vqgan, params, jnp.concatenate([images, fake]), spec.dtype), 2
+        )
+        hinge = (jax.nn.relu(1 - real_logits) + jax.nn.relu(1 + fake_logits)).mean(1) / 2
+        objective = (decoded * stop_gradient(slope)).sum((1, 2, 3)) + codebook + hinge
+        return objective, outputs | {"loss": error + codebook, "discriminator": hinge}
+
+    def revive(params: Params, extra: Params, outputs: Outputs, key: Array) -> tuple[Params, Params, Outputs]:
+        idle = (extra["idle"] + 1).at[outputs["codes"].ravel()].set(0)
+        latents = outputs["latents"].reshape(-1, vqgan.latent_channels)
+        # Badly served latents are the likeliest to get a code, so a blank background does not take them all.
+        errors = jnp.square(latents - params["codebook"][outputs["codes"].ravel()]).sum(1) + 1e-12
+        homes = jax.random.choice(key, latents, (vqgan.codes,), p=errors / errors.sum())
+        unused = idle >= spec.patience
+        codebook = jnp.where(unused[:, None], homes, params["codebook"])
+        scalars = {"codes_revived": unused.sum().astype(jnp.float32)}
+        return params | {"codebook": codebook}, {"idle": jnp.where(unused, 0, idle)}, scalars
+
+    idle = np.full(vqgan.codes, 0 if pretrained else spec.patience, np.int32)
+    return Task(loss, spec.adversarial_start if spec.adversarial else None, revive, {"idle": idle})
