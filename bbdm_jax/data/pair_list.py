@@ -137,8 +137,8 @@ def _columns(rows: list[Row], path: str) -> tuple[list[Row], int, int, int | Non
                 raise UserError(
                     f"{path}, line {rows[index - 1][0]}: a source or a target is missing. {_FORM}"
                 )
-            heads = dict(enumerate(above))
-            if heads.get(found[0]) in ("target", "output") or heads.get(found[1]) in ("source", "input"):
+            titles = dict(enumerate(above))
+            if titles.get(found[0]) in ("target", "output") or titles.get(found[1]) in ("source", "input"):
                 found.reverse()
             named = [column for column, cell in enumerate(cells) if cell.lower() in SPLITS]
             split = above.index("split") if "split" in above else next(iter(named), None)
