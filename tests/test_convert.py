@@ -6,7 +6,9 @@ import numpy as np
 import pytest
 import torch_writer
 import yaml
+from command import bbdm
 from original_files import as_torch, random_weights
+from PIL import Image
 
 from bbdm_jax.errors import UserError
 from bbdm_jax.interop.convert import convert
@@ -15,6 +17,7 @@ from bbdm_jax.networks.params import bind
 from bbdm_jax.networks.unet import UNetSpec
 from bbdm_jax.networks.vqgan import VQGANSpec
 from bbdm_jax.run import Run
+from bbdm_jax.translation.weights import trained_weights
 
 PIXEL_UNET = UNetSpec(context_channels=3, width=8, multipliers=(1,), blocks=1, head_channels=4)
 PIXEL = {
@@ -180,3 +183,27 @@ def test_wrong_files_are_refused(tmp_path):
     ]:
         with pytest.raises(UserError, match=message):
             converted(tmp_path, saved, config)
+
+
+def test_a_converted_run_samples_and_is_fine_tuned_from_its_weights(tmp_path):
+    saved = torch_writer.save(checkpoint(latent=True), tmp_path / "model.pth")
+    (tmp_path / "config.yaml").write_text(yaml.dump(nest(LATENT | {"training.accumulate_grad_batches": 1})))
+    for split in ("train", "val"):
+        (tmp_path / "pairs" / split).mkdir(parents=True)
+        pixels = np.random.default_rng(0).integers(256, size=(8, 16, 3), dtype=np.uint8)
+        Image.fromarray(pixels).save(tmp_path / "pairs" / split / "a.png")
+    workdir, data = f"--workdir={tmp_path}/run", f"--data={tmp_path}/pairs"
+
+    bbdm("convert", f"--checkpoint={saved}", f"--original_config={tmp_path}/config.yaml", workdir)
+    bbdm("sample", workdir, data, f"--output={tmp_path}/output")
+    assert np.asarray(Image.open(tmp_path / "output/a.png")).shape == (8, 8, 3)
+    bbdm("train", workdir, data, "--config.train.steps=2", "--config.train.previews=False")
+
+    run = Run.open(tmp_path / "run")
+    step, tuned = trained_weights(run)
+    moved = {
+        name: np.abs(tuned[name] - start).max() for name, start in random_weights(LATENT_UNET, 2).items()
+    }
+    assert step == 2 and moved["projection"] > 0 and max(moved.values()) < 1e-3  # Two Adam steps of 3e-4.
+    np.testing.assert_equal(run.read("vqgan"), random_weights(VQGAN))
+    assert run.read("statistics")["target_std"].tolist() == [3.0] * 4

@@ -79,7 +79,7 @@ def _download(url: str, path: Path, what: str) -> None:
     with requests.get(url, headers=headers, stream=True, timeout=_TIMEOUTS) as response:
         remainder = re.fullmatch(rf"bytes {have}-\d+/(\d+)", response.headers.get("Content-Range", ""))
         if response.status_code == 206 and remainder:
-            total = int(remainder[1])
+            total: int | None = int(remainder[1])
         elif response.status_code in (206, 416) and "Range" in headers:
             partial.unlink()
             return _download(url, path, what)

@@ -161,7 +161,7 @@ def _fields(builder: tfds.core.DatasetBuilder, spec: DataSpec) -> tuple[_Field, 
 
 def _image_features(features: Any, prefix: str = "") -> dict[str, tfds.features.FeatureConnector]:
     """Features that hold one image, by their path in a record."""
-    found = {}
+    found: dict[str, tfds.features.FeatureConnector] = {}
     for key, feature in features.items() if isinstance(features, tfds.features.FeaturesDict) else ():
         found |= _image_features(feature, f"{prefix}{key}/")
         if isinstance(feature, tfds.features.Image) or (
