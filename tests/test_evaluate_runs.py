@@ -24,14 +24,14 @@ LATENT = {"vqgan.enabled": True, "vqgan.width": 8, "vqgan.multipliers": (1,), "v
 
 @pytest.fixture(scope="module")
 def root(tmp_path_factory):
-    """Five held-out pairs, and an untrained pixel run and latent run on them."""
+    """Five held-out pairs, and untrained pixel, latent and VQGAN-only runs on them."""
     root, rng = tmp_path_factory.mktemp("runs"), np.random.default_rng(0)
     for i, split in enumerate(["train"] + ["val"] * 5):
         (root / "data" / split).mkdir(parents=True, exist_ok=True)
         Image.fromarray(rng.integers(256, size=(8, 16, 3), dtype=np.uint8)).save(
             root / f"data/{split}/{i}.png"
         )
-    for name, changes in (("pixel", {}), ("latent", LATENT)):
+    for name, changes in (("pixel", {}), ("latent", LATENT), ("vqgan", LATENT | {"vqgan.only": True})):
         changes = TINY | changes | {"data.path": str(root / "data"), "sample.steps": 3}
         run = resolve(configs.override(configs.defaults(), changes), root / name).run
         run.write("initial", initial(run.model.unet, 0))
@@ -79,6 +79,9 @@ def test_runs_and_steps_are_compared_beside_their_baselines(root, capsys):
     table = capsys.readouterr().out
     assert (table.count("Source copied"), table.count("VQGAN round trip")) == (1, 1)
     assert 'alt="VQGAN round trip of' in (root / "pixel/evaluation/comparison.html").read_text()
+
+    alone = evaluate(root, f"--workdir={root}/vqgan", "--limit=3")
+    assert values(alone) == pytest.approx(values(results[-1]["baselines"]["round_trip"]))
 
 
 def test_impossible_steps_are_refused(root):

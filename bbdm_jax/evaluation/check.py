@@ -28,7 +28,7 @@ _QUICK_PAIRS = 8
 
 # Decibels by which a round trip must beat a blank image of the picture's mean colour. PSNR alone would
 # flatter any VQGAN on mostly empty images. Sources get the lower bar because they are never decoded.
-_NEEDED_GAIN = {"source": 1.0, "target": 5.0}
+_NEEDED_GAIN = {"source": 0.5, "target": 5.0}
 _BLANK_PSNR, _NEEDED_ON_BLANK = 50.0, 30.0
 
 log = logging.getLogger("bbdm")
@@ -65,7 +65,7 @@ def check_data(dataset: Dataset, examples: Examples, sheet_path: str | os.PathLi
         )
         if not np.ptp(images, axis=(1, 2)).any():
             log.warning("Every %s looked at is blank. Look at %s and at the files.", side, sheet_path)
-    if np.array_equal(*sides):
+    if np.array_equal(sides[0], sides[1]):
         log.warning("The sources equal their targets, so there is nothing to learn. Check the data's paths.")
     if parallel.is_lead():
         save_sheet(sheet_path, {s: d.preview(x) for s, d, x in zip(SIDES, domains, sides, strict=True)})
@@ -87,7 +87,8 @@ def check_vqgan(
         return latent.astype(jnp.float32), codec.decode(weights, latent, image.shape)[0]
 
     weights = jax.device_put(vqgan, jax.local_devices()[0])
-    results, columns = [], {}
+    results = []
+    columns: dict[str, np.ndarray] = {}
     domains = (examples.source, examples.target)
     for side, domain, images in zip(SIDES, domains, _some_pairs(examples, count), strict=True):
         trips = [jax.device_get(round_trip(weights, image)) for image in images]

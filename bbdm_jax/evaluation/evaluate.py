@@ -19,6 +19,7 @@ from bbdm_jax.evaluation.metrics import METRICS, Metrics
 from bbdm_jax.evaluation.results import Example, Result, data_range
 from bbdm_jax.evaluation.scoring import Scorer, Scores
 from bbdm_jax.evaluation.subjects import Subject
+from bbdm_jax.model import CodecWeights
 from bbdm_jax.run import Run
 
 if TYPE_CHECKING:
@@ -45,13 +46,23 @@ def evaluate_runs(
     limit: int | None = None,
     with_examples: bool = False,
 ) -> list[Result]:
-    """Sample each run's held-out split at each number of steps, and score it. No image is written."""
+    """Sample each run's held-out split at each number of steps, and score it. No image is written.
+
+    A run that holds only a VQGAN is scored on its round trip of the targets.
+    """
     samples = samples or (PAPER_SAMPLES if "diversity" in metrics.available else 1)
     # Open every run's data first: a mistake in the last should not wait for the first to be sampled.
     held_out = [references.of_run(Run.open(workdir), data).limited(limit) for workdir in workdirs]
     judge, results = _Judge(metrics, with_examples), []
     for workdir, pairs, label in zip(workdirs, held_out, _labels(workdirs), strict=True):
         translator = _load(workdir, checkpoint)
+        if translator.run.config.vqgan.only:
+            if steps:
+                raise UserError(f"{workdir} holds only a VQGAN, which takes no steps. Leave --steps out.")
+            trip = subjects.round_trip(translator, pairs, pairs.load)
+            trip = dataclasses.replace(trip, label=f"{label}, round trip", facts={"workdir": workdir})
+            results.append(judge.result(trip, None))
+            continue
         for count in steps:
             translator.check_steps(count)
         for count in steps or [translator.default_steps]:
@@ -160,7 +171,7 @@ class _Judge:
         if pairs.has_sources:
             baselines["source"] = self._baseline(subjects.source_copied(subject), *same_pairs)
         if translator and translator.latent:
-            ceiling = subjects.round_trip(translator, subject)
+            ceiling = subjects.round_trip(translator, pairs, subject.pair)
             baselines["round_trip"] = self._baseline(ceiling, str(translator.run.path), *same_pairs)
         result = dataclasses.replace(result, baselines=baselines)
 
@@ -203,6 +214,9 @@ def _examples(subject: Subject, ceiling: Subject | None, scores: Scores, metric:
 def _load(workdir: str, checkpoint: str) -> "Translator":
     from bbdm_jax.translation.translator import Translator  # Slow to import, and folders rarely need it.
 
+    run = Run.open(workdir)
+    if run.config.vqgan.only:
+        return Translator(run, {}, CodecWeights(run.read("vqgan"), {}))
     return Translator.load(workdir, checkpoint=checkpoint)
 
 

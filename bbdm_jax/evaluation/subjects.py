@@ -90,14 +90,13 @@ def sampled(
     return Subject(label, references, cases, references.load, facts)
 
 
-def round_trip(translator: "Translator", subject: Subject) -> Subject:
+def round_trip(translator: "Translator", references: References, pair: Callable[[int], Case]) -> Subject:
     """The targets, encoded and decoded: the ceiling for a latent model."""
 
     def decode(batch: list[Case]) -> np.ndarray:
         return translator.round_trip(np.stack([case.target for case in batch]))[:, None]
 
-    cases = _computed(translator, subject.pair, decode)
-    return Subject("VQGAN round trip", subject.references, cases, subject.pair)
+    return Subject("VQGAN round trip", references, _computed(translator, pair, decode), pair)
 
 
 def source_copied(subject: Subject) -> Subject:
