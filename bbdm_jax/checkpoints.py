@@ -15,7 +15,7 @@ import numpy as np
 import orbax.checkpoint as ocp
 from etils import epath
 
-from bbdm_jax import parallel
+from bbdm_jax import files, parallel
 from bbdm_jax.errors import UserError
 from bbdm_jax.networks.params import Params
 
@@ -42,7 +42,7 @@ class Writer:
     def __init__(self, folder: epath.Path, keep: int) -> None:
         self._folder = folder
         options = ocp.CheckpointManagerOptions(max_to_keep=keep, cleanup_tmp_directories=True)
-        self._manager = ocp.CheckpointManager(folder.resolve(), options=options)
+        self._manager = ocp.CheckpointManager(files.absolute(folder), options=options)
 
     def save(self, step: int, arrays: dict[str, jax.Array], **notes: Any) -> None:
         items = ocp.args.Composite(
@@ -52,9 +52,17 @@ class Writer:
         if step not in self._manager.all_steps():
             self._guard(lambda: self._manager.save(step, args=items, force=True))
 
-    def close(self) -> None:
+    def check(self) -> None:
+        """Raise the error of a save that has failed in the background, without waiting for one."""
+        if not self._manager.is_saving_in_progress():
+            self.wait()
+
+    def wait(self) -> None:
         """Wait for the save that is under way."""
         self._guard(self._manager.wait_until_finished)
+
+    def close(self) -> None:
+        self.wait()
         self._manager.close()
 
     def _guard(self, write: Callable[[], Any]) -> None:
@@ -92,7 +100,7 @@ def _read(folder: epath.Path, step: int, prefix: str) -> Params:
     wanted = ocp.args.PyTreeRestore(
         item=dict.fromkeys(checksums, 0), restore_args=as_numpy, partial_restore=True
     )
-    arrays = ocp.PyTreeCheckpointHandler().restore(folder.resolve() / str(step) / "arrays", args=wanted)
+    arrays = ocp.PyTreeCheckpointHandler().restore(files.absolute(folder) / str(step) / "arrays", args=wanted)
     for name, total in checksums.items():
         if _word_sum(arrays[name]) != total:
             raise ValueError(f"{name} does not match its checksum")

@@ -4,7 +4,7 @@ import functools
 import json
 import logging
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -27,15 +27,28 @@ def join_hosts(coordinator: str = "", processes: int | None = None, process: int
         raise UserError("Give --coordinator, --num_processes and --process_id together, or none of them.")
     if processes is not None and process is not None and not 0 <= process < processes:
         raise UserError(f"--process_id is {process}. Make it from 0 to {processes - 1}.")
+    if coordinator and not coordinator.rpartition(":")[2].isdigit():
+        raise UserError(f"--coordinator is {coordinator!r}. Give HOST:PORT, such as node0:8476.")
     timeout = int(os.environ.get("BBDM_HEARTBEAT_SECONDS", HEARTBEAT_SECONDS))
     jax.config.update("jax_enable_preemption_service", False)  # The training loop handles SIGTERM itself.
-    jax.distributed.initialize(
-        coordinator or None,
-        processes,
-        process,
-        cluster_detection_method="deactivate" if coordinator else None,
-        heartbeat_timeout_seconds=timeout,
-    )
+    try:
+        jax.distributed.initialize(
+            coordinator or None,
+            processes,
+            process,
+            cluster_detection_method="deactivate" if coordinator else None,
+            heartbeat_timeout_seconds=timeout,
+        )
+    except ValueError as error:
+        raise UserError(
+            f"The other hosts were not found ({error}). Give --coordinator, --num_processes and --process_id."
+        ) from error
+
+
+def require_one_host() -> None:
+    """A TPU slice joins its chips by itself, but checkpoints need the hosts to have joined as well."""
+    if jax.process_count() > 1 and not jax.distributed.is_initialized():
+        raise UserError(f"This is one of {jax.process_count()} hosts. Add --distributed on all of them.")
 
 
 def launched_on_many_hosts() -> bool:
@@ -58,13 +71,17 @@ def cache_compilations() -> None:
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
+def mesh_of(devices: Sequence[Any]) -> Mesh:
+    """Host by host, so that each host holds one stretch of a batch."""
+    return Mesh(np.array(sorted(devices, key=lambda d: (d.process_index, d.id))), (AXIS,))
+
+
 def global_mesh() -> Mesh:
-    """Every device, host by host, so that each host holds one stretch of a batch."""
-    return Mesh(np.array(sorted(jax.devices(), key=lambda d: (d.process_index, d.id))), (AXIS,))
+    return mesh_of(jax.devices())
 
 
 def local_mesh() -> Mesh:
-    return Mesh(np.array(jax.local_devices()), (AXIS,))
+    return mesh_of(jax.local_devices())
 
 
 def replicated(mesh: Mesh) -> NamedSharding:
@@ -87,10 +104,15 @@ def over_rows(function: Callable[..., Any], mesh: Mesh, shared: int) -> Callable
     return jax.jit(spread)
 
 
+def rows_for_each_device(pixels: int, platform: str) -> int:
+    """How many images of this many pixels keep a device busy with inference, in modest memory."""
+    budget = 2**15 if platform == "cpu" else 2**19
+    return min(max(budget // pixels, 1), 64)
+
+
 def inference_rows(pixels: int) -> int:
-    """A batch of images of this many pixels that keeps this host's devices busy in modest memory."""
-    budget = 2**15 if jax.default_backend() == "cpu" else 2**19
-    return min(max(budget // pixels, 1), 64) * jax.local_device_count()
+    """A batch of such images for this host's devices."""
+    return rows_for_each_device(pixels, jax.default_backend()) * jax.local_device_count()
 
 
 def split_spec(shape: tuple[int, ...], mesh: Mesh) -> P:

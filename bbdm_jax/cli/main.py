@@ -36,7 +36,12 @@ def _parser(chosen: str) -> argparse.ArgumentParser:
         if name in _CONFIGURABLE:
             command.epilog = "--config.KEY=VALUE sets a config key, as in --config.train.steps=5000."
         if name in _ON_MANY_HOSTS:
-            hosts = command.add_argument_group("many hosts (found by themselves on Slurm and Cloud TPU)")
+            hosts = command.add_argument_group(
+                "many hosts (found by themselves under srun and on GKE's TPUs)"
+            )
+            hosts.add_argument(
+                "--distributed", action="store_true", help="let JAX find the hosts: Cloud TPU VMs, Open MPI"
+            )
             hosts.add_argument("--coordinator", default="", metavar="HOST:PORT", help="address of process 0")
             hosts.add_argument("--num_processes", type=int, metavar="N", help="processes in the job")
             hosts.add_argument("--process_id", type=int, metavar="I", help="this one's number, from 0")
@@ -54,18 +59,24 @@ def _start_logging() -> None:
 
 def _start_devices(args: argparse.Namespace) -> None:
     from bbdm_jax import allocator
+    from bbdm_jax.planning import slices
 
     allocator.reuse_large_blocks()
+    if args.command == "plan" and args.topology is not None:
+        slices.prepare(args.topology)
+        return  # Programs for absent devices cannot be loaded again, so none are cached.
     from bbdm_jax import parallel
 
     parallel.cache_compilations()
     if args.command not in _ON_MANY_HOSTS:
         return
     named = args.coordinator or args.num_processes is not None or args.process_id is not None
-    if named or parallel.launched_on_many_hosts():
+    if named or args.distributed or parallel.launched_on_many_hosts():
         parallel.join_hosts(args.coordinator, args.num_processes, args.process_id)
         if not parallel.is_lead():
             log.setLevel(logging.WARNING)
+    else:
+        parallel.require_one_host()
 
 
 def _run(argv: list[str]) -> int:
@@ -84,11 +95,14 @@ def _joined() -> bool:
 
 def main(argv: Sequence[str] | None = None) -> int:
     _start_logging()
+    status = 1
     try:
         return _run(list(sys.argv[1:] if argv is None else argv))
     except KeyboardInterrupt as stop:
         log.error(str(stop) or "Interrupted. The same command carries on.")
-        return 128 + getattr(stop, "signal_number", 2)
+        status = 128 + getattr(stop, "signal_number", 2)
+        if hasattr(stop, "signal_number"):  # Every host has stopped at the same step.
+            return status
     except UserError as error:
         log.error(f"Error: {error}")
     except OSError as error:
@@ -96,7 +110,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         cure = "The disk is full. Free some space" if full else "Check the path and its permissions"
         log.error(f"Error: {error}. {cure}, then run the command again; it carries on where it can.")
     except Exception as error:
-        if "RESOURCE_EXHAUSTED" in str(error) or isinstance(error, MemoryError):
+        if isinstance(error, ImportError) and "gcsfs" in str(error):
+            log.error("Error: gs:// paths need gcsfs. Install it with `pip install 'bbdm-jax[gcs]'`.")
+        elif "RESOURCE_EXHAUSTED" in str(error) or isinstance(error, MemoryError):
             log.error(
                 "Error: out of memory. Lower the batch size or data.size, or set train.accumulate or "
                 f"train.remat; `bbdm plan` tells what fits. ({str(error)[:200]})"
@@ -107,5 +123,5 @@ def main(argv: Sequence[str] | None = None) -> int:
             raise
     if _joined():  # A normal exit would wait for hosts that are waiting for this one.
         logging.shutdown()
-        os._exit(1)
-    return 1
+        os._exit(status)
+    return status

@@ -53,7 +53,10 @@ class LatentCache:
 
     def build(self) -> None:
         """Encode the shards that are missing, shared out over the hosts."""
-        missing = [k for k in range(-(-self._records // SHARD_RECORDS)) if not self._is_whole(k)]
+        if parallel.is_lead():
+            files.remove_abandoned(self.folder)
+        shards = -(-self._records // SHARD_RECORDS)
+        missing = [k for k in parallel.host_share(shards) if not self._is_whole(k)]
         missing = sorted(set().union(*parallel.gather_objects(missing)))
         own = [missing[i] for i in parallel.host_share(len(missing))]
         total = sum(len(self._span(k)) for k in own)
@@ -66,12 +69,15 @@ class LatentCache:
                         file.write(record)
                         bar.update()
         parallel.barrier("latents")
+        if not all(parallel.gather_objects(shards == 0 or self._is_whole(shards - 1))):
+            raise UserError(
+                f"The hosts do not all see the latents in {self.folder}. "
+                "Set vqgan.cache to a folder that they share, or leave it empty to use the workdir."
+            )
 
     def read(self, record: int) -> Example:
         shard = self._shard(record // SHARD_RECORDS)
-        with shard.open("rb") as file:
-            file.seek(record % SHARD_RECORDS * self._record.itemsize)
-            data: bytes = file.read(self._record.itemsize)  # type: ignore[assignment]
+        data = files.read_range(shard, record % SHARD_RECORDS * self._record.itemsize, self._record.itemsize)
         if len(data) != self._record.itemsize or zlib.crc32(data[:-4]) != int.from_bytes(data[-4:], "little"):
             shard.unlink(missing_ok=True)
             raise UserError(

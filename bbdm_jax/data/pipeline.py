@@ -1,7 +1,7 @@
 """Batches through Grain. What a step sees depends on the seed and the step alone, so the step count is the
 data position, on any number of hosts."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -35,7 +35,9 @@ def image_source(examples: Examples) -> Source:
     return Source(len(examples), load)
 
 
-def training_batches(source: Source, batch_size: int, seed: int, start: int, stop: int) -> Iterator[Example]:
+def training_batches(
+    source: Source, batch_size: int, seed: int, start: int, stop: int
+) -> Generator[Example, None, None]:
     """This host's rows of the batches of steps start to stop-1. Each epoch is a new order of all examples."""
     order = grain.MapDataset.range(source.count).shuffle(seed).repeat()
     return _batches(
@@ -64,13 +66,15 @@ def padded_batches(
     return zip(_read(lambda k: load(span[min(k, len(span) - 1)]), slots, batch_size), counts, strict=True)
 
 
-def _batches(load: Callable[[int], Any], batch_size: int, start: int, stop: int) -> Iterator[Any]:
+def _batches(
+    load: Callable[[int], Any], batch_size: int, start: int, stop: int
+) -> Generator[Any, None, None]:
     rows = parallel.host_share(batch_size)
     slots = range(start * len(rows), stop * len(rows))
     return _read(lambda k: load(k // len(rows) * batch_size + rows[k % len(rows)]), slots, len(rows))
 
 
-def _read(load: Callable[[int], Any], slots: range, rows: int) -> Iterator[Any]:
+def _read(load: Callable[[int], Any], slots: range, rows: int) -> Generator[Any, None, None]:
     examples = grain.MapDataset.range(slots.start, slots.stop).map(load)
     reading = grain.ReadOptions(READ_THREADS, max(BATCHES_AHEAD * rows, READ_THREADS))
     batches = examples.to_iter_dataset(reading).batch(rows)

@@ -3,6 +3,7 @@
 import dataclasses
 import hashlib
 import math
+from collections.abc import Callable
 
 import jax
 import numpy as np
@@ -18,14 +19,21 @@ from bbdm_jax.run import Run
 from bbdm_jax.training.setup import Setup
 
 
-def encoder(run: Run, vqgan: Params) -> Encoder:
-    model, mesh, size = run.model, parallel.local_mesh(), parse_size(run.config.data.size)
+def cached_arrays(run: Run) -> Callable[[Params, Example], dict[str, jax.Array]]:
+    """(VQGAN, pairs of images) -> what the cache holds of them."""
+    model = run.model
 
     def latents(vqgan: Params, images: Example) -> dict[str, jax.Array]:
         arrays = {"target": model.codec.encode(vqgan, images["target"])}
         fresh_sources = run.config.data.task == "inpainting"
         return arrays if fresh_sources else arrays | model.source_arrays(vqgan, images["source"])
 
+    return latents
+
+
+def encoder(run: Run, vqgan: Params) -> Encoder:
+    model, mesh, size = run.model, parallel.local_mesh(), parse_size(run.config.data.size)
+    latents = cached_arrays(run)
     rows = parallel.inference_rows(math.prod(size))
     images = {
         name: jax.ShapeDtypeStruct((rows, *size, domain.channels), np.float32)

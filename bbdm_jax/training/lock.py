@@ -1,6 +1,7 @@
 """One trainer for each workdir."""
 
 import contextlib
+import logging
 import threading
 import time
 from collections.abc import Iterator
@@ -20,7 +21,8 @@ def sole_trainer(workdir: epath.Path) -> Iterator[None]:
     with contextlib.ExitStack() as held:
         taken = False
         if parallel.is_lead():
-            workdir.mkdir(parents=True, exist_ok=True)
+            if not files.is_remote(workdir):
+                workdir.mkdir(parents=True, exist_ok=True)
             hold = _lease(workdir / ".lease") if files.is_remote(workdir) else _lock(workdir / ".lock")
             try:
                 held.enter_context(hold)
@@ -28,6 +30,8 @@ def sole_trainer(workdir: epath.Path) -> Iterator[None]:
                 taken = True
         if any(parallel.gather_objects(taken)):
             raise UserError(f"Another trainer is using {workdir}. Stop it, or choose another --workdir.")
+        if parallel.is_lead():
+            files.remove_abandoned(workdir)
         yield
 
 
@@ -39,6 +43,7 @@ def _lock(path: epath.Path) -> contextlib.AbstractContextManager[object]:
 def _lease(path: epath.Path) -> Iterator[None]:
     """Buckets have no locks. The holder rewrites a file; one that stays unchanged is a dead holder's."""
     if path.exists():
+        logging.getLogger("bbdm").info(f"Waiting up to {LEASE_SECONDS:.0f} s to see if {path} is still held.")
         seen, deadline = path.read_text(), time.monotonic() + LEASE_SECONDS
         while time.monotonic() < deadline:
             time.sleep(LEASE_SECONDS / 20)
@@ -48,7 +53,7 @@ def _lease(path: epath.Path) -> Iterator[None]:
 
     def renew() -> None:
         while not done.wait(LEASE_SECONDS / 4):
-            with contextlib.suppress(OSError):  # The next renewal makes up for a lost one.
+            with contextlib.suppress(Exception):  # The next renewal makes up for a lost one.
                 path.write_text(str(time.time_ns()))
 
     path.write_text(str(time.time_ns()))

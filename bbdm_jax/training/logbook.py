@@ -1,16 +1,18 @@
 """What training writes as it goes: metrics.jsonl, TensorBoard events and the progress bar."""
 
+import contextlib
 import json
 import logging
 import math
 import os
 import sys
 import time
+from collections.abc import Iterator
 
 from etils import epath
 from tensorboardX import summary
 from tensorboardX.event_file_writer import EventsWriter
-from tensorboardX.proto.event_pb2 import Event
+from tensorboardX.proto.event_pb2 import Event, SessionLog
 from tqdm import tqdm
 
 from bbdm_jax import files
@@ -29,16 +31,38 @@ def _lines_up_to(path: epath.Path, step: int) -> list[str]:
     return kept
 
 
+class Speedometer:
+    """Times training steps alone: not compiling, validating, saving or drawing."""
+
+    def __init__(self) -> None:
+        self.steps, self._since = 0, time.monotonic()
+
+    @contextlib.contextmanager
+    def paused(self) -> Iterator[None]:
+        """The devices must be idle when it begins."""
+        began = time.monotonic()
+        yield
+        self._since += time.monotonic() - began
+
+    def take(self, batch_size: int) -> dict[str, float]:
+        """The speed since the last reading, if any step was timed."""
+        steps, now = self.steps, time.monotonic()
+        self.steps, self._since, seconds = 0, now, now - self._since
+        return {"images_per_second": steps * batch_size / seconds} if steps else {}
+
+
 class Logbook:
     """The lead host's record of one stage of training, from step `start` on."""
 
-    def __init__(self, folder: epath.Path, title: str, start: int, steps: int, batch_size: int) -> None:
+    def __init__(self, folder: epath.Path, title: str, start: int, steps: int) -> None:
         self._path = folder / "metrics.jsonl"
         self._lines = _lines_up_to(self._path, start)
         files.write_text(self._path, "".join(self._lines))
-        (folder / "tensorboard").mkdir(exist_ok=True)
+        if not files.is_remote(folder):
+            (folder / "tensorboard").mkdir(exist_ok=True)
         self._events = EventsWriter(os.fspath(folder / "tensorboard" / "events"))
-        self._batch_size, self._last = batch_size, (start, time.monotonic())
+        restart = SessionLog(status=SessionLog.START)  # TensorBoard drops the events from this step on.
+        self._events.write_event(Event(wall_time=time.time(), step=start + 1, session_log=restart))
         self._bar = tqdm(
             desc=title,
             initial=start,
@@ -52,10 +76,6 @@ class Logbook:
         self._bar.update()
 
     def record(self, step: int, values: dict[str, float]) -> None:
-        now = time.monotonic()
-        speed = (step - self._last[0]) * self._batch_size / (now - self._last[1])
-        self._last = (step, now)
-        values = values | {"images_per_second": speed}
         line = {"step": step} | {name: v if math.isfinite(v) else None for name, v in values.items()}
         self._lines.append(json.dumps(line) + "\n")
         if files.is_remote(self._path):  # Buckets cannot append.
@@ -68,7 +88,8 @@ class Logbook:
                 Event(wall_time=time.time(), step=step, summary=summary.scalar(name, value))
             )
         self._events.flush()
-        self._bar.set_postfix_str(f"{speed:.1f} images/s, loss {values['loss']:.4f}", refresh=False)
+        speed = f"{values['images_per_second']:.1f} images/s, " if "images_per_second" in values else ""
+        self._bar.set_postfix_str(f"{speed}loss {values['loss']:.4f}", refresh=False)
 
     def close(self) -> None:
         self._bar.close()
