@@ -1,5 +1,6 @@
 """From a config to the small frozen descriptions that inner code takes."""
 
+import dataclasses
 import math
 from typing import Any
 
@@ -61,7 +62,7 @@ def validate(config: ConfigDict) -> None:
     data_spec(config)
     if config.sample.steps > config.bridge.steps:
         raise UserError(
-            f"sample.steps is {config.sample.steps}, but the bridge has only bridge.steps={config.bridge.steps}. "
+            f"sample.steps is {config.sample.steps}, above bridge.steps={config.bridge.steps}. "
             "Lower sample.steps."
         )
     if config.bridge.objective == "scaled" and config.model.source == "none":
@@ -115,5 +116,7 @@ def model_spec(
         remat=config.train.remat,
         **{key: config.model[key] for key in keys},
     )
-    bridge = Bridge(**config.bridge.to_dict(), spread=1.0 if vqgan and config.vqgan.normalize else 0.5)
+    bridge = Bridge(**config.bridge.to_dict())
+    if vqgan:  # Latents vary as much from one to the next as overall.
+        bridge = dataclasses.replace(bridge, spread=1.0, detail=1.0)
     return Model(bridge, unet, codec, source, clip=config.sample.clip and vqgan is None)

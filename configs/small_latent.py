@@ -13,6 +13,7 @@ def get_config() -> ConfigDict:
     config.data.size = "64"
     config.vqgan.enabled = True
     config.model.width = 32
-    config.model.multipliers = (1, 2, 2)
+    config.model.multipliers = (1, 2)
+    config.train.steps = 2000
     config.train.batch_size = 8
     return config

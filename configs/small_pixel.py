@@ -1,6 +1,6 @@
 """python train.py --config=configs/small_pixel.py --data=DIR
 
-A 3M-parameter model in 64x64 pixels, small enough to train on a CPU.
+A 1.3M-parameter model in 64x64 pixels, small enough to train on a CPU.
 """
 
 from ml_collections import ConfigDict
@@ -12,6 +12,6 @@ def get_config() -> ConfigDict:
     config = defaults()
     config.data.size = "64"
     config.model.width = 32
-    config.model.multipliers = (1, 2, 4)
+    config.model.multipliers = (1, 2, 2)
     config.train.batch_size = 8
     return config

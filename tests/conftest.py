@@ -1,3 +1,4 @@
+import logging
 import os
 import tempfile
 from pathlib import Path
@@ -6,8 +7,33 @@ os.environ["JAX_PLATFORMS"] = "cpu"
 os.environ["BBDM_CACHE"] = os.environ.get("BBDM_TEST_CACHE") or tempfile.mkdtemp(prefix="bbdm-test-")
 
 import pytest
+from jaxtyping import install_import_hook
+
+# The shapes in these modules' annotations are checked in tests, and only there.
+install_import_hook(
+    [
+        f"bbdm_jax.networks.{name}"
+        for name in ("conv", "discriminator", "layers", "unet", "vqgan", "winograd")
+    ],
+    "beartype.beartype",
+)
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
+
+
+@pytest.fixture(autouse=True)
+def plain_logging():
+    """Undo what an earlier test's command line did to the logger."""
+    log = logging.getLogger("bbdm")
+    log.handlers, log.propagate = [], True
+    log.setLevel(logging.NOTSET)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def compile_once():
+    from bbdm_jax import parallel
+
+    parallel.cache_compilations()
 
 
 @pytest.fixture(scope="session")

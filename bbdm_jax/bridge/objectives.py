@@ -19,16 +19,18 @@ LOSSES = ("l1", "l2")
 
 
 def scalings(bridge: Bridge, m: ArrayLike) -> tuple[Array, Array, Array]:
-    """c_in, c_skip and c_out for targets of standard deviation v = `bridge.spread`.
+    """c_in, c_skip and c_out, for targets of deviation v = `bridge.spread` and detail w = `bridge.detail`.
 
-    With q = (1 - m) v^2 + 2 s m: c_in = ((1 - m) q)^(-1/2), c_skip = v^2 / q, c_out = v sqrt(2 s m / q).
-    At m = 1, u is zero and so is c_in.
+    With q(v) = (1 - m) v^2 + 2 s m: c_in = ((1 - m) q(v))^(-1/2), c_skip = w^2 / q(w), and c_out is the
+    deviation of x0 - c_skip u. At m = 1, u is zero and so is c_in.
     """
     m = jnp.asarray(m)
     noise = 2 * bridge.variance * m
-    q = (1 - m) * bridge.spread**2 + noise
-    c_in = jnp.where(m < 1, 1 / jnp.sqrt(jnp.where(m < 1, 1 - m, 1.0) * q), 0.0)
-    return c_in, bridge.spread**2 / q, bridge.spread * jnp.sqrt(noise / q)
+    q_spread, q_detail = ((1 - m) * v**2 + noise for v in (bridge.spread, bridge.detail))
+    c_in = jnp.where(m < 1, 1 / jnp.sqrt(jnp.where(m < 1, 1 - m, 1.0) * q_spread), 0.0)
+    c_skip = bridge.detail**2 / q_detail
+    c_out = jnp.sqrt((noise / q_detail * bridge.spread) ** 2 + c_skip**2 * noise * (1 - m))
+    return c_in, c_skip, c_out
 
 
 def network_input(bridge: Bridge, x: Array, source: Array, m: ArrayLike) -> Array:

@@ -16,7 +16,8 @@ GRIDS = ("even", "original")
 class Bridge:
     """A bridge of `steps` (T) indices whose variance is d(m) = 2 * `variance` * m (1 - m).
 
-    `spread` is the targets' standard deviation. Only the `scaled` objective uses it.
+    Only the `scaled` objective uses `spread`, the targets' standard deviation, and `detail`, that of
+    their finest structure.
     """
 
     steps: int = 1000
@@ -24,6 +25,7 @@ class Bridge:
     schedule: str = "paper"
     objective: str = "grad"
     spread: float = 0.5
+    detail: float = 0.05
 
 
 def times(bridge: Bridge) -> Float[np.ndarray, " T"]:
@@ -58,7 +60,8 @@ def grid(total: int, steps: int, kind: str = "even") -> Int[np.ndarray, " steps"
         raise ValueError(f"unknown grid {kind!r}")
     if kind == "original" and 3 <= steps < total:
         falling = total - 1 - np.arange(steps - 2) * ((total - 1) / (steps - 2))
-        return np.append(np.maximum(falling.astype(np.int64), 2), [1, 0])
+        lowest = np.arange(steps - 1, 1, -1)  # Beyond T/2 steps, the original would visit index 1 twice.
+        return np.append(np.maximum(falling.astype(np.float32).astype(np.int64), lowest), [1, 0])
     return np.arange(steps, 0, -1) * total // steps - 1
 
 

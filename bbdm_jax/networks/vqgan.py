@@ -108,7 +108,7 @@ class Encoder(nnx.Module):
 
 
 class Decoder(nnx.Module):
-    """Levels are numbered as in the encoder, finest first. `upsample[i]` leads from level i + 1 to level i."""
+    """Levels are numbered finest first. `upsample[i]` leads from level i + 1 to level i."""
 
     def __init__(self, spec: VQGANSpec, rng: Rng) -> None:
         widths = [spec.width * factor for factor in spec.multipliers]

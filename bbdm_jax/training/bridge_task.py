@@ -83,9 +83,8 @@ def bridge_task(model: Model, spec: LossSpec) -> Task:
         prediction = model.predict(params, x, index, encoded)
         wanted = objectives.objective(bridge, x, target, encoded.source, noise, m)
         predicted = objectives.predicted_target(bridge, prediction, x, encoded.source, m)
-        return _total(
-            spec, frozen, draw, objectives.distance(spec.distance, prediction, wanted), predicted, target
-        )
+        error = objectives.distance(spec.distance, prediction, wanted)
+        return _total(spec, frozen, draw, error, predicted, target)
 
     return Task(loss)
 

@@ -33,7 +33,7 @@ def for_inference(weights: Params, dtype: str) -> Params:
 
 
 class Programs:
-    """The first arguments of each are weights and plans, the same for all rows. The rest have a row an image."""
+    """Each takes weights and plans first, the same for all rows, then arrays with a row for each image."""
 
     def __init__(self, model: Model, mesh: Mesh) -> None:
         self._model = model

@@ -14,7 +14,7 @@ Image = Float[np.ndarray, "height width channels"]
 OVERLAP = 0.25
 
 
-def _starts(length: int, tile: int) -> list[int]:
+def tile_starts(length: int, tile: int) -> list[int]:
     """Evenly spread, from edge to edge, overlapping by at least OVERLAP."""
     stride = max(int(tile * (1 - OVERLAP)), 1)
     return np.linspace(0, length - tile, -(-(length - tile) // stride) + 1).round().astype(int).tolist()
@@ -34,7 +34,7 @@ def map_tiles(
     Both are trees of arrays that cover one grid of `cells`, each at its own whole number of pixels a cell.
     `tile` counts cells.
     """
-    corners = list(itertools.product(*map(_starts, cells, tile)))
+    corners = list(itertools.product(*map(tile_starts, cells, tile)))
 
     def window(corner: tuple[int, ...], scale: int) -> tuple[slice, ...]:
         return tuple(
@@ -53,7 +53,7 @@ def map_tiles(
         fade, total = _fade(tile[axis] * scale), np.zeros(cells[axis] * scale, np.float32)
         spans = {
             start: slice(start * scale, start * scale + len(fade))
-            for start in _starts(cells[axis], tile[axis])
+            for start in tile_starts(cells[axis], tile[axis])
         }
         for span in spans.values():
             total[span] += fade

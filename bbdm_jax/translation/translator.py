@@ -2,7 +2,6 @@
 
 import collections
 import hashlib
-import json
 import logging
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -35,7 +34,8 @@ class Translator:
         self.latent = run.vqgan is not None
         self._model, self._mesh = run.model, parallel.local_mesh()
         self._size = parse_size(run.config.data.size)
-        self.batch_size = parallel.inference_rows(math.prod(self._size))
+        self.batch_size = parallel.inference_rows(math.prod(self._tile))
+        self._image_rows = parallel.inference_rows(math.prod(self._size))
         self._programs = Programs(self._model, self._mesh)
         self._rows: dict[Any, int] = {}
         self._warned = False
@@ -54,10 +54,12 @@ class Translator:
             run = run.configured({"precision": precision})
         specs.validate(run.config)
         _, weights = trained_weights(run, checkpoint)
-        digest = hashlib.sha256(json.dumps([run.model.codec.dtype, run.config.sample.to_dict()]).encode())
-        for name in sorted(weights):
-            digest.update(np.ascontiguousarray(weights[name]))
-        return cls(run, weights, run.codec_weights(), digest.hexdigest()[:32])
+        codec = run.codec_weights()
+        digest = hashlib.sha256(repr((run.model, run.config.sample.to_dict())).encode())
+        for arrays in (weights, *codec):
+            for name in sorted(arrays):
+                digest.update(np.ascontiguousarray(arrays[name]))
+        return cls(run, weights, codec, digest.hexdigest()[:32])
 
     def __call__(
         self,
@@ -200,7 +202,9 @@ class Translator:
     def _batched(self, program: Callable[..., Any], shared: tuple[Any, ...], *arrays: Any) -> Any:
         """Run a program over any number of rows. Short batches are padded to the size already compiled."""
         count, devices = len(jax.tree.leaves(arrays)[0]), self._mesh.size
-        needed = math.ceil(min(count, self.batch_size) / devices) * devices
+        on_latents = program in (self._programs.walk, self._programs.denoise)
+        most = self.batch_size if on_latents else min(self.batch_size, self._image_rows)
+        needed = math.ceil(min(count, most) / devices) * devices
         rows = self._rows[program] = max(self._rows.get(program, 0), needed)
         running: collections.deque[Any] = collections.deque()
         done = []

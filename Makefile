@@ -1,0 +1,32 @@
+# `make demo` and `make test` need only Python 3.11 or later. They set up .venv themselves.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: install demo test lint clean
+
+install: $(VENV)/.installed
+
+# The pins are for Python 3.11. Later versions take the newest releases.
+$(VENV)/.installed: pyproject.toml requirements.txt
+	@$(PYTHON) -c 'import sys; sys.exit(0 if sys.version_info >= (3, 11) else "Python 3.11 or later is needed. Name one: make PYTHON=python3.11")'
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet -e '.[test]' \
+	    $$($(BIN)/python -c 'import sys; print("-r requirements.txt" * (sys.version_info < (3, 12)))')
+	touch $@
+
+demo: install
+	$(BIN)/bbdm train --config=demo --workdir=runs/demo
+	$(BIN)/bbdm sample --workdir=runs/demo --samples=4
+	@echo "Sources, four outputs for each, and targets: $$(ls runs/demo/previews/0*.png | tail -n 1)"
+
+test: install
+	$(BIN)/python -m pytest -q -n 2 --dist loadfile
+
+lint: install
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+clean:
+	rm -rf $(VENV) build dist

@@ -1,0 +1,62 @@
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+from bbdm_jax.training import optimizer
+from bbdm_jax.training.optimizer import EmaSpec, OptimizerSpec, PlateauSpec
+
+ADAM = OptimizerSpec("adam", 1.0, 0.9, 0.99, 0.0, warmup=0, schedule="constant", steps=8)
+
+
+def averages(spec, steps):
+    """The EMA of a weight that goes 1, 2, 3, ..."""
+    ema, params, seen = optimizer.weight_ema(spec), {"w": jnp.zeros(())}, []
+    state = ema.init(params)
+    for _ in range(steps):
+        updates, state = ema.update({"w": jnp.ones(())}, state, params)
+        params = optax.apply_updates(params, updates)
+        seen.append(float(state.weights["w"]))
+    return seen
+
+
+def rates(spec, losses):
+    transformation, params = optimizer.build(spec), {"w": jnp.zeros(2)}
+    state, update, seen = transformation.init(params), jax.jit(transformation.update), []
+    for loss in losses:
+        seen.append(float(optimizer.learning_rate(spec, state)))
+        _, state = update({"w": jnp.ones(2)}, state, params, value=jnp.float32(loss))
+    return seen
+
+
+def test_the_ema_copies_until_its_start_then_decays_at_each_interval():
+    assert averages(EmaSpec(decay=0.5, start=2, interval=2), 6) == [1, 2, 2, 3, 3, 4.5]
+
+
+def test_a_warming_ema_soon_forgets_the_initial_weights():
+    assert averages(EmaSpec(decay=0.999, warmup=True), 1) == pytest.approx([9 / 11])
+
+
+def test_warm_up_and_decay():
+    spec = dataclasses.replace(ADAM, warmup=2, schedule="decay")
+    assert rates(spec, [0] * 8) == [0.5, 1, 1, 1, 1, 0.75, 0.5, 0.25]
+
+
+def test_the_plateau_waits_out_its_patience_and_cooldown_and_stops_at_its_floor():
+    plateau = PlateauSpec(factor=0.5, patience=2, cooldown=1, floor=0.6)
+    spec = dataclasses.replace(ADAM, learning_rate=2.0, schedule="plateau", plateau=plateau)
+    assert rates(spec, [1.0] * 14) == pytest.approx([2] * 4 + [1] * 4 + [0.6] * 6)
+
+
+def test_muon_evens_out_the_directions_of_hidden_convolutions_only():
+    rng = np.random.default_rng(0)
+    grad = (rng.normal(size=(3, 3, 4, 4)) * [10, 3, 1, 1]).astype(np.float32)
+    grads = {"down.0.conv1.kernel": grad, "conv_out.kernel": grad}
+    transformation = optimizer.build(dataclasses.replace(ADAM, name="muon"))
+    updates, _ = transformation.update(grads, transformation.init(grads), grads, value=0.0)
+    singular = np.linalg.svd(updates["down.0.conv1.kernel"].reshape(-1, 4), compute_uv=False)
+    assert singular.max() / singular.min() < 2
+    np.testing.assert_array_equal(np.sign(updates["conv_out.kernel"]), -np.sign(grad))
