@@ -70,8 +70,8 @@ class Writer:
             write()
         except (OSError, ValueError) as error:  # TensorStore reports a full disk as a ValueError.
             raise UserError(
-                f"A checkpoint could not be written to {self._folder} ({_gist(error)}). Earlier ones are whole. "
-                "Free disk space or mend the permissions, then run the same command to carry on."
+                f"A checkpoint could not be written to {self._folder} ({_gist(error)}). Earlier ones are "
+                "whole. Free disk space or mend the permissions, then run the same command to carry on."
             ) from error
 
 

@@ -76,7 +76,7 @@ def _has_ended(process: int) -> bool:
 
 
 def read_range(path: epath.Path, start: int, size: int) -> bytes:
-    """Up to `size` bytes. From a bucket it fetches only those, where an open file would read megabytes ahead."""
+    """Up to `size` bytes. An open file in a bucket would read megabytes ahead."""
     if is_remote(path):
         filesystem, name = fsspec.url_to_fs(os.fspath(path))
         return filesystem.cat_file(name, start, start + size)

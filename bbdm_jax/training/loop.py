@@ -164,7 +164,7 @@ def _merge(window: dict[str, metrics.Average], scalars: Outputs) -> dict[str, me
 
 
 class _Keeper:
-    """Logs, validates, previews and saves when each is due. Between those steps it never waits for a device."""
+    """Logs, validates, previews and saves when each is due. In between it never waits for a device."""
 
     def __init__(self, stage: Stage, frozen: Any, state: TrainState, cleanup: contextlib.ExitStack) -> None:
         self.stage, self.frozen, start = stage, frozen, int(state.step)

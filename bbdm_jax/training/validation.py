@@ -20,7 +20,7 @@ _GOLDEN = (5**0.5 - 1) / 2  # Its multiples spread evenly over [0, 1) for any co
 def make_validation(
     task: Task, mesh: Mesh, batches: Callable[[], Iterable[tuple[Batch, np.ndarray]]]
 ) -> Callable[[Params, Any], float]:
-    """(params, frozen) -> the mean loss. `batches` yields this host's rows and their indices, -1 for padding."""
+    """(params, frozen) -> the mean loss. `batches` yields this host's rows and indices, -1 for padding."""
 
     def on_device(params: Params, frozen: Any, batch: Batch, indices: Array) -> Array:
         keys = jax.vmap(jax.random.fold_in, (None, 0))(jax.random.key(0), jnp.maximum(indices, 0))

@@ -1,0 +1,227 @@
+"""Kills, signals, bad steps, full disks and damaged files. Where no process must die, the task is a toy."""
+
+import dataclasses
+import logging
+import os
+import random
+import resource
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from etils import epath
+from processes import SURVIVE, Process, config_flags, logged, write_pairs
+
+from bbdm_jax import checkpoints, files
+from bbdm_jax import config as configs
+from bbdm_jax.data.pipeline import Source
+from bbdm_jax.errors import UserError
+from bbdm_jax.training import lock
+from bbdm_jax.training.loop import Stage, fit
+from bbdm_jax.training.optimizer import EmaSpec, OptimizerSpec
+from bbdm_jax.training.step import StepSpec, Task
+from bbdm_jax.training.stopping import Stopped
+from bbdm_jax.training.trainer import train
+
+BATCH = 8
+
+
+def toy(folder, steps, on_step=lambda step: 1.0, **changes):
+    """A regression on 4,096 weights. `on_step` is called as a step's data are read, and scales them."""
+
+    def loss(params, frozen, batch, draw, late):
+        losses = jnp.square(batch["x"] - params["w"]).mean(1)
+        return losses, {"loss": losses}
+
+    def load(i, rng):
+        if rng is None:
+            return {"x": np.ones(4096, np.float32)}
+        _, slot = rng.bit_generator.seed_seq.entropy
+        return {"x": (1 + rng.standard_normal(4096, np.float32)) * np.float32(on_step(slot // BATCH + 1))}
+
+    optimizer = OptimizerSpec("adam", 0.02, 0.9, 0.99, 0.0, 0, "constant", steps, ema=EmaSpec(0.5))
+    stage = Stage(
+        title="Toy",
+        folder=epath.Path(folder),
+        task=Task(loss),
+        spec=StepSpec(optimizer),
+        initial=lambda: {"w": np.zeros(4096, np.float32)},
+        frozen={},
+        train=Source(16, load),
+        validation=Source(3, load),
+        batch_size=BATCH,
+        log_every=1,
+        checkpoint_every=4,
+        max_bad_steps=6,
+    )
+    return dataclasses.replace(stage, **changes)
+
+
+def saved(folder, name="checkpoints"):
+    return checkpoints.steps(epath.Path(folder) / name)
+
+
+@pytest.fixture(scope="module")
+def undisturbed(tmp_path_factory):
+    return fit(toy(tmp_path_factory.mktemp("toy"), 12))["w"]
+
+
+@pytest.fixture
+def warnings(caplog, monkeypatch):
+    monkeypatch.setattr(logging.getLogger("bbdm"), "propagate", True)
+    return caplog
+
+
+def test_a_killed_run_ends_with_the_same_bits(tmp_path):
+    survive, calm, killed, steps = SURVIVE, tmp_path / "calm", tmp_path / "killed", 12
+    survive["finish"](calm, steps)
+    assert survive["kill_repeatedly"](killed, steps, 3, random.Random(0)) == 3
+    survive["finish"](killed, steps)
+    assert survive["outcome"](killed) == survive["outcome"](calm)
+    assert logged(killed) == logged(killed / "vqgan") == list(range(1, steps + 1))
+    assert not survive["leftovers"](killed)
+
+
+def test_a_second_trainer_is_refused_and_ctrl_c_saves(tmp_path):
+    workdir, data = tmp_path / "run", write_pairs(tmp_path / "data")
+    changes = {"train.steps": 10**6, "train.checkpoint_every": 10**6}
+    with Process(["train", f"--data={data}", f"--workdir={workdir}", *config_flags(changes)]) as trainer:
+        trainer.wait_until(lambda: len(logged(workdir)) > 2)
+        with pytest.raises(UserError, match="Another trainer"):
+            train(configs.defaults(), workdir)
+        trainer.send_signal(signal.SIGINT)
+        signalled_at = len(logged(workdir))
+        output = trainer.ends_with(128 + signal.SIGINT)
+    (step,) = saved(workdir)
+    assert step <= signalled_at + 2 and f"saved at step {step}." in output
+    assert logged(workdir) == list(range(1, step + 1))
+
+
+@pytest.mark.parametrize("at", [4, 12], ids=["midway", "after the last step"])
+def test_sigterm_stops_with_a_checkpoint_and_is_never_swallowed(tmp_path, undisturbed, at):
+    def preview(weights, step):
+        if step == at:
+            signal.raise_signal(signal.SIGTERM)
+
+    with pytest.raises(Stopped, match=f"step {at}") as stop:
+        fit(toy(tmp_path, 12, preview=preview))
+    assert stop.value.signal_number == signal.SIGTERM and saved(tmp_path)[-1] == at
+    np.testing.assert_array_equal(fit(toy(tmp_path, 12))["w"], undisturbed)
+
+
+def test_a_bad_step_is_skipped_and_counted(tmp_path):
+    weights = fit(toy(tmp_path, 6, lambda step: np.nan if step == 4 else 1))
+    assert np.isfinite(weights["w"]).all()
+    assert logged(tmp_path, "skipped_steps") == [0, 0, 0, 1, 1, 1]
+    assert [loss is None for loss in logged(tmp_path, "loss")] == [False] * 3 + [True] + [False] * 2
+    assert saved(tmp_path) == [5, 6]  # Step 4's checkpoint waited for a good step.
+
+
+def test_a_streak_of_bad_steps_stops_the_run_and_spares_the_checkpoint(tmp_path, undisturbed):
+    with pytest.raises(UserError, match="not finite for 6 steps in a row, up to step 11"):
+        fit(toy(tmp_path, 12, lambda step: np.inf if step > 5 else 1))
+    assert saved(tmp_path) == [4]
+    np.testing.assert_array_equal(fit(toy(tmp_path, 12))["w"], undisturbed)
+
+
+def test_a_full_disk_is_named_and_the_run_resumes(tmp_path, undisturbed):
+    fit(toy(tmp_path, 4))
+    script = "import sys, test_survival as t; t.fill_disk(sys.argv[1])"
+    result = subprocess.run(
+        [sys.executable, "-c", script, tmp_path], cwd=Path(__file__).parent, capture_output=True, text=True
+    )
+    assert "could not be written" in result.stdout and "File too large" in result.stdout, result.stderr
+    assert saved(tmp_path) == [4]
+    np.testing.assert_array_equal(fit(toy(tmp_path, 12))["w"], undisturbed)
+    assert logged(tmp_path) == list(range(1, 13)) and not list(tmp_path.rglob("*-tmp*"))
+
+
+def fill_disk(folder):
+    """In a process of its own, since the limit would also cut pytest's files."""
+    resource.setrlimit(resource.RLIMIT_FSIZE, (8192, 8192))
+    try:
+        fit(toy(folder, 12))
+    except UserError as error:
+        print(error)
+
+
+@pytest.mark.parametrize("harm", ["truncated", "flipped", "no notes"])
+def test_a_damaged_checkpoint_gives_way_to_the_one_before(tmp_path, undisturbed, warnings, harm):
+    fit(toy(tmp_path, 8))
+    newest = tmp_path / "checkpoints" / "8"
+    largest = max(filter(Path.is_file, newest.rglob("*")), key=lambda path: path.stat().st_size)
+    content = bytearray(largest.read_bytes())
+    if harm == "no notes":
+        (newest / "notes" / "metadata").unlink()
+    elif harm == "flipped":
+        content[len(content) // 2] ^= 1
+    largest.write_bytes(content[: len(content) // 2] if harm == "truncated" else content)
+    np.testing.assert_array_equal(fit(toy(tmp_path, 12))["w"], undisturbed)
+    assert f"{newest} is damaged" in warnings.text
+    assert logged(tmp_path) == list(range(1, 13)) and saved(tmp_path) == [8, 12]
+
+
+def test_a_run_with_no_whole_checkpoint_does_not_start_afresh(tmp_path):
+    fit(toy(tmp_path, 4))
+    (tmp_path / "checkpoints/4/notes/metadata").write_text("{")
+    with pytest.raises(UserError, match="Every checkpoint"):
+        fit(toy(tmp_path, 8))
+
+
+def test_a_best_checkpoint_lost_to_a_kill_is_made_again(tmp_path):
+    fit(toy(tmp_path, 4))
+    epath.Path(tmp_path / "best/4").rmtree()
+    fit(toy(tmp_path, 8, lambda step: -100))
+    assert logged(tmp_path, "validation_loss")[0] < logged(tmp_path, "validation_loss")[1]
+    assert saved(tmp_path, "best") == [4]
+
+
+def test_the_speed_leaves_out_compiling_and_previews(tmp_path):
+    pause = 1.0
+
+    def loss(*arguments):
+        time.sleep(pause)  # While it is traced, for the step and for validation.
+        return toy(tmp_path, 6).task.loss(*arguments)
+
+    fit(toy(tmp_path, 6, task=Task(loss), log_every=2, preview=lambda weights, step: time.sleep(pause)))
+    speeds = logged(tmp_path, "images_per_second")
+    assert len(speeds) == 3 and min(speeds) > 2 * BATCH / pause
+
+
+def test_profile_writes_a_trace(tmp_path):
+    fit(toy(tmp_path, 8, profile=True))
+    (trace,) = (tmp_path / "tensorboard").rglob("*.xplane.pb")
+    assert b"step" in trace.read_bytes()
+
+
+def test_only_abandoned_partial_files_are_removed(tmp_path):
+    with subprocess.Popen(["true"]) as ended:
+        pass
+    with files.replacing(epath.Path(tmp_path / "ours")):
+        (live,) = tmp_path.iterdir()
+        dead = tmp_path / live.name.replace(f"-{os.getpid()}.", f"-{ended.pid}.")
+        busy, idle = (tmp_path / f".{name}.00000000-{ended.pid}.partial" for name in ("busy", "idle"))
+        for path in (dead, busy, idle):
+            path.touch()
+        os.utime(idle, (0, 0))
+        files.remove_abandoned(tmp_path)
+        assert set(tmp_path.iterdir()) == {live, busy}
+
+
+def test_a_lease_is_refused_while_renewed_and_taken_from_the_dead(tmp_path, monkeypatch):
+    monkeypatch.setattr(lock, "LEASE_SECONDS", 1.0)
+    monkeypatch.setattr(files, "is_remote", lambda path: True)
+    workdir = epath.Path(tmp_path)
+    (workdir / ".lease").write_text("a dead trainer's")
+    with lock.sole_trainer(workdir), pytest.raises(UserError, match="Another"), lock.sole_trainer(workdir):
+        pass
+    assert not (workdir / ".lease").exists()
+
+
+def test_a_bucket_path_stays_in_its_bucket():
+    assert str(files.absolute(epath.Path("gs://bucket/run"))) == "gs://bucket/run"
