@@ -42,14 +42,15 @@ def measure(program: Program, capacity: int | None, hlo_folder: epath.Path | Non
     needed = memory.argument_size_in_bytes + memory.output_size_in_bytes - memory.alias_size_in_bytes
     needed += memory.temp_size_in_bytes + memory.generated_code_size_in_bytes
     traffic = sum(c.size * (program.repeats if c.in_loop else 1) for c in hlo.collectives(text))
-    seconds = counts.get("optimal_seconds")
+    # The TPU compiler adds -1 s, its "unknown", for each of these calls, which only rename memory.
+    seconds = counts.get("optimal_seconds", 0) + text.count('custom_call_target="ConcatBitcast"')
     return Cost(
         program.images,
         fits=needed <= capacity if capacity else True,
         bytes_per_device=needed,
         flops=counts["flops"] * program.repeats if counts.get("flops", 0) > 0 else None,
         collective_bytes=traffic,
-        estimated_seconds=seconds * program.repeats if seconds else None,
+        estimated_seconds=seconds * program.repeats if seconds > 0 else None,
     )
 
 

@@ -33,8 +33,10 @@ def prepare(topology: str) -> None:
 def devices(topology: str) -> list[Any]:
     from jax.experimental import topologies
 
+    # On these, JAX takes a chip's two cores as one device.
+    options = {"chip_config_name": "megacore"} if topology.startswith(("v4:", "v5p:")) else {}
     try:
-        return list(topologies.get_topology_desc(topology, "tpu").devices)
+        return list(topologies.get_topology_desc(topology, "tpu", **options).devices)
     except RuntimeError as error:
         reason = str(error).split("\n")[0][:200]
         raise UserError(
