@@ -37,7 +37,7 @@ _DEFAULTS: dict[str, Any] = {
     "model": {
         "source": "concat",
         "rescaler_channels": 3,
-        "width": 64,
+        "width": 0,
         "multipliers": (),
         "blocks": 1,
         "attention": (),
@@ -93,7 +93,7 @@ _DEFAULTS: dict[str, Any] = {
     },
     "plateau": {"factor": 0.5, "patience": 3000, "cooldown": 2000, "threshold": 1e-4, "floor": 5e-7},
     "ema": {"decay": 0.99, "start": 0, "interval": 1, "warmup": True},
-    "sample": {"steps": 20, "eta": 1.0, "grid": "even", "clip": True},
+    "sample": {"steps": 20, "eta": 1.0, "carry_above": 0.6, "grid": "quadratic", "clip": True},
     "distill": {"enabled": False, "teacher": True, "intervals": 32},
 }
 
@@ -138,6 +138,7 @@ _PAPER: dict[str, Any] = {
     "ema.interval": 16,
     "ema.warmup": False,
     "sample.steps": 200,
+    "sample.carry_above": 1.0,
     "sample.grid": "original",
 }
 

@@ -71,6 +71,11 @@ class Codec:
         images = match_channels(images, self.vqgan.channels).astype(self.dtype)
         return bind(self.vqgan, vqgan).encode(images, project=not self.before_quant_conv)
 
+    def codes(self, vqgan: Params, latents: Float[Array, "n rows columns z"]) -> Int[Array, "n rows columns"]:
+        assert self.vqgan
+        network = bind(self.vqgan, vqgan)
+        return network.nearest(network.quant_conv(latents) if self.before_quant_conv else latents)
+
     def decode(
         self, vqgan: Params, latents: Float[Array, "n rows columns z"], shape: tuple[int, ...]
     ) -> Float[Array, "n h w c"]:
@@ -78,8 +83,8 @@ class Codec:
         if self.vqgan is None:
             return latents
         network = bind(self.vqgan, vqgan)
-        codes = network.nearest(network.quant_conv(latents) if self.before_quant_conv else latents)
-        images = network.decode(network.codebook[...][codes].astype(self.dtype)).astype(jnp.float32)
+        quantized = network.codebook[...][self.codes(vqgan, latents)]
+        images = network.decode(quantized.astype(self.dtype)).astype(jnp.float32)
         return match_channels(images[:, : shape[0], : shape[1]], shape[2])
 
 

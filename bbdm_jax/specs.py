@@ -27,14 +27,14 @@ _CHOICES = {
     "sample.grid": GRIDS,
 }
 _POSITIVE = (
-    "data.crops bridge.variance model.width model.multipliers model.blocks model.head_channels model.groups "
+    "data.crops bridge.variance model.multipliers model.blocks model.head_channels model.groups "
     "model.rescaler_channels vqgan.width vqgan.multipliers vqgan.blocks vqgan.groups vqgan.patch "
     "vqgan.latent_channels vqgan.codes vqgan.steps vqgan.learning_rate train.steps train.accumulate "
     "train.log_every train.checkpoint_every train.max_bad_steps optimizer.learning_rate plateau.factor "
     "ema.interval sample.steps distill.intervals"
 )
 _BELOW_ONE = ("optimizer.beta1", "optimizer.beta2", "plateau.factor", "plateau.threshold", "ema.decay")
-_AT_MOST_ONE = ("sample.eta", "vqgan.adversarial_start")
+_AT_MOST_ONE = ("sample.eta", "sample.carry_above", "vqgan.adversarial_start")
 
 
 def _check_number(key: str, value: Any) -> None:
@@ -93,12 +93,22 @@ def vqgan_spec(config: ConfigDict, channels: int) -> VQGANSpec:
     return VQGANSpec(channels=channels, encoder_channels=config.vqgan.latent_channels, **shape)
 
 
-def choose_unet(config: ConfigDict, size: tuple[int, int], factor: int) -> dict[str, Any]:
-    """Values for the model keys left open: patches in pixel space, and levels down to about 8x8."""
+def choose_unet(
+    config: ConfigDict, size: tuple[int, int], factor: int, channels: int, platform: str
+) -> dict[str, Any]:
+    """Values for the model keys left open, for targets of `size` and `channels`.
+
+    Pixels go in 2x2 patches, levels go down to about 8x8, and the first is twice as wide as a patch.
+    """
     side = max(size) / factor
     patch = config.model.patch or (2 if factor == 1 and side >= 32 else 1)
     levels = min(max(round(math.log2(side / patch / 8)) + 1, 2), 5)
-    return {"model.patch": patch, "model.multipliers": config.model.multipliers or (1, 2, 2, 4, 4)[:levels]}
+    width = max(32 if platform == "cpu" else 64, 32 * math.ceil(channels * patch**2 / 16))
+    return {
+        "model.patch": patch,
+        "model.width": config.model.width or width,
+        "model.multipliers": config.model.multipliers or (1, 2, 2, 4, 4)[:levels],
+    }
 
 
 def model_spec(

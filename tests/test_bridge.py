@@ -180,6 +180,11 @@ def test_the_sampler_reaches_the_oracles_moments(sees_source, eta, covariance):
     assert found == pytest.approx((0.99, covariance), abs=0.03)
 
 
+def test_noise_is_carried_only_above_the_given_position():
+    fresh = sampler.plan(Bridge(10), schedule.grid(10, 10), carry_above=0.65).steps.noise > 0
+    assert fresh.tolist() == [True, False, False] + [True] * 6 + [False]
+
+
 def test_one_step_gives_the_mean_and_states_end_at_the_sample():
     bridge, source = Bridge(), jnp.array([1.0, -2.0])
     denoise = oracle(bridge, source, True)

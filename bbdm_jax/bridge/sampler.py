@@ -27,10 +27,16 @@ def _ends(bridge: Bridge, indices: Int[np.ndarray, " steps"]) -> tuple[Array, Ar
     return jnp.asarray(m), jnp.asarray(np.append(m[1:], 0.0))
 
 
-def plan(bridge: Bridge, indices: Int[np.ndarray, " steps"], eta: float = 1.0) -> Plan:
-    """Reverse steps from the source itself. The first has eta = 1, since the source holds no noise."""
+def plan(
+    bridge: Bridge, indices: Int[np.ndarray, " steps"], eta: float = 1.0, carry_above: float = 1.0
+) -> Plan:
+    """Reverse steps from the source itself. The first has eta = 1, since the source holds no noise.
+
+    Steps that end above m = `carry_above` have eta = 0. Carrying the first noise that far keeps more of
+    the variety in large features than a few posterior steps do.
+    """
     m, n = _ends(bridge, indices)
-    etas = jnp.full(len(indices), eta, m.dtype).at[0].set(1.0)
+    etas = jnp.where(n > carry_above, 0.0, eta).at[0].set(1.0)
     return Plan(jnp.asarray(indices), reverse_step(m, n, bridge.variance, etas), jnp.ones(()), jnp.zeros(()))
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 SCHEDULES = ("paper", "linear", "sin", "cosine")
-GRIDS = ("even", "original")
+GRIDS = ("quadratic", "even", "original")
 
 
 @dataclass(frozen=True)
@@ -51,6 +51,7 @@ def times(bridge: Bridge) -> Float[np.ndarray, " T"]:
 def grid(total: int, steps: int, kind: str = "even") -> Int[np.ndarray, " steps"]:
     """`steps` distinct indices falling from total-1. The network is called once at each.
 
+    `quadratic` starts with short steps, near the source, where an image's large features are decided.
     `original` spends its last two calls at indices 1 and 0. Where that leaves no room for
     distinct indices (under three steps, or all of them) it is the even grid.
     """
@@ -58,6 +59,9 @@ def grid(total: int, steps: int, kind: str = "even") -> Int[np.ndarray, " steps"
         raise ValueError(f"steps must be from 1 to {total}, not {steps}")
     if kind not in GRIDS:
         raise ValueError(f"unknown grid {kind!r}")
+    if kind == "quadratic":
+        k = np.arange(steps)
+        return total - 1 - np.maximum(total * k**2 // steps**2, k)
     if kind == "original" and 3 <= steps < total:
         falling = total - 1 - np.arange(steps - 2) * ((total - 1) / (steps - 2))
         lowest = np.arange(steps - 1, 1, -1)  # Beyond T/2 steps, the original would visit index 1 twice.

@@ -26,7 +26,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     )
     add("--samples", type=int, default=1, metavar="N", help="outputs for each input (default: 1)")
     add("--seed", type=int, default=0, metavar="N", help="decides the noise (default: 0)")
-    add("--eta", type=float, help="fresh noise at each step, from 0 to 1 (default: the run's sample.eta)")
+    add("--eta", type=float, help="fresh noise at each step, from 0 to 1 (default: as the run's config says)")
     add("--summary", action="store_true", help="also write the samples' mean and per-pixel spread")
     add("--trajectory", action="store_true", help="also write the walk from source to target")
     add("--overwrite", action="store_true", help="replace files in the output that bbdm did not write")

@@ -82,17 +82,21 @@ def check_vqgan(
     """Measure each side's round trip on `count` pairs, and warn if one is poor. It uses one local device."""
 
     @jax.jit
-    def round_trip(weights: Params, image: Float[Array, "h w c"]) -> tuple[Array, Array]:
+    def round_trip(weights: Params, image: Float[Array, "h w c"]) -> tuple[Array, Array, Array]:
         latent = codec.encode(weights, image[None])
-        return latent.astype(jnp.float32), codec.decode(weights, latent, image.shape)[0]
+        return (
+            latent.astype(jnp.float32),
+            codec.decode(weights, latent, image.shape)[0],
+            codec.codes(weights, latent),
+        )
 
     weights = jax.device_put(vqgan, jax.local_devices()[0])
-    results = []
+    results, chosen = [], []
     columns: dict[str, np.ndarray] = {}
     domains = (examples.source, examples.target)
     for side, domain, images in zip(SIDES, domains, _some_pairs(examples, count), strict=True):
         trips = [jax.device_get(round_trip(weights, image)) for image in images]
-        latents, decoded = (np.stack(part) for part in zip(*trips, strict=True))
+        latents, decoded, codes = (np.stack(part) for part in zip(*trips, strict=True))
         decoded = decoded.clip(-1, 1) if domain.is_picture else decoded
         blank = images.mean((1, 2), keepdims=True)
         result = RoundTrip(
@@ -104,8 +108,11 @@ def check_vqgan(
             *result,
         )
         results.append(result)
+        chosen.append(codes)
         shown = slice(_QUICK_PAIRS)
         columns |= {side: domain.preview(images[shown]), f"{side} decoded": domain.preview(decoded[shown])}
+    used, codebook = len(np.unique(chosen)), len(vqgan["codebook"])
+    log.info("Their %d latents use %d of the %d codes.", np.size(chosen), used, codebook)
     if sheet_path and parallel.is_lead():
         save_sheet(sheet_path, columns)
         log.info("Round trips: %s", sheet_path)

@@ -61,7 +61,8 @@ def weightless_run(config: ConfigDict, channels: tuple[int, int], mesh: Mesh, pl
     """The run that training would make of `config`, whose data.size is known, on these devices."""
     specs.validate(config)
     vqgan = specs.vqgan_spec(config, max(channels)) if specs.is_latent(config) else None
-    chosen = specs.choose_unet(config, parse_size(config.data.size), vqgan.factor if vqgan else 1)
+    factor = vqgan.factor if vqgan else 1
+    chosen = specs.choose_unet(config, parse_size(config.data.size), factor, channels[1], platform)
     chosen |= {"train.batch_size": batch_size(config, mesh.size), "train.previews": False}
     if config.precision == "auto":
         chosen["precision"] = "float32" if platform == "cpu" else "bfloat16"
@@ -106,7 +107,7 @@ def sampling_programs(run: Run, mesh: Mesh, platform: str) -> Iterator[Program]:
     config, model, size = run.config, run.model, parse_size(run.config.data.size)
     if config.vqgan.only:
         return
-    rows = parallel.rows_for_each_device(size[0] * size[1], platform) * mesh.size
+    rows = parallel.rows_for_each_device(size[0] * size[1] // model.codec.factor**2, platform) * mesh.size
     programs, codec = Programs(model, mesh), run.codec_weights()
     weights, vqgan = jax.eval_shape(
         lambda *both: [for_inference(one, model.codec.dtype) for one in both], shapes(model.unet), codec.vqgan
@@ -121,15 +122,22 @@ def sampling_programs(run: Run, mesh: Mesh, platform: str) -> Iterator[Program]:
         name: str, function: Callable[..., Any], shared: Any, split: Any, repeats: int = 1
     ) -> Program:
         arguments = _all_on(shared, parallel.replicated(mesh)) + _all_on(split, parallel.by_rows(mesh))
-        return Program(name, function, arguments, rows, repeats)
+        return Program(name, function, arguments, jax.tree.leaves(split)[0].shape[0], repeats)
+
+    def fewer(latents_or_images: ShapeDtypeStruct) -> ShapeDtypeStruct:
+        """The VQGAN takes smaller batches than the U-Net does."""
+        count = parallel.rows_for_each_device(size[0] * size[1], platform) * mesh.size
+        return _floats(count, *latents_or_images.shape[1:])
 
     if run.vqgan:
-        yield program("encode", programs.encode, (codec,), (images,))
+        yield program("encode", programs.encode, (codec,), (fewer(images),))
     yield program(
         "sample", programs.walk, (weights, plan), (encoded, ShapeDtypeStruct((rows, 2), "u4")), steps
     )
     if run.vqgan:
-        yield program("decode", programs.decode((*size, run.target.channels)), (codec,), (encoded.source,))
+        yield program(
+            "decode", programs.decode((*size, run.target.channels)), (codec,), (fewer(encoded.source),)
+        )
 
 
 def _floats(*shape: int) -> ShapeDtypeStruct:

@@ -31,6 +31,7 @@ _OPEN = {
     "data.size": "auto",
     "data.fit": "auto",
     "model.patch": 0,
+    "model.width": 0,
     "model.multipliers": (),
     "train.batch_size": 0,
 }
@@ -103,7 +104,8 @@ def resolve(config: ConfigDict, workdir: epath.PathLike) -> Setup:
             vqgan, pretrained = pretrained_vqgan(config, channels)
         run = dataclasses.replace(run, vqgan=vqgan)
     factor = run.vqgan.factor if run.vqgan else 1
-    run = run.configured(specs.choose_unet(config, parse_size(config.data.size), factor))
+    size, platform = parse_size(config.data.size), jax.default_backend()
+    run = run.configured(specs.choose_unet(config, size, factor, run.target.channels, platform))
     examples, validation = (
         Examples(p, run.data, run.source, run.target) for p in (dataset.train, dataset.validation)
     )

@@ -21,6 +21,7 @@ from bbdm_jax.data.inputs import Input, file_inputs, held_out_inputs
 from bbdm_jax.data.pairs import open_dataset
 from bbdm_jax.data.tasks import Image
 from bbdm_jax.errors import UserError
+from bbdm_jax.files import remove_abandoned
 from bbdm_jax.translation.destination import Destination
 from bbdm_jax.translation.ledger import Ledger, checksum
 from bbdm_jax.translation.outputs import Outputs
@@ -99,6 +100,7 @@ def translate_files(
     parts = [JobResult(**part) for part in parallel.gather_objects(dataclasses.asdict(result))]
     if parallel.is_lead():
         Ledger(folder).merge()
+        remove_abandoned(folder)
     failures = [message for part in parts for message in part.failures]
     return JobResult(sum(part.written for part in parts), sum(part.skipped for part in parts), failures)
 

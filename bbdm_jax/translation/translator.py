@@ -80,7 +80,7 @@ class Translator:
             samples: if given, this many outputs for each image, on a new axis before the height.
             names: one for each image. A file's stem gives what `bbdm sample` gives for that file.
                 By default an image is named by its pixels.
-            eta: 1 draws fresh noise at each step, 0 only at the first.
+            eta: 1 draws fresh noise at each step, 0 only at the first. By default, as the run says.
 
         Returns:
             [H, W, C] for one image, and [N, H, W, C] for a batch.
@@ -169,6 +169,7 @@ class Translator:
 
     def _plan(self, steps: int | None, eta: float | None) -> sampler.Plan:
         config, bridge, steps = self.run.config, self._model.bridge, self.check_steps(steps)
+        carries = eta is None and self._model.source_input != "none"
         eta = config.sample.eta if eta is None else eta
         if not 0 <= eta <= 1:
             raise UserError(f"eta is {eta}. Give a number from 0 to 1.")
@@ -182,8 +183,9 @@ class Translator:
                 "eta below 1 is exact only for a network that sees the source, and this one does not. "
                 "Its outputs may drift from the targets' distribution; eta=1 is safe."
             )
+        indices = schedule.grid(bridge.steps, steps, config.sample.grid)
         return jax.device_get(
-            sampler.plan(bridge, schedule.grid(bridge.steps, steps, config.sample.grid), eta)
+            sampler.plan(bridge, indices, eta, config.sample.carry_above if carries else 1.0)
         )
 
     def _on_devices(self, weights: Any) -> Any:

@@ -1,0 +1,108 @@
+"""Our side of speed.py: the product's own training step and Translator, on random weights."""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+from bbdm_jax import allocator
+
+allocator.reuse_large_blocks()  # As the command line does.
+
+import jax  # noqa: E402
+import numpy as np  # noqa: E402
+from etils import epath  # noqa: E402
+
+from bbdm_jax import config as configs  # noqa: E402
+from bbdm_jax import parallel, specs  # noqa: E402
+from bbdm_jax.data.domain import Domain  # noqa: E402
+from bbdm_jax.interop.lpips_weights import load_lpips  # noqa: E402
+from bbdm_jax.model import CodecWeights  # noqa: E402
+from bbdm_jax.networks.params import count, initial, shapes  # noqa: E402
+from bbdm_jax.run import Run  # noqa: E402
+from bbdm_jax.training import latents, stages, state_files  # noqa: E402
+from bbdm_jax.training.bridge_task import Frozen  # noqa: E402
+from bbdm_jax.training.step import make_step  # noqa: E402
+from bbdm_jax.translation.translator import Translator  # noqa: E402
+
+Work = tuple[Callable[[], Any], int]
+"""What to time, and the parameters of its U-Net. What it returns, if a dictionary, times its parts."""
+
+
+def _run(preset: str, precision: str) -> Run:
+    config = configs.override(configs.load(preset), {"precision": precision})
+    vqgan = specs.vqgan_spec(config, 3) if specs.is_latent(config) else None
+    side = int(config.data.size)
+    run = Run(epath.Path("unused"), config, Domain.eight_bit(), Domain.eight_bit(), vqgan)
+    return run.configured(
+        specs.choose_unet(config, (side, side), vqgan.factor if vqgan else 1, 3, jax.default_backend())
+    )
+
+
+def _images(batch: int, side: int) -> np.ndarray:
+    return np.random.default_rng(0).uniform(-1, 1, (batch, side, side, 3)).astype(np.float32)
+
+
+def _training(run: Run, batch: int) -> Work:
+    model, mesh = run.model, parallel.global_mesh()
+    task, spec = stages.task_of(run.config, model), stages.step_spec(run.config)
+    state, shardings = state_files.restore_or_start(
+        run.path, task, spec, mesh, lambda: initial(model.unet, 0)
+    )
+    lpips = load_lpips() if stages.loss_spec(run.config, model).perceptual else {}
+    frozen = parallel.place(Frozen(CodecWeights({}, {}), lpips, {}), parallel.replicated(mesh))
+    step, pairs = make_step(task, spec, mesh, shardings), _images(2 * batch, 64)
+
+    def work() -> None:
+        nonlocal state
+        rows = parallel.place_rows({"source": pairs[:batch], "target": pairs[batch:]}, mesh)
+        state, _ = jax.block_until_ready(step(state, frozen, rows))
+
+    return work, count(shapes(model.unet))
+
+
+def train(precision: str, batch: int, steps: int) -> Work:
+    return _training(_run("edges2shoes", precision), batch)
+
+
+def small_pixel(precision: str, batch: int, steps: int) -> Work:
+    return _training(_run("small_pixel", precision), batch)
+
+
+def translate(precision: str, batch: int, steps: int) -> Work:
+    run = _run("edges2shoes", precision)
+    translator = Translator(run, initial(run.model.unet, 0), CodecWeights(initial(run.vqgan, 0), {}))
+    sources, names = _images(batch, 256), [str(i) for i in range(batch)]
+    return lambda: translator.translate(sources, names, steps=steps), count(shapes(run.model.unet))
+
+
+def encode(precision: str, batch: int, steps: int) -> Work:
+    """What the latent cache pays for one pair in one flip."""
+    run = _run("edges2shoes", precision)
+    encoder = latents.encoder(run, initial(run.vqgan, 0))
+    images = _images(encoder.batch_size, 256)
+
+    def work() -> dict[str, float]:
+        start = time.perf_counter()
+        encoder.encode({"source": images, "target": images})
+        return {"pair": (time.perf_counter() - start) / len(images)}
+
+    return work, 0
+
+
+def matmul(precision: str, batch: int, steps: int) -> Work:
+    side = 3072 if jax.default_backend() == "cpu" else 8192
+    a = jax.device_put(np.random.default_rng(0).normal(size=(side, side)).astype(precision))
+    product = jax.jit(lambda a: jax.numpy.dot(a, a, preferred_element_type=np.float32))
+
+    def work() -> dict[str, float]:
+        start = time.perf_counter()
+        product(a).block_until_ready()
+        return {"gflop": (time.perf_counter() - start) / (2 * side**3 / 1e9)}
+
+    return work, 0
+
+
+def device() -> tuple[str, int | None]:
+    """The accelerator's name and peak memory; on the CPU, nothing."""
+    stats = jax.devices()[0].memory_stats()
+    return (jax.devices()[0].device_kind, stats["peak_bytes_in_use"]) if stats else ("", None)

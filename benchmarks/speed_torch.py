@@ -1,0 +1,172 @@
+"""The peer of speed.py: diffusers' networks, which match the original's parameter for parameter.
+
+`original` is float32 and eager, and encodes both images at every step. `tuned` has cached latents,
+bfloat16 autocast, channels_last and fused Adam. Both hold a copy of the weights for the EMA, but are not
+charged for updating it.
+"""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from diffusers import UNet2DModel, VQModel
+from torch import Tensor, nn
+from torch.nn import functional
+
+DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
+Work = tuple[Callable[[], Any], int]
+
+
+def _placed(network: nn.Module, way: str) -> Any:
+    return network.to(DEVICE, memory_format=torch.channels_last) if way == "tuned" else network.to(DEVICE)
+
+
+def _unet(way: str, widths: tuple[int, ...] = (128, 512, 1024), **changes: int) -> UNet2DModel:
+    shape = {"in_channels": 3, "out_channels": 3, "layers_per_block": 2, "attention_head_dim": 64} | changes
+    unet = UNet2DModel(
+        block_out_channels=widths,
+        down_block_types=["ResnetDownsampleBlock2D"] * len(widths),
+        up_block_types=["ResnetUpsampleBlock2D"] * len(widths),
+        resnet_time_scale_shift="scale_shift",
+        attn_norm_num_groups=changes.get("norm_num_groups", 32),
+        **shape,
+    )
+    return _placed(unet, way)
+
+
+def _vqgan(way: str) -> VQModel:
+    vqgan = VQModel(
+        down_block_types=["DownEncoderBlock2D"] * 3,
+        up_block_types=["UpDecoderBlock2D"] * 3,
+        block_out_channels=(128, 256, 512),
+        layers_per_block=2,
+        num_vq_embeddings=8192,
+    )
+    return _placed(vqgan.eval().requires_grad_(False), way)
+
+
+def _images(batch: int, side: int, way: str) -> Tensor:
+    images = torch.rand(batch, 3, side, side, device=DEVICE) * 2 - 1
+    return images.contiguous(memory_format=torch.channels_last) if way == "tuned" else images
+
+
+def _autocast(way: str) -> torch.autocast:
+    return torch.autocast(DEVICE, torch.bfloat16, enabled=way == "tuned")
+
+
+def _now() -> float:
+    if DEVICE == "cuda":
+        torch.cuda.synchronize()
+    return time.perf_counter()
+
+
+def _count(network: nn.Module) -> int:
+    return sum(weight.numel() for weight in network.parameters())
+
+
+def _on_bridge(source: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
+    index = torch.randint(1000, (len(target),), device=DEVICE)
+    m = ((index + 1) / 1000).view(-1, 1, 1, 1)
+    return (1 - m) * target + m * source + (2 * m * (1 - m)).sqrt() * torch.randn_like(target), index
+
+
+def train(way: str, batch: int, steps: int) -> Work:
+    unet, vqgan = _unet(way), _vqgan(way) if way == "original" else None
+    optimizer = torch.optim.Adam(unet.parameters(), 1e-4, fused=True if way == "tuned" else None)
+    unet.ema = [weight.detach().clone() for weight in unet.parameters()]
+    pair = [_images(batch, 256 if vqgan else 64, way) for _ in range(2)]
+
+    def work() -> dict[str, float]:
+        source, target = (vqgan.encode(images).latents for images in pair) if vqgan else pair
+        start = _now()
+        x, index = _on_bridge(source, target)
+        with _autocast(way):
+            loss = functional.l1_loss(unet(x, index).sample.float(), x - target)
+        loss.backward()
+        optimizer.step()
+        optimizer.zero_grad()
+        return {"unet": _now() - start}
+
+    return work, _count(unet)
+
+
+def translate(way: str, batch: int, steps: int) -> Work:
+    unet, vqgan, sources = _unet(way).eval(), _vqgan(way), _images(batch, 256, way)
+
+    @torch.no_grad()
+    def work() -> None:
+        with _autocast(way):
+            x = vqgan.encode(sources).latents.float()
+            for k in range(steps, 0, -1):
+                kept = (k - 1) / k
+                target = x - unet(x, 1000 * k // steps - 1).sample
+                x = kept * x + (1 - kept) * target + (2 * kept / steps) ** 0.5 * torch.randn_like(x)
+            vqgan.decode(x).sample.cpu()
+
+    return work, _count(unet)
+
+
+def _perceptual() -> Callable[[Tensor, Tensor], Tensor]:
+    """The work of AlexNet LPIPS, on random weights."""
+    shapes = (
+        (3, 64, 11, 4, 2),
+        (64, 192, 5, 1, 2),
+        (192, 384, 3, 1, 1),
+        (384, 256, 3, 1, 1),
+        (256, 256, 3, 1, 1),
+    )
+    layers = nn.ModuleList(nn.Conv2d(*shape) for shape in shapes).requires_grad_(False).to(DEVICE)
+
+    def loss(a: Tensor, b: Tensor) -> Tensor:
+        total = 0
+        for depth, layer in enumerate(layers):
+            a, b = layer(a).relu(), layer(b).relu()
+            total = total + (functional.normalize(a) - functional.normalize(b)).square().mean()
+            if depth < 2:
+                a, b = functional.max_pool2d(a, 3, 2), functional.max_pool2d(b, 3, 2)
+        return total
+
+    return loss
+
+
+@torch.no_grad()
+def _muon_step(momenta: dict[Tensor, Tensor]) -> None:
+    for weight, momentum in momenta.items():
+        x = weight.grad.lerp(momentum.lerp_(weight.grad, 0.05), 0.95).flatten(1)
+        x = x / (x.norm() + 1e-8)
+        for _ in range(5):
+            gram = x @ x.T
+            x = 3.4445 * x + (2.0315 * gram @ gram - 4.775 * gram) @ x
+        weight.sub_(x.view_as(weight), alpha=1e-3)
+
+
+def small_pixel(way: str, batch: int, steps: int) -> Work:
+    """`same` has the preset's loss and optimizer too. `plain` has only the network, with L2 and Adam."""
+    shape = {"in_channels": 24, "out_channels": 12, "layers_per_block": 1, "attention_head_dim": 32}
+    unet = _unet(way, (32, 64, 64), norm_num_groups=8, **shape)
+    hidden = [
+        w for name, w in unet.named_parameters() if w.shape[2:] == (3, 3) and not name.startswith("conv_")
+    ]
+    momenta = {weight: torch.zeros_like(weight) for weight in hidden if way == "same"}
+    optimizer = torch.optim.Adam([weight for weight in unet.parameters() if weight not in momenta], 1e-4)
+    source, target, perceptual = _images(batch, 64, way), _images(batch, 64, way), _perceptual()
+
+    def work() -> None:
+        x, index = _on_bridge(source, target)
+        patches = functional.pixel_unshuffle(torch.cat([x, source], 1), 2)
+        predicted = functional.pixel_shuffle(unet(patches, index).sample, 2)
+        loss = functional.mse_loss(predicted, target)
+        (loss + perceptual(predicted, target) if way == "same" else loss).backward()
+        optimizer.step()
+        _muon_step(momenta)
+        unet.zero_grad()
+        _now()
+
+    return work, _count(unet)
+
+
+def device() -> tuple[str, int | None]:
+    return (
+        (torch.cuda.get_device_name(), torch.cuda.max_memory_allocated()) if DEVICE == "cuda" else ("", None)
+    )
