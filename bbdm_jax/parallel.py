@@ -59,7 +59,7 @@ def launched_on_many_hosts() -> bool:
 
 def cache_compilations() -> None:
     """Keep compiled programs on disk, unless the user has set JAX's own cache."""
-    if jax.config.jax_compilation_cache_dir is not None:
+    if jax.config.values["jax_compilation_cache_dir"] is not None:
         return
     folder = cache_dir() / "compiled"
     try:

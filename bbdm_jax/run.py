@@ -57,9 +57,10 @@ class Run:
                     f"{path} has format {stored['format']}, and this release reads up to {FORMAT}. "
                     "Upgrade bbdm-jax."
                 )
-            vqgan = stored["vqgan"] and VQGANSpec(
-                **{key: tuple(v) if isinstance(v, list) else v for key, v in stored["vqgan"].items()}
-            )
+            shape: dict[str, Any] = {
+                key: tuple(v) if isinstance(v, list) else v for key, v in (stored["vqgan"] or {}).items()
+            }
+            vqgan = VQGANSpec(**shape) if shape else None
             source, target = Domain.from_json(stored["source"]), Domain.from_json(stored["target"])
             return cls(
                 path, configs.from_dict(stored["config"]), source, target, vqgan, stored["data_identity"]

@@ -1,6 +1,7 @@
 """Networks as a spec and a flat dictionary of weights, which is what optimizers and files hold."""
 
 import functools
+import hashlib
 from collections.abc import Mapping
 from typing import Any, Protocol, TypeVar
 
@@ -56,3 +57,12 @@ def bind(spec: Spec[Network], params: Mapping[str, Any]) -> Network:
 
 def count(params: Params) -> int:
     return sum(leaf.size for leaf in params.values())
+
+
+def digest(description: str, *weights: Params) -> str:
+    """Changes with the description or with any weight."""
+    hashed = hashlib.sha256(description.encode())
+    for params in weights:
+        for name in sorted(params):
+            hashed.update(np.asarray(params[name]).tobytes())
+    return hashed.hexdigest()[:32]

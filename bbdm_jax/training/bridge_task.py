@@ -39,7 +39,7 @@ class _Point(NamedTuple):
 
     encoded: Encoded
     target: Array
-    index: Array
+    time_index: Array
     m: Array
     noise: Array
     x: Array

@@ -1,7 +1,6 @@
 """Putting a run's pairs through its frozen VQGAN, once."""
 
 import dataclasses
-import hashlib
 import math
 from collections.abc import Callable
 
@@ -12,18 +11,18 @@ from etils import epath
 from bbdm_jax import parallel
 from bbdm_jax.cache import cache_dir
 from bbdm_jax.data.latent_cache import Encoder, LatentCache
-from bbdm_jax.data.pipeline import Example, Source
+from bbdm_jax.data.pipeline import Source
 from bbdm_jax.data.spec import parse_size
-from bbdm_jax.networks.params import Params
+from bbdm_jax.networks.params import Params, digest
 from bbdm_jax.run import Run
 from bbdm_jax.training.setup import Setup
 
 
-def cached_arrays(run: Run) -> Callable[[Params, Example], dict[str, jax.Array]]:
+def cached_arrays(run: Run) -> Callable[[Params, dict[str, jax.Array]], dict[str, jax.Array]]:
     """(VQGAN, pairs of images) -> what the cache holds of them."""
     model = run.model
 
-    def latents(vqgan: Params, images: Example) -> dict[str, jax.Array]:
+    def latents(vqgan: Params, images: dict[str, jax.Array]) -> dict[str, jax.Array]:
         arrays = {"target": model.codec.encode(vqgan, images["target"])}
         fresh_sources = run.config.data.task == "inpainting"
         return arrays if fresh_sources else arrays | model.source_arrays(vqgan, images["source"])
@@ -32,7 +31,7 @@ def cached_arrays(run: Run) -> Callable[[Params, Example], dict[str, jax.Array]]
 
 
 def encoder(run: Run, vqgan: Params) -> Encoder:
-    model, mesh, size = run.model, parallel.local_mesh(), parse_size(run.config.data.size)
+    mesh, size = parallel.local_mesh(), parse_size(run.config.data.size)
     latents = cached_arrays(run)
     rows = parallel.inference_rows(math.prod(size))
     images = {
@@ -40,14 +39,12 @@ def encoder(run: Run, vqgan: Params) -> Encoder:
         for name, domain in (("source", run.source), ("target", run.target))
     }
     shapes = {name: array.shape[1:] for name, array in jax.eval_shape(latents, vqgan, images).items()}
-    digest = hashlib.sha256(repr(dataclasses.astuple(model.codec)).encode())
-    for name in sorted(vqgan):
-        digest.update(np.ascontiguousarray(vqgan[name]))
+    identity = digest(repr(dataclasses.astuple(run.model.codec)), vqgan)
     weights, encode = (
         parallel.place(vqgan, parallel.replicated(mesh)),
         parallel.over_rows(latents, mesh, shared=1),
     )
-    return Encoder(lambda images: jax.device_get(encode(weights, images)), rows, shapes, digest.hexdigest())
+    return Encoder(lambda images: jax.device_get(encode(weights, images)), rows, shapes, identity)
 
 
 def cached_sources(setup: Setup) -> tuple[Source, Source]:

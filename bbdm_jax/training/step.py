@@ -151,10 +151,10 @@ def make_step(task: Task, spec: StepSpec, mesh: Mesh, shardings: TrainState, lat
             scalars |= more
 
         finite = jnp.isfinite(scalars["loss"] + scalars["gradient_norm"])
-        kept = optax.tree.where(
+        params, moments, extra = optax.tree.where(
             finite, (params, moments, extra), (state.params, state.optimizer, state.extra)
         )
         streak = jnp.where(finite, 0, state.streak + 1)
-        return TrainState(state.step + 1, *kept, state.skipped + ~finite, streak), scalars
+        return TrainState(state.step + 1, params, moments, extra, state.skipped + ~finite, streak), scalars
 
     return jax.jit(step, donate_argnums=0, out_shardings=(shardings, parallel.replicated(mesh)))

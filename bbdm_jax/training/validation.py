@@ -35,7 +35,7 @@ def make_validation(
 
     def validate(params: Params, frozen: Any) -> float:
         sums = [add_up(params, frozen, *parallel.place_rows(batch, mesh)) for batch in batches()]
-        total, count = np.sum(jax.device_get(sums), 0, dtype=np.float64)
+        total, count = np.array(jax.device_get(sums), np.float64).sum(0)
         return float(total / count)
 
     return validate

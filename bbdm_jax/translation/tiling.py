@@ -83,7 +83,7 @@ def walk(
     neighbours settle on the same picture and not on two that meet at a seam.
     """
     plan, rng = jax.device_get(plan), np.random.default_rng(key)
-    x = plan.start_source * source + plan.start_noise * rng.standard_normal(source.shape, np.float32)
+    x: Any = plan.start_source * source + plan.start_noise * rng.standard_normal(source.shape, np.float32)
     yield x
     for k, index in enumerate(plan.indices):
         step = jax.tree.map(lambda weights, k=k: weights[k], plan.steps)

@@ -18,7 +18,7 @@ from bbdm_jax.data.examples import prepare_source
 from bbdm_jax.data.spec import parse_size
 from bbdm_jax.errors import UserError
 from bbdm_jax.model import CodecWeights
-from bbdm_jax.networks.params import Params
+from bbdm_jax.networks.params import Params, digest
 from bbdm_jax.run import Run
 from bbdm_jax.translation import tiling
 from bbdm_jax.translation.programs import Programs, for_inference, noise_key
@@ -55,11 +55,8 @@ class Translator:
         specs.validate(run.config)
         _, weights = trained_weights(run, checkpoint)
         codec = run.codec_weights()
-        digest = hashlib.sha256(repr((run.model, run.config.sample.to_dict())).encode())
-        for arrays in (weights, *codec):
-            for name in sorted(arrays):
-                digest.update(np.ascontiguousarray(arrays[name]))
-        return cls(run, weights, codec, digest.hexdigest()[:32])
+        identity = digest(repr((run.model, run.config.sample.to_dict())), weights, *codec)
+        return cls(run, weights, codec, identity)
 
     def __call__(
         self,
