@@ -94,7 +94,7 @@ _DEFAULTS: dict[str, Any] = {
     "plateau": {"factor": 0.5, "patience": 3000, "cooldown": 2000, "threshold": 1e-4, "floor": 5e-7},
     "ema": {"decay": 0.99, "start": 0, "interval": 1, "warmup": True},
     "sample": {"steps": 20, "eta": 1.0, "carry_above": 0.6, "grid": "quadratic", "clip": True},
-    "distill": {"enabled": False, "teacher": True, "intervals": 32},
+    "distill": {"enabled": False, "teacher": True, "intervals": 16},
 }
 
 _PAPER: dict[str, Any] = {

@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from bbdm_jax.bridge import gaussians, objectives, sampler, schedule
 from bbdm_jax.bridge.consistency import consistency_target
 from bbdm_jax.bridge.schedule import Bridge
+from bbdm_jax.config import defaults
 
 quick = settings(max_examples=40, deadline=None, derandomize=True, database=None)
 either = pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["eager", "jit"])
@@ -200,6 +201,7 @@ def test_a_consistency_student_of_the_oracle_has_its_moments_in_four_calls(has_t
     """The student is linear in x and y with a weight for each index, which can hold the exact answer."""
     bridge = Bridge(steps=128, schedule="cosine", objective="scaled")
     times, top = jnp.asarray(schedule.times(bridge)), schedule.noisy_start(bridge)
+    intervals = defaults().distill.intervals
     index = jnp.tile(jnp.arange(top + 1), 32)
     optimizer = optax.adam(optax.linear_schedule(0.03, 0, 1000))
 
@@ -216,7 +218,7 @@ def test_a_consistency_student_of_the_oracle_has_its_moments_in_four_calls(has_t
         target = RHO * source + (1 - RHO**2) ** 0.5 * own
         x = gaussians.marginal(target, source, times[index], bridge.variance).draw(noise)
         guide = oracle(bridge, source, True)(x, index) if has_teacher else target
-        wanted = consistency_target(bridge, student(weights, source), x, index, guide, source, 32)
+        wanted = consistency_target(bridge, student(weights, source), x, index, guide, source, intervals)
         return jnp.square(student(weights, source)(x, index) - wanted).mean()
 
     def update(carry, key):
@@ -228,4 +230,6 @@ def test_a_consistency_student_of_the_oracle_has_its_moments_in_four_calls(has_t
         update, (start, optimizer.init(start)), jax.random.split(jax.random.key(2), 1000)
     )
     plan = sampler.student_plan(bridge, schedule.student_grid(bridge, 4))
-    assert moments(plan, lambda source: student(weights, source)) == pytest.approx((1.0, RHO), rel=0.1)
+    found = moments(plan, lambda source: student(weights, source))
+    print(f"variance and covariance: {found}")
+    assert found == pytest.approx((1.0, RHO), rel=0.1)

@@ -20,7 +20,7 @@ _STUDENT = {
     "distill.enabled": True,
     "sample.steps": STUDENT_CALLS,
     "sample.eta": 1.0,
-    "train.steps": 1500,
+    "train.steps": 800,
     "train.loss": "l1",
     "optimizer.learning_rate": 5e-4,
 }
