@@ -83,19 +83,24 @@ def test_a_random_vqgan_fails_the_check(data, shared, messages):
 class Fading:
     """A codec that keeps only a fraction of each image's contrast against white."""
 
-    def encode(self, kept, images):
-        return 1 - kept * (1 - images)
+    def encode(self, weights, images):
+        return 1 - weights["kept"] * (1 - images)
 
-    def decode(self, kept, latents, shape):
+    def decode(self, weights, latents, shape):
         return latents
+
+    def codes(self, weights, latents):
+        return np.zeros(latents.shape[:-1], int)
 
 
 @pytest.mark.parametrize(("kept", "passed"), [(0.0, False), (0.7, True), (float("nan"), False)])
 def test_a_high_psnr_on_nearly_blank_images_is_not_enough(data, messages, kept, passed):
     dataset = open_dataset(DataSpec(path="data"))
-    results = check_vqgan(Fading(), kept, Examples(dataset.train, *survey(dataset, DataSpec(path="data"))))
+    weights = {"kept": kept, "codebook": np.zeros((4, 3))}
+    results = check_vqgan(Fading(), weights, Examples(dataset.train, *survey(dataset, DataSpec(path="data"))))
     assert [result.passed for result in results] == [passed, passed]
     assert ("poorly" in messages.text) != passed
+    assert "use 1 of the 4 codes" in messages.text
     if kept >= 0:
         error = 12 / 256 * ((1 - kept) * 55 / 255) ** 2
         assert results[0].psnr == pytest.approx(-10 * np.log10(error), abs=0.01)

@@ -123,13 +123,13 @@ def test_rescaler_statistics_and_latents_before_quant_conv(tmp_path):
     saved = checkpoint(latent=True)
     run = converted(tmp_path, saved, LATENT)
     assert (run.vqgan, run.model.unet, run.model.clip) == (VQGAN, LATENT_UNET, False)
-    images = np.random.default_rng(0).uniform(-1, 1, (1, 8, 8, 3)).astype(np.float32)
+    images = jax.random.uniform(jax.random.key(0), (1, 8, 8, 3), minval=-1)
     halved = images.reshape(1, 4, 2, 4, 2, 3).mean((2, 4))
     context = halved @ saved["ema"]["cond_stage_model.channel_mapper.weight"][:, :, 0, 0].T
 
     @jax.jit
     def both_ways(weights, params):
-        model, index = run.model, np.array([7])
+        model, index = run.model, jax.numpy.array([7])
         encoded = model.encode_source(weights, images)
         ours = (
             encoded.source,

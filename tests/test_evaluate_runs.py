@@ -33,6 +33,7 @@ def root(tmp_path_factory):
         )
     for name, changes in (("pixel", {}), ("latent", LATENT), ("vqgan", LATENT | {"vqgan.only": True})):
         changes = TINY | changes | {"data.path": str(root / "data"), "sample.steps": 3}
+        changes["bridge.objective"] = "grad"  # Untrained, it passes the noise on, so samples differ.
         run = resolve(configs.override(configs.defaults(), changes), root / name).run
         run.write("initial", initial(run.model.unet, 0))
         if run.vqgan:

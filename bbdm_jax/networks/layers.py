@@ -59,7 +59,7 @@ class Conv(nnx.Module):
         Each of the four output phases sees only 2x2 distinct pixels, so its taps are summed beforehand.
         """
         n, h, w, _ = x.shape
-        kernel = self.kernel[...].astype(jnp.float32)
+        kernel = jnp.asarray(self.kernel[...], jnp.float32)
         rows = []
         for row in (0, 1):
             phases = [
