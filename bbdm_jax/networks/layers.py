@@ -50,7 +50,7 @@ class Conv(nnx.Module):
         self.stride, self.padding = stride, padding
 
     def __call__(self, x: Float[Array, "n h w i"]) -> Float[Array, "n rows columns o"]:
-        y = convolve(x, self.kernel[...].astype(x.dtype), self.stride, self.padding)
+        y = convolve(x, jnp.asarray(self.kernel[...], x.dtype), self.stride, self.padding)
         return y + self.bias[...].astype(x.dtype)
 
     def upsampled(self, x: Float[Array, "n h w i"]) -> Float[Array, "n 2*h 2*w o"]:
