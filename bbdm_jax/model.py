@@ -87,6 +87,9 @@ class Codec:
         images = network.decode(quantized.astype(self.dtype)).astype(jnp.float32)
         return match_channels(images[:, : shape[0], : shape[1]], shape[2])
 
+    def round_trip(self, vqgan: Params, images: Float[Array, "n h w c"]) -> Float[Array, "n h w c"]:
+        return self.decode(vqgan, self.encode(vqgan, images), images.shape[1:])
+
 
 def standardise(statistics: Params, domain: str, latents: Array) -> Array:
     return (latents - statistics[f"{domain}_mean"]) / statistics[f"{domain}_std"] if statistics else latents

@@ -9,7 +9,7 @@ from flax import nnx
 from jax import Array
 from jaxtyping import Float
 
-from bbdm_jax.networks.conv import Padding, convolve
+from bbdm_jax.networks.conv import SAME, Padding, convolve
 from bbdm_jax.networks.params import Rng
 
 
@@ -43,7 +43,7 @@ class Conv(nnx.Module):
         *,
         size: int = 3,
         stride: int = 1,
-        padding: Padding = ((1, 1), (1, 1)),
+        padding: Padding = SAME,
     ) -> None:
         self.kernel = normal((size, size, inputs, outputs), deviation, rng)
         self.bias = nnx.Param(np.zeros(outputs, np.float32))

@@ -43,10 +43,7 @@ def translations(run: Run, codec: CodecWeights, examples: Examples) -> Preview:
 
 def round_trips(run: Run, examples: Examples) -> Preview:
     """Both domains beside their trips through the VQGAN, in vqgan/previews/<step>.png."""
-    codec = run.model.codec
-    trip = jax.jit(
-        lambda weights, images: codec.decode(weights, codec.encode(weights, images), images.shape[1:])
-    )
+    trip = jax.jit(run.model.codec.round_trip)
 
     def draw(weights: Params, step: int) -> None:
         _, sources, targets = _pairs(examples)

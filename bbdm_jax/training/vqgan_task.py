@@ -11,7 +11,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from bbdm_jax.bridge.objectives import distance
-from bbdm_jax.networks.conv import convolve
+from bbdm_jax.networks.conv import SAME, convolve
 from bbdm_jax.networks.discriminator import DiscriminatorSpec
 from bbdm_jax.networks.layers import from_patches, pad_to_multiple, to_patches
 from bbdm_jax.networks.params import Params, bind, initial
@@ -66,9 +66,7 @@ def _with_slope(loss: Callable[[Array], Array], images: Array) -> tuple[Array, A
 
 def _last_layer_norm(vqgan: VQGANSpec, features: Array, kernel: Array, slope: Array) -> Array:
     """The size of the gradient that `slope` gives the decoder's last kernel, over all devices."""
-    _, pull_back = jax.vjp(
-        lambda k: convolve(features, k.astype(features.dtype), 1, ((1, 1), (1, 1))), kernel
-    )
+    _, pull_back = jax.vjp(lambda k: convolve(features, k.astype(features.dtype), 1, SAME), kernel)
     (gradient,) = pull_back(to_patches(slope, vqgan.patch).astype(features.dtype))
     return jnp.linalg.norm(jax.lax.psum(gradient, AXIS).ravel())
 

@@ -65,5 +65,4 @@ class Programs:
         return self._model.decode_target(weights, x, shape)
 
     def _round_trip(self, weights: CodecWeights, images: Array) -> Array:
-        codec = self._model.codec
-        return codec.decode(weights.vqgan, codec.encode(weights.vqgan, images), images.shape[1:])
+        return self._model.codec.round_trip(weights.vqgan, images)
