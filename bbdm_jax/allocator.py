@@ -1,18 +1,32 @@
 """Keeping freed memory for reuse when computing on the CPU."""
 
 import ctypes
+import functools
 import platform
+from typing import Any
 
 _M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -4, -8
+_COMPILED = "/jax/core/compile/backend_compile_duration"
 
 
+@functools.cache
 def reuse_large_blocks() -> None:
     """Stop glibc from mapping, and the kernel from zeroing, fresh pages for every call's working memory.
 
-    This changes the whole process, so only the command line asks for it, before any thread starts.
+    What loading and compiling leave behind is too scattered for reuse, so it is given back after each
+    compilation. This changes the whole process, so only the command line asks for it, before JAX is imported.
     """
-    if platform.libc_ver()[0] == "glibc":
-        mallopt = ctypes.CDLL(None).mallopt
-        mallopt(_M_ARENA_MAX, 1)  # Only the main arena can hold blocks of any size.
-        mallopt(_M_MMAP_MAX, 0)
-        mallopt(_M_TRIM_THRESHOLD, -1)
+    if platform.libc_ver()[0] != "glibc":
+        return
+    libc = ctypes.CDLL(None)
+    libc.mallopt(_M_ARENA_MAX, 1)  # Only the main arena can hold blocks of any size.
+    libc.mallopt(_M_MMAP_MAX, 0)
+    libc.mallopt(_M_TRIM_THRESHOLD, -1)
+
+    def give_back(event: str, duration_secs: float, **_: Any) -> None:
+        if event == _COMPILED:
+            libc.malloc_trim(0)
+
+    import jax  # Only now, as it starts threads.
+
+    jax.monitoring.register_event_duration_secs_listener(give_back)

@@ -70,7 +70,10 @@ def small_pixel(precision: str, batch: int, steps: int) -> Work:
 
 def translate(precision: str, batch: int, steps: int) -> Work:
     run = _run("edges2shoes", precision)
-    translator = Translator(run, initial(run.model.unet, 0), CodecWeights(initial(run.vqgan, 0), {}))
+    codec = CodecWeights(initial(run.vqgan, 0), {})
+    translator = Translator(
+        run, initial(run.model.unet, 0), codec, consume=True
+    )  # As `Translator.load` does.
     sources, names = _images(batch, 256), [str(i) for i in range(batch)]
     return lambda: translator.translate(sources, names, steps=steps), count(shapes(run.model.unet))
 

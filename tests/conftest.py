@@ -13,7 +13,7 @@ from jaxtyping import install_import_hook
 install_import_hook(
     [
         f"bbdm_jax.networks.{name}"
-        for name in ("conv", "discriminator", "layers", "unet", "vqgan", "winograd")
+        for name in ("conv", "discriminator", "layers", "norm", "unet", "vqgan", "winograd")
     ],
     "beartype.beartype",
 )

@@ -61,9 +61,11 @@ def _start_devices(args: argparse.Namespace) -> None:
     from bbdm_jax import allocator
     from bbdm_jax.planning import slices
 
+    absent = args.command == "plan" and args.topology is not None
+    if absent:
+        slices.prepare(args.topology)  # Before anything imports JAX.
     allocator.reuse_large_blocks()
-    if args.command == "plan" and args.topology is not None:
-        slices.prepare(args.topology)
+    if absent:
         return  # Programs for absent devices cannot be loaded again, so none are cached.
     from bbdm_jax import parallel
 

@@ -1,6 +1,7 @@
 """The one convolution that every network calls, and the only choice of lowering by backend."""
 
 import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -14,31 +15,53 @@ SAME: Padding = ((1, 1), (1, 1))
 
 
 def convolve(
-    x: Float[Array, "n h w i"], kernel: Float[Array, "kh kw i o"], stride: int, padding: Padding
+    x: Float[Array, "n h w i"],
+    kernel: Float[Array, "kh kw i o"],
+    stride: int,
+    padding: Padding,
+    upsample: bool = False,
 ) -> Float[Array, "n rows columns o"]:
-    """TPUs and GPUs use their own convolution. So does the CPU, but for wide 3x3 layers."""
-    native = functools.partial(
-        jax.lax.conv_general_dilated,
-        window_strides=(stride, stride),
-        padding=padding,
-        dimension_numbers=("NHWC", "HWIO", "NHWC"),
+    """In x's type. With `upsample`, a 3x3 kernel slides over x doubled by nearest neighbour.
+
+    TPUs and GPUs use their own convolution. The CPU uses Winograd's for most 3x3 layers.
+    """
+    plain = (kernel.shape[:2], stride, padding) == ((3, 3), 1, SAME)
+    assert plain or not upsample
+    native = _folded if upsample else functools.partial(_native, stride=stride, padding=padding)
+    on_cpu = _for_cpu(x, kernel.shape[-1], upsample) if plain else None
+    return jax.lax.platform_dependent(x, kernel, cpu=on_cpu, default=native) if on_cpu else native(x, kernel)
+
+
+def _native(x: Array, kernel: Array, stride: int, padding: Padding) -> Array:
+    return jax.lax.conv_general_dilated(
+        x, kernel.astype(x.dtype), (stride, stride), padding, dimension_numbers=("NHWC", "HWIO", "NHWC")
     )
-    tile = _winograd_tile(x.shape, kernel.shape[-1])
-    if not tile or (kernel.shape[:2], stride, padding) != ((3, 3), 1, SAME):
-        return native(x, kernel)
-
-    def on_cpu(x: Array, kernel: Array) -> Array:
-        return winograd(x.astype(jnp.float32), kernel.astype(jnp.float32), tile).astype(x.dtype)
-
-    return jax.lax.platform_dependent(x, kernel, cpu=on_cpu, default=native)
 
 
-def _winograd_tile(shape: tuple[int, ...], outputs: int) -> int:
-    """0 where the transforms cost more than they save: with few channels, or few pixels."""
-    n, h, w, inputs = shape
-    if min(inputs, outputs) < 128 or inputs * outputs < 256 * 128:
-        return 0
-    for tile, pixels in ((4, 1024), (2, 256)):
-        if n * h * w >= pixels and h % tile == w % tile == 0:
-            return tile
-    return 0
+def _folded(x: Array, kernel: Array) -> Array:
+    """Each of the four output phases sees only 2x2 distinct pixels, so its taps are summed beforehand."""
+
+    def fold(taps: Array, axis: int, phase: int) -> Array:
+        first, middle, last = jnp.split(taps, 3, axis)
+        return jnp.concatenate([first + middle, last] if phase else [first, middle + last], axis)
+
+    def phase(row: int, column: int) -> Array:
+        taps = fold(fold(kernel.astype(jnp.float32), 0, row), 1, column)
+        return _native(x, taps, 1, ((1 - row, row), (1 - column, column)))
+
+    n, h, w, _ = x.shape
+    rows = [jnp.stack([phase(row, 0), phase(row, 1)], 3) for row in (0, 1)]
+    return jnp.stack(rows, 2).reshape(n, 2 * h, 2 * w, -1)
+
+
+def _for_cpu(x: Array, outputs: int, upsample: bool) -> Callable[[Array, Array], Array] | None:
+    """None where Winograd's transforms cost more than they save: with few channels, or few pixels."""
+    n, h, w, inputs = x.shape
+    h, w = (2 * h, 2 * w) if upsample else (h, w)
+    pixels, channels = n * h * w, min(inputs, outputs)
+    if channels < 32 or pixels < 256 or h % 2 or w % 2:
+        return None
+    if x.dtype == jnp.bfloat16 and channels >= 128:  # The larger tile needs more digits than bfloat16 has.
+        return functools.partial(winograd, tile=2, dtype="bfloat16", upsample=upsample)
+    tile = 4 if pixels >= 2 * channels and h % 4 == w % 4 == 0 else 2
+    return functools.partial(winograd, tile=tile, upsample=upsample)

@@ -10,6 +10,7 @@ from jax import Array
 from jaxtyping import Float
 
 from bbdm_jax.networks.conv import SAME, Padding, convolve
+from bbdm_jax.networks.norm import group_norm
 from bbdm_jax.networks.params import Rng
 
 
@@ -50,62 +51,30 @@ class Conv(nnx.Module):
         self.stride, self.padding = stride, padding
 
     def __call__(self, x: Float[Array, "n h w i"]) -> Float[Array, "n rows columns o"]:
-        y = convolve(x, jnp.asarray(self.kernel[...], x.dtype), self.stride, self.padding)
+        y = convolve(x, jnp.asarray(self.kernel[...]), self.stride, self.padding)
         return y + self.bias[...].astype(x.dtype)
 
     def upsampled(self, x: Float[Array, "n h w i"]) -> Float[Array, "n 2*h 2*w o"]:
-        """`self(upsample(x))` in 4/9 of the operations.
-
-        Each of the four output phases sees only 2x2 distinct pixels, so its taps are summed beforehand.
-        """
-        n, h, w, _ = x.shape
-        kernel = jnp.asarray(self.kernel[...], jnp.float32)
-        rows = []
-        for row in (0, 1):
-            phases = [
-                convolve(
-                    x,
-                    _fold(_fold(kernel, 0, row), 1, column).astype(x.dtype),
-                    1,
-                    ((1 - row, row), (1 - column, column)),
-                )
-                for column in (0, 1)
-            ]
-            rows.append(jnp.stack(phases, 3))
-        return jnp.stack(rows, 2).reshape(n, 2 * h, 2 * w, -1) + self.bias[...].astype(x.dtype)
-
-
-def _fold(kernel: Array, axis: int, phase: int) -> Array:
-    first, middle, last = jnp.split(kernel, 3, axis)
-    return jnp.concatenate([first + middle, last] if phase else [first, middle + last], axis)
+        """`self(upsample(x))` in at most 4/9 of the operations."""
+        y = convolve(x, jnp.asarray(self.kernel[...]), self.stride, self.padding, upsample=True)
+        return y + self.bias[...].astype(x.dtype)
 
 
 class GroupNorm(nnx.Module):
-    """Group normalisation with float32 statistics, applied as one multiply-add."""
-
     def __init__(self, channels: int, groups: int, epsilon: float) -> None:
         self.scale = nnx.Param(np.ones(channels, np.float32))
         self.bias = nnx.Param(np.zeros(channels, np.float32))
         self.groups, self.epsilon = math.gcd(groups, channels), epsilon
 
     def __call__(
-        self, x: Float[Array, "n h w c"], modulation: Float[Array, "#n 2*c"] | None = None
+        self, x: Float[Array, "n h w c"], modulation: Float[Array, "#n 2*c"] | None = None, silu: bool = False
     ) -> Float[Array, "n h w c"]:
-        """With `modulation` = [scale, shift], the result is norm(x) (1 + scale) + shift."""
-        n, _, _, c = x.shape
-
-        def group_mean(values: Array) -> Array:
-            grouped = values.mean((1, 2)).reshape(n, self.groups, -1).mean(-1)
-            return jnp.repeat(grouped, c // self.groups, axis=1)
-
-        wide = x.astype(jnp.float32)
-        centred = wide - group_mean(wide)[:, None, None]
-        gain = self.scale[...] * jax.lax.rsqrt(group_mean(jnp.square(centred)) + self.epsilon)
-        offset = self.bias[...][None]
+        """With `modulation` = [scale, shift], it is norm(x) (1 + scale) + shift. SiLU comes last."""
+        gain, offset = (jnp.broadcast_to(w[...], (len(x), x.shape[-1])) for w in (self.scale, self.bias))
         if modulation is not None:
             scale, shift = jnp.split(modulation.astype(jnp.float32), 2, axis=-1)
             gain, offset = gain * (1 + scale), offset * (1 + scale) + shift
-        return (centred * gain[:, None, None] + offset[:, None, None]).astype(x.dtype)
+        return group_norm(x, gain, offset, self.groups, self.epsilon, silu)
 
 
 def upsample(x: Float[Array, "n h w c"]) -> Float[Array, "n 2*h 2*w c"]:

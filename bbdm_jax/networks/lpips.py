@@ -12,6 +12,8 @@ import jax.numpy as jnp
 from flax import nnx
 from jaxtyping import Array, ArrayLike, Float
 
+from bbdm_jax.networks.conv import convolve
+
 Weights = dict[str, Any]
 
 # ImageNet's mean and deviation, for images in [-1, 1].
@@ -68,13 +70,7 @@ def _features(weights: Weights, images: Float[ArrayLike, "n h w c"]) -> list[Arr
     features = []
     for i, conv in enumerate(weights["convs"]):
         stride, padding = (net.first_stride, net.first_padding) if i == 0 else (1, len(conv["kernel"]) // 2)
-        x = jax.lax.conv_general_dilated(
-            x,
-            conv["kernel"],
-            (stride, stride),
-            [(padding, padding)] * 2,
-            dimension_numbers=("NHWC", "HWIO", "NHWC"),
-        )
+        x = convolve(x, jnp.asarray(conv["kernel"]), stride, ((padding, padding), (padding, padding)))
         x = jax.nn.relu(x + conv["bias"])
         if i in net.taps:
             # The epsilon is under the root so that the gradient is finite where every unit is off.

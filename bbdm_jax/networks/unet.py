@@ -114,14 +114,14 @@ class Block(nnx.Module):
     def __call__(
         self, x: Float[Array, "n h w i"], time: Float[Array, "#n t"]
     ) -> Float[Array, "n rows cols o"]:
-        h = nnx.silu(self.norm1(x))
+        h = self.norm1(x, silu=True)
         if self.resample == "up":
             x, h = upsample(x), self.conv1.upsampled(h)
         elif self.resample == "down":
             x, h = halve(x), self.conv1(halve(h))
         else:
             h = self.conv1(h)
-        h = self.conv2(nnx.silu(self.norm2(h, self.time(time))))
+        h = self.conv2(self.norm2(h, self.time(time), silu=True))
         x = h + (x if self.skip is None else self.skip(x))
         return x if self.attention is None else self.attention(x)
 
@@ -189,5 +189,5 @@ class UNet(nnx.Module):
             h = run(block, h)
         for block in self.up:
             h = run(block, h if block.resample else jnp.concatenate([h, skips.pop()], -1))
-        h = self.conv_out(nnx.silu(self.norm_out(h)))
+        h = self.conv_out(self.norm_out(h, silu=True))
         return from_patches(h, spec.patch)[:, :height, :width]

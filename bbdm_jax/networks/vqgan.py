@@ -70,7 +70,7 @@ class Block(nnx.Module):
         self.attention = SelfAttention(spec, outputs, rng) if attends else None
 
     def __call__(self, x: Float[Array, "n h w i"]) -> Float[Array, "n h w o"]:
-        h = self.conv2(nnx.silu(self.norm2(self.conv1(nnx.silu(self.norm1(x))))))
+        h = self.conv2(self.norm2(self.conv1(self.norm1(x, silu=True)), silu=True))
         x = h + (x if self.skip is None else self.skip(x))
         return x if self.attention is None else self.attention(x)
 
@@ -104,7 +104,7 @@ class Encoder(nnx.Module):
                 h = block(h)
         for block in self.middle:
             h = block(h)
-        return self.conv_out(nnx.silu(self.norm_out(h)))
+        return self.conv_out(self.norm_out(h, silu=True))
 
 
 class Decoder(nnx.Module):
@@ -132,7 +132,7 @@ class Decoder(nnx.Module):
                 h = block(h)
             if level:
                 h = self.upsample[level - 1].upsampled(h)
-        return nnx.silu(self.norm_out(h))
+        return self.norm_out(h, silu=True)
 
 
 class VQGAN(nnx.Module):

@@ -1,24 +1,45 @@
-"""3x3 convolution by Winograd's minimal filtering (Lavin and Gray, 2016), for wide layers on the CPU.
+"""3x3 convolution by Winograd's minimal filtering (Lavin and Gray, 2016), for the CPU.
 
 F(t x t, 3 x 3) makes a t x t block of outputs with (t + 2)^2 multiplications for each pair of channels, not
-9 t^2: 2.25 times fewer for t = 2, and 4 times fewer for t = 4. Nearly all that is left is one batched
-matrix product, which XLA does well. The gradients take the same form.
+9 t^2: 2.25 times fewer for t = 2, and 4 times fewer for t = 4. Blocks and kernels are transformed to values
+at P x P points, one axis after the other, and what is left is a matrix product at each point. The gradients
+are the same steps, transposed.
 """
 
 import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Float
 
-_POINTS = {2: (0, 1, -1), 4: (0, 1, -1, 0.5, -2)}  # And infinity. These keep the rounding error low.
+_POINTS = {2: (0, 1, -1), 4: (0, 1, -1, 2, -2)}  # And infinity.
+
+
+class _Transform(NamedTuple):
+    """Along one axis, from a block of pixels or a kernel's taps to the points: `matrix` is [P, side].
+
+    An input block overlaps its neighbours. The first point alone takes in the pixel before it, with the
+    weight `before`, and the last point alone the pixel after it.
+    """
+
+    matrix: tuple[tuple[float, ...], ...]
+    before: float = 0.0
+    after: float = 0.0
+
+    @property
+    def side(self) -> int:
+        return len(self.matrix[0])
 
 
 @functools.cache
-def _transforms(tile: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Of input patches [P, P], kernels [P, 9] and outputs [P, t^2], with P = (t + 2)^2.
+def _transforms(tile: int, upsample: bool) -> tuple[_Transform, _Transform, _Transform]:
+    """Of inputs, kernels and outputs.
 
     Toom-Cook multiplies polynomials by evaluating them at points and interpolating. Correlation is the
     transpose of that product.
@@ -27,61 +48,139 @@ def _transforms(tile: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     def evaluation(terms: int) -> np.ndarray:
         return np.vstack([np.vander(_POINTS[tile], terms, increasing=True), np.eye(terms)[-1]])
 
-    patch, kernel = np.linalg.inv(evaluation(tile + 2)).T, evaluation(3)
-    balance = np.abs(patch).max(1, keepdims=True)
-    patch, kernel, output = (np.kron(m, m) for m in (patch / balance, kernel * balance, evaluation(tile)))
-    return patch.astype(np.float32), kernel.astype(np.float32), output.astype(np.float32)
+    def rows(matrix: np.ndarray) -> tuple[tuple[float, ...], ...]:
+        return tuple(map(tuple, matrix.tolist()))
 
-
-def _transform(matrix: np.ndarray, x: Array) -> Array:
-    return (matrix @ x.reshape(len(x), -1)).reshape(len(matrix), *x.shape[1:])
-
-
-def _patches(x: Float[Array, "n h w c"], tile: int) -> Float[Array, "P tiles c"]:
-    """Each output block's overlapping input patch, transformed."""
-    n, h, w, c = x.shape
-    padded = jnp.pad(x, ((0, 0), (1, 1), (1, 1), (0, 0))).reshape(-1, c)
-    pixels = jnp.arange(len(padded)).reshape(n, h + 2, w + 2)
-    rows = pixels[0, : tile + 2, : tile + 2].reshape(-1, 1) + pixels[:, :h:tile, :w:tile].reshape(1, -1)
-    # The barriers keep this a copy of whole rows. Fused with its neighbours, it indexes value by value.
-    padded, rows = jax.lax.optimization_barrier((padded, rows))
-    gathered = jax.lax.optimization_barrier(padded.at[rows].get(mode="promise_in_bounds"))
-    return _transform(_transforms(tile)[0], gathered)
-
-
-def _apply(x: Float[Array, "n h w i"], kernels: Float[Array, "P i o"], tile: int) -> Float[Array, "n h w o"]:
-    n, h, w, _ = x.shape
-    blocks = _transform(_transforms(tile)[2].T, _patches(x, tile) @ kernels)
+    patch = np.linalg.inv(evaluation(tile + 2)).T
+    if upsample:
+        patch = patch @ np.eye(tile // 2 + 2).repeat(2, 0)[1:-1]
+    used = np.abs(patch).max(1) > 1e-9  # Pixels that come in equal pairs give zero at the point -1.
+    balance = np.abs(patch[used]).max(1, keepdims=True)
+    patch = (patch[used] / balance).round(12)
     return (
-        blocks.reshape(tile, tile, n, h // tile, w // tile, -1)
-        .transpose(2, 3, 0, 4, 1, 5)
-        .reshape(n, h, w, -1)
+        _Transform(rows(patch[:, 1:-1]), patch[0, 0], patch[-1, -1]),
+        _Transform(rows(evaluation(3)[used] * balance)),
+        _Transform(rows(evaluation(tile)[used])),
     )
 
 
-@functools.partial(jax.custom_vjp, nondiff_argnums=(2,))
+def _apart(*static: int) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """Have XLA call a function, not inline it. The arguments at `static` are constants.
+
+    Inlined, one axis's transform is fused into the other's and redone for each point, and all layers'
+    kernels are transformed ahead of time and held in memory together.
+    """
+
+    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+        jitted = jax.jit(function, static_argnums=static)
+        return lambda *arguments: set_xla_metadata(jitted(*arguments), inlineable="false")
+
+    return decorate
+
+
+def _mix(terms: list[tuple[np.ndarray, Array]], axis: int) -> Array:
+    """The sum of outer products, each with its weights along a new `axis`."""
+    shape = [-1 if i == axis else 1 for i in range(terms[0][1].ndim + 1)]
+    first, *rest = (
+        jnp.expand_dims(x, axis) * weights.astype(np.float32).reshape(shape) for weights, x in terms
+    )
+    return sum(rest, first)
+
+
+def _shifted(x: Float[Array, "a b blocks c"], by: int) -> Float[Array, "a b blocks c"]:
+    """Moved along the blocks, with zeros from beyond the image's edge."""
+    return jax.lax.pad(x, np.float32(0), [(0, 0, 0), (0, 0, 0), (by, -by, 0), (0, 0, 0)])
+
+
+@_apart(1, 2, 3)
+def _spread(
+    x: Array, shape: tuple[int, ...], transform: _Transform, dtype: Any
+) -> Float[Array, "a P b blocks c"]:
+    """Transform x, seen as [a, b, blocks, side, c]. Reshaped by the caller, it would be copied."""
+    matrix, pixels = np.array(transform.matrix), jnp.unstack(x.reshape(shape).astype(jnp.float32), axis=3)
+    terms = list(zip(matrix.T, pixels, strict=True))
+    if transform.before:
+        first, *_, last = np.eye(len(matrix))
+        terms.append((first * transform.before, _shifted(pixels[-1], 1)))
+        terms.append((last * transform.after, _shifted(pixels[0], -1)))
+    return _mix(terms, 1).astype(dtype)
+
+
+@_apart(1, 2, 3)
+def _collect(
+    x: Array, shape: tuple[int, ...], transform: _Transform, dtype: Any
+) -> Float[Array, "a b blocks side c"]:
+    """The transpose of `_spread`, for x seen as [a, P, b, blocks, c]."""
+    points = jnp.unstack(x.reshape(shape), axis=1)
+    terms = list(zip(np.array(transform.matrix), points, strict=True))
+    if transform.before:
+        own = np.eye(transform.side)
+        terms.append((own[-1] * transform.before, _shifted(points[0], -1)))
+        terms.append((own[0] * transform.after, _shifted(points[-1], 1)))
+    return _mix(terms, 3).astype(dtype)
+
+
+def _to_points(x: Float[Array, "n h w c"], transform: _Transform, dtype: Any) -> Float[Array, "PP blocks c"]:
+    (n, h, w, c), side = x.shape, transform.side
+    x = _spread(x, (1, n, h // side, side, w * c), transform, "float32")
+    x = _spread(x, (-1, n * h // side, w // side, side, c), transform, dtype)
+    return x.reshape(len(x) ** 2, -1, c)
+
+
+def _from_points(
+    x: Float[Array, "PP blocks c"], transform: _Transform, shape: tuple[int, ...], dtype: Any
+) -> Float[Array, "n h w c"]:
+    (n, h, w, c), side, points = shape, transform.side, len(transform.matrix)
+    x = _collect(x, (points, points, n * h // side, w // side, c), transform, "float32")
+    return _collect(x, (1, points, n, h // side, w * c), transform, dtype).reshape(shape)
+
+
+def _kernel_points(kernel: Float[Array, "3 3 i o"], taps: _Transform, dtype: Any) -> Float[Array, "PP i o"]:
+    """A kernel is an image of one block."""
+    return _to_points(kernel.reshape(1, 3, 3, -1), taps, dtype).reshape(-1, *kernel.shape[2:])
+
+
+_product = functools.partial(jnp.einsum, preferred_element_type=jnp.float32)
+
+
 def winograd(
-    x: Float[Array, "n h w i"], kernel: Float[Array, "3 3 i o"], tile: int
-) -> Float[Array, "n h w o"]:
-    """The stride-1 convolution padded by one pixel, in float32. `tile`, 2 or 4, must divide h and w."""
-    return _apply(x, _transform(_transforms(tile)[1], kernel.reshape(9, *kernel.shape[2:])), tile)
+    x: Float[Array, "n h w i"],
+    kernel: Float[Array, "3 3 i o"],
+    tile: int,
+    dtype: str = "float32",
+    upsample: bool = False,
+) -> Float[Array, "n rows columns o"]:
+    """The stride-1 convolution padded by one pixel, in x's type; with `upsample`, of x doubled.
+
+    `tile`, 2 or 4, must divide the output's sides. `dtype` is that of the matrix product's operands.
+    """
+    return _convolve(_transforms(tile, upsample), dtype, x, kernel)
 
 
-def _forward(x: Array, kernel: Array, tile: int) -> tuple[Array, tuple[Array, Array]]:
-    return winograd(x, kernel, tile), (x, kernel)
+@_apart(0, 1)
+def _forward(transforms: tuple[_Transform, ...], dtype: str, x: Array, kernel: Array) -> Array:
+    inputs, taps, outputs = transforms
+    (n, h, w, _), scale = x.shape, outputs.side // inputs.side
+    points = _product("pbi,pio->pbo", _to_points(x, inputs, dtype), _kernel_points(kernel, taps, dtype))
+    return _from_points(points, outputs, (n, scale * h, scale * w, kernel.shape[-1]), x.dtype)
 
 
-def _backward(tile: int, saved: tuple[Array, Array], slope: Array) -> tuple[Array, Array]:
-    # Without the barrier XLA reuses the forward pass's transforms, and holds them all in memory until here.
-    x, kernel, slope = jax.lax.optimization_barrier((*saved, slope))
-    _, of_kernel, of_output = _transforms(tile)
-    n, h, w, outputs = slope.shape
-    turned = kernel.reshape(9, *kernel.shape[2:]).swapaxes(1, 2)
-    x_slope = _apply(slope, _transform(of_kernel[:, ::-1], turned), tile)
-    blocks = slope.reshape(n, h // tile, tile, w // tile, tile, outputs).transpose(2, 4, 0, 1, 3, 5)
-    blocks = _transform(of_output, blocks.reshape(tile * tile, -1, outputs))
-    products = jax.lax.optimization_barrier(_patches(x, tile).swapaxes(1, 2)) @ blocks
-    return x_slope, _transform(of_kernel.T, products).reshape(kernel.shape)
+@_apart(0, 1)
+def _backward(
+    transforms: tuple[_Transform, ...], dtype: str, saved: tuple[Array, Array], slope: Array
+) -> tuple[Array, Array]:
+    (inputs, taps, outputs), (x, kernel) = transforms, saved
+    slopes = _to_points(slope, outputs, dtype)
+    of_x = _product("pbo,pio->pbi", slopes, _kernel_points(kernel, taps, dtype))
+    # The barrier keeps the transpose out of the product. XLA's fast one takes no transposed left operand.
+    turned = jax.lax.optimization_barrier(_to_points(x, inputs, dtype).swapaxes(1, 2))
+    of_kernel = _product("pib,pbo->pio", turned, slopes).reshape(len(slopes), 1, -1)
+    one_block = (1, 3, 3, math.prod(kernel.shape[2:]))
+    return (
+        _from_points(of_x, inputs, x.shape, x.dtype),
+        _from_points(of_kernel, taps, one_block, kernel.dtype).reshape(kernel.shape),
+    )
 
 
-winograd.defvjp(_forward, _backward)
+_convolve = jax.custom_vjp(_forward, nondiff_argnums=(0, 1))
+_convolve.defvjp(lambda *arguments: (_forward(*arguments), arguments[2:]), _backward)

@@ -116,6 +116,8 @@ def _gradients(
             micro = jax.tree.map(lambda x: x.reshape(spec.accumulate, -1, *x.shape[1:]), rows)
             grads, outputs = jax.lax.scan(add, jax.tree.map(jnp.zeros_like, params), micro)
             outputs = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), outputs)
+        if mesh.size == 1:  # XLA would copy every gradient to sum it with nothing.
+            return grads, outputs
         return {name: _sum_over_devices(grad, layouts[name]) for name, grad in grads.items()}, outputs
 
     return jax.shard_map(
@@ -127,6 +129,16 @@ def _sum_over_devices(grad: Array, layout: P) -> Array:
     if len(layout):
         return jax.lax.psum_scatter(grad, AXIS, scatter_dimension=len(layout) - 1, tiled=True)
     return jax.lax.psum(grad, AXIS)
+
+
+def _only_if(condition: Array, change: Callable[..., Any], mesh: Mesh, *trees: Any) -> Any:
+    """`change(*trees)` or the trees.
+
+    The CPU updates in place only inside a branch. A GPU would send a branch's condition to the host.
+    """
+    if mesh.devices.flat[0].platform == "cpu":
+        return jax.lax.cond(condition, change, lambda *kept: kept, *trees)
+    return optax.tree.where(condition, change(*trees), trees)
 
 
 def make_step(task: Task, spec: StepSpec, mesh: Mesh, shardings: TrainState, late: bool = False) -> Any:
@@ -144,16 +156,17 @@ def make_step(task: Task, spec: StepSpec, mesh: Mesh, shardings: TrainState, lat
         scalars["gradient_norm"] = optax.tree.norm(grads)
         scalars["learning_rate"] = optimizer.learning_rate(spec.optimizer, state.optimizer)
 
-        updates, moments = transformation.update(grads, state.optimizer, state.params, value=scalars["loss"])
-        params, extra = optax.apply_updates(state.params, updates), state.extra
-        if task.after:
-            params, extra, more = task.after(params, extra, outputs, after_key)  # type: ignore[arg-type]
-            scalars |= more
+        def updated(params: Params, moments: Any) -> tuple[Params, Any]:
+            updates, moments = transformation.update(grads, moments, params, value=scalars["loss"])
+            return optax.apply_updates(params, updates), moments  # type: ignore[return-value]
 
         finite = jnp.isfinite(scalars["loss"] + scalars["gradient_norm"])
-        params, moments, extra = optax.tree.where(
-            finite, (params, moments, extra), (state.params, state.optimizer, state.extra)
-        )
+        params, moments = _only_if(finite, updated, mesh, state.params, state.optimizer)
+        extra = state.extra
+        if task.after:
+            *changed, more = task.after(params, extra, outputs, after_key)
+            params, extra = optax.tree.where(finite, changed, [params, extra])
+            scalars |= more
         streak = jnp.where(finite, 0, state.streak + 1)
         return TrainState(state.step + 1, params, moments, extra, state.skipped + ~finite, streak), scalars
 

@@ -51,9 +51,9 @@ def _provide_vqgan(setup: Setup, profile: bool) -> None:
     run, settings = setup.run, setup.run.config.vqgan
     assert run.vqgan
     trains = settings.finetune or not settings.checkpoint
-    if all(parallel.gather_objects(run.has("vqgan"))) and not (
-        setup.pretrained or (trains and settings.only)
-    ):
+    held = all(parallel.gather_objects(run.has("vqgan"))) and not setup.pretrained
+    may_go_on = trains and settings.only  # No bridge depends on it, so more steps can still change it.
+    if held and not may_go_on:
         return
     weights = setup.pretrained or {}
     if trains:

@@ -66,7 +66,7 @@ def _with_slope(loss: Callable[[Array], Array], images: Array) -> tuple[Array, A
 
 def _last_layer_norm(vqgan: VQGANSpec, features: Array, kernel: Array, slope: Array) -> Array:
     """The size of the gradient that `slope` gives the decoder's last kernel, over all devices."""
-    _, pull_back = jax.vjp(lambda k: convolve(features, k.astype(features.dtype), 1, SAME), kernel)
+    _, pull_back = jax.vjp(lambda k: convolve(features, k, 1, SAME), kernel)
     (gradient,) = pull_back(to_patches(slope, vqgan.patch).astype(features.dtype))
     return jnp.linalg.norm(jax.lax.psum(gradient, AXIS).ravel())
 

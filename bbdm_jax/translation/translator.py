@@ -28,7 +28,10 @@ from bbdm_jax.translation.weights import trained_weights
 class Translator:
     """Translates on this host's devices. The public part is `load`, calling it, and `default_steps`."""
 
-    def __init__(self, run: Run, weights: Params, codec: CodecWeights, identity: str = "") -> None:
+    def __init__(
+        self, run: Run, weights: Params, codec: CodecWeights, identity: str = "", *, consume: bool = False
+    ) -> None:
+        """With `consume`, the dictionaries of weights are emptied, so that none is in memory twice."""
         self.run, self.identity = run, identity
         self.default_steps: int = run.config.sample.steps
         self.latent = run.vqgan is not None
@@ -39,10 +42,10 @@ class Translator:
         self._programs = Programs(self._model, self._mesh)
         self._rows: dict[Any, int] = {}
         self._warned = False
-        self._codec = self._on_devices(
-            codec._replace(vqgan=for_inference(codec.vqgan, self._model.codec.dtype))
+        self._weights, vqgan, statistics = (
+            self._moved(arrays if consume else dict(arrays)) for arrays in (weights, *codec)
         )
-        self.with_weights(weights)
+        self._codec = CodecWeights(vqgan, statistics)
 
     @classmethod
     def load(
@@ -56,7 +59,7 @@ class Translator:
         _, weights = trained_weights(run, checkpoint)
         codec = run.codec_weights()
         identity = digest(repr((run.model, run.config.sample.to_dict())), weights, *codec)
-        return cls(run, weights, codec, identity)
+        return cls(run, weights, codec, identity, consume=True)
 
     def __call__(
         self,
@@ -102,7 +105,7 @@ class Translator:
 
     def with_weights(self, weights: Params) -> "Translator":
         """Swap the U-Net's weights, keeping what is compiled."""
-        self._weights = self._on_devices(for_inference(weights, self._model.codec.dtype))
+        self._weights = self._moved(dict(weights))
         return self
 
     def check_steps(self, steps: int | None) -> int:
@@ -185,8 +188,13 @@ class Translator:
             sampler.plan(bridge, indices, eta, config.sample.carry_above if carries else 1.0)
         )
 
-    def _on_devices(self, weights: Any) -> Any:
-        return parallel.place(weights, parallel.replicated(self._mesh))
+    def _moved(self, weights: Params) -> Params:
+        """Take the weights out of their dictionary one by one, and put them on the devices."""
+        moved: Params = {}
+        for name in list(weights):
+            cast = for_inference({name: weights.pop(name)}, self._model.codec.dtype)
+            moved |= parallel.place(cast, parallel.replicated(self._mesh))
+        return moved
 
     def _encode(self, sources: np.ndarray) -> Any:
         return self._batched(self._programs.encode, (self._codec,), sources)

@@ -1,0 +1,66 @@
+"""Group normalisation and the SiLU after it, as one operation that saves only its input for the gradient."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+PerChannel = Float[Array, "n c"]
+
+
+def _group_mean(means: PerChannel, groups: int) -> PerChannel:
+    """A product spreads it: `repeat` would be fused into the loop over pixels, and divide each index."""
+    n, c = means.shape
+    members = np.eye(groups, dtype=np.float32).repeat(c // groups, axis=1)
+    return jnp.dot(means.reshape(n, groups, -1).mean(-1), members, precision="highest")
+
+
+def _over_pixels(values: PerChannel) -> Float[Array, "n 1 1 c"]:
+    return values[:, None, None]
+
+
+@functools.partial(jax.custom_vjp, nondiff_argnums=(3, 4, 5))
+def group_norm(
+    x: Float[Array, "n h w c"], gain: PerChannel, offset: PerChannel, groups: int, epsilon: float, silu: bool
+) -> Float[Array, "n h w c"]:
+    """gain (x - mean) / deviation + offset, then SiLU if asked; computed in float32, returned in x's type."""
+    return _forward(x, gain, offset, groups, epsilon, silu)[0]
+
+
+def _forward(
+    x: Array, gain: Array, offset: Array, groups: int, epsilon: float, silu: bool
+) -> tuple[Array, tuple[Array, ...]]:
+    wide = x.astype(jnp.float32)
+    mean = _group_mean(wide.mean((1, 2)), groups)
+    centred = wide - _over_pixels(mean)
+    inverse = jax.lax.rsqrt(_group_mean(jnp.square(centred).mean((1, 2)), groups) + epsilon)
+    z = centred * _over_pixels(gain * inverse) + _over_pixels(offset)
+    return (jax.nn.silu(z) if silu else z).astype(x.dtype), (x, mean, inverse, gain, offset)
+
+
+def _backward(
+    groups: int, epsilon: float, silu: bool, saved: tuple[Array, ...], slope: Array
+) -> tuple[Array, Array, Array]:
+    # Without the barrier XLA reuses the forward pass's intermediate values, and holds them until here.
+    (x, mean, inverse, gain, offset), slope = jax.lax.optimization_barrier((saved, slope))
+    pixels = x.shape[1] * x.shape[2]
+    centred, slope = x.astype(jnp.float32) - _over_pixels(mean), slope.astype(jnp.float32)
+    if silu:
+        z = centred * _over_pixels(gain * inverse) + _over_pixels(offset)
+        gate = jax.nn.sigmoid(z)
+        slope = slope * gate * (1 + z * (1 - gate))
+    offset_slope, gain_slope = slope.sum((1, 2)), (slope * centred).sum((1, 2)) * inverse
+    through_mean = _group_mean(gain * offset_slope, groups) * inverse / pixels
+    through_variance = _group_mean(gain * gain_slope, groups) * jnp.square(inverse) / pixels
+    x_slope = (
+        slope * _over_pixels(gain * inverse)
+        - centred * _over_pixels(through_variance)
+        - _over_pixels(through_mean)
+    )
+    return x_slope.astype(x.dtype), gain_slope, offset_slope
+
+
+group_norm.defvjp(_forward, _backward)
