@@ -5,7 +5,8 @@ import functools
 import platform
 from typing import Any
 
-_M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -4, -8
+_M_TRIM_THRESHOLD, _M_TOP_PAD, _M_MMAP_MAX = -1, -2, -4
+_THREAD_HEAP = 2**26  # A block larger than a thread's heap is mapped afresh all the same.
 _COMPILED = "/jax/core/compile/backend_compile_duration"
 
 
@@ -19,7 +20,7 @@ def reuse_large_blocks() -> None:
     if platform.libc_ver()[0] != "glibc":
         return
     libc = ctypes.CDLL(None)
-    libc.mallopt(_M_ARENA_MAX, 1)  # Only the main arena can hold blocks of any size.
+    libc.mallopt(_M_TOP_PAD, _THREAD_HEAP)  # So that an empty heap is kept.
     libc.mallopt(_M_MMAP_MAX, 0)
     libc.mallopt(_M_TRIM_THRESHOLD, -1)
 

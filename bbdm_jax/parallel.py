@@ -13,6 +13,7 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 
+from bbdm_jax import cores
 from bbdm_jax.cache import cache_dir
 from bbdm_jax.errors import UserError
 
@@ -77,11 +78,16 @@ def mesh_of(devices: Sequence[Any]) -> Mesh:
 
 
 def global_mesh() -> Mesh:
-    return mesh_of(jax.devices())
+    return mesh_of(cores.without_spares(jax.devices()))
 
 
 def local_mesh() -> Mesh:
-    return mesh_of(jax.local_devices())
+    return mesh_of(cores.without_spares(jax.local_devices()))
+
+
+def training_mesh(parameters: float, rows: int) -> Mesh:
+    """For a network of this size and micro-batches of `rows`: the global mesh, or a CPU's cores."""
+    return mesh_of(cores.for_training(jax.devices(), parameters, rows))
 
 
 def replicated(mesh: Mesh) -> NamedSharding:
@@ -112,7 +118,7 @@ def rows_for_each_device(pixels: int, platform: str) -> int:
 
 def inference_rows(pixels: int) -> int:
     """A batch of such images for this host's devices."""
-    return rows_for_each_device(pixels, jax.default_backend()) * jax.local_device_count()
+    return rows_for_each_device(pixels, jax.default_backend()) * local_mesh().size
 
 
 def split_spec(shape: tuple[int, ...], mesh: Mesh) -> P:

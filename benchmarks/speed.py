@@ -113,10 +113,17 @@ def summarise(results: dict[str, Any], steps: int) -> dict[str, Any]:
         "small_pixel": seconds["small_pixel/same"] / seconds["small_pixel/float32"],
         "small_pixel_vs_plain": seconds["small_pixel/plain"] / seconds["small_pixel/float32"],
     }
+    memory = {
+        f"{case}/{ours}_vs_{peer}": results[f"{case}/{peer}"]["peak_bytes"]
+        / results[f"{case}/{ours}"]["peak_bytes"]
+        for case in best
+        for ours, peer in zip(OURS, ("original", "tuned"), strict=True)
+    }
     return {
         "processor": results["matmul/float32"]["device"] or processor(),
         "matmul_peak_gflops": peak,
         "ratios": ratios,
+        "memory_ratios": memory,
         "latent_cache": {"seconds_per_pair": 2 * encoding, "epochs_to_pay_off": 2 * encoding / saved},
     }
 

@@ -13,7 +13,7 @@ import numpy as np  # noqa: E402
 from etils import epath  # noqa: E402
 
 from bbdm_jax import config as configs  # noqa: E402
-from bbdm_jax import parallel, specs  # noqa: E402
+from bbdm_jax import cores, parallel, specs  # noqa: E402
 from bbdm_jax.data.domain import Domain  # noqa: E402
 from bbdm_jax.interop.lpips_weights import load_lpips  # noqa: E402
 from bbdm_jax.model import CodecWeights  # noqa: E402
@@ -42,8 +42,11 @@ def _images(batch: int, side: int) -> np.ndarray:
     return np.random.default_rng(0).uniform(-1, 1, (batch, side, side, 3)).astype(np.float32)
 
 
-def _training(run: Run, batch: int) -> Work:
-    model, mesh = run.model, parallel.global_mesh()
+def _training(preset: str, precision: str, batch: int) -> Work:
+    cores.make_spare_devices()  # As `bbdm train` does.
+    run = _run(preset, precision)
+    model, parameters = run.model, count(shapes(run.model.unet))
+    mesh = parallel.training_mesh(parameters, batch)
     task, spec = stages.task_of(run.config, model), stages.step_spec(run.config)
     state, shardings = state_files.restore_or_start(
         run.path, task, spec, mesh, lambda: initial(model.unet, 0)
@@ -57,15 +60,15 @@ def _training(run: Run, batch: int) -> Work:
         rows = parallel.place_rows({"source": pairs[:batch], "target": pairs[batch:]}, mesh)
         state, _ = jax.block_until_ready(step(state, frozen, rows))
 
-    return work, count(shapes(model.unet))
+    return work, parameters
 
 
 def train(precision: str, batch: int, steps: int) -> Work:
-    return _training(_run("edges2shoes", precision), batch)
+    return _training("edges2shoes", precision, batch)
 
 
 def small_pixel(precision: str, batch: int, steps: int) -> Work:
-    return _training(_run("small_pixel", precision), batch)
+    return _training("small_pixel", precision, batch)
 
 
 def translate(precision: str, batch: int, steps: int) -> Work:

@@ -4,6 +4,7 @@ import tempfile
 from pathlib import Path
 
 os.environ["JAX_PLATFORMS"] = "cpu"
+os.environ.setdefault("JAX_NUM_CPU_DEVICES", "1")  # Or the first test to train would decide it.
 os.environ["BBDM_CACHE"] = os.environ.get("BBDM_TEST_CACHE") or tempfile.mkdtemp(prefix="bbdm-test-")
 
 import pytest

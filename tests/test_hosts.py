@@ -10,7 +10,7 @@ from etils import epath
 from PIL import Image
 from processes import PATIENCE, config_flags, logged, run, run_on_two_hosts, two_hosts, write_pairs
 
-from bbdm_jax import checkpoints, parallel
+from bbdm_jax import checkpoints, cores, parallel
 from bbdm_jax.cli import evaluate, sample
 from bbdm_jax.cli.flags import Parser
 from bbdm_jax.errors import UserError
@@ -69,6 +69,13 @@ def assert_same_losses(found, wanted):
     for stage in ("vqgan", "."):
         for key in ("loss", "gradient_norm", "validation_loss"):
             np.testing.assert_allclose(logged(found / stage, key), logged(wanted / stage, key), rtol=1e-3)
+
+
+@pytest.mark.skipif(cores.available() < 2, reason="it needs two cores")
+def test_a_cpus_cores_share_the_batch_and_give_the_losses_of_one(data, alone, tmp_path):
+    said = run(training(data, tmp_path), devices=-1)  # JAX's default: the user has named no number.
+    assert said.count("cores share each batch") == 2 and "on 1 cpu device" in said
+    assert_same_losses(tmp_path, alone)
 
 
 def test_four_devices_give_the_losses_of_one(data, alone, tmp_path):

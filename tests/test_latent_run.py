@@ -9,6 +9,7 @@ from bbdm_jax import Translator
 from bbdm_jax.cli.main import main
 from bbdm_jax.run import Run
 from bbdm_jax.training.setup import resolve
+from bbdm_jax.translation.weights import trained_weights
 
 FULL = {"vqgan.perceptual": 0.1, "vqgan.adversarial": 0.1, "optimizer.name": "muon"}
 CROP = {"data.size": "8", "data.fit": "crop", "data.crops": 2}
@@ -77,3 +78,13 @@ def test_a_student_of_a_blind_teacher_sees_the_source(workdir, tmp_path):
     student = Translator.load(tmp_path)
     assert (student.default_steps, student.run.config.model.source) == (4, "concat")
     assert beats_copying(student(SOURCES), SOURCES)
+
+
+def test_a_translator_empties_its_weights_only_when_told_to(workdir):
+    run = Run.open(workdir)
+    (_, weights), codec = trained_weights(run), run.codec_weights()
+    kept = Translator(run, weights, codec)
+    assert weights and codec.vqgan and codec.statistics
+    consuming = Translator(run, weights, codec, consume=True)
+    assert not (weights or codec.vqgan or codec.statistics)
+    np.testing.assert_array_equal(consuming(picture(3, (8, 8))), kept(picture(3, (8, 8))))

@@ -4,15 +4,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from flax import nnx
 
-from bbdm_jax.networks import conv, layers, vqgan
+from bbdm_jax.networks import layers, vqgan
 from bbdm_jax.networks.params import bind, count, initial, shapes
 from bbdm_jax.networks.unet import UNetSpec
 from bbdm_jax.networks.vqgan import VQGANSpec
-from bbdm_jax.networks.winograd import winograd
 from bbdm_jax.training.distill import with_source_channels
 
-SAME = ((1, 1), (1, 1))
 TINY = UNetSpec(channels=2, width=8, multipliers=(1,), blocks=1, head_channels=4, groups=2, patch=2)
 
 
@@ -20,52 +19,40 @@ def normal(*shape, seed=0):
     return jnp.asarray(np.random.default_rng(seed).normal(size=shape).astype(np.float32))
 
 
-def native(x, kernel):
-    return jax.lax.conv_general_dilated(x, kernel, (1, 1), SAME, dimension_numbers=("NHWC", "HWIO", "NHWC"))
-
-
-def value_and_gradients(function, x, kernel):
-    y, pull_back = jax.vjp(function, x, kernel)
-    return y, *pull_back(jnp.asarray(normal(*y.shape, seed=2), y.dtype))
-
-
-def assert_same_convolution(function, x, kernel, tolerance):
-    found = jax.jit(value_and_gradients, static_argnums=0)(function, x, kernel)
-    expected = value_and_gradients(native, x.astype(np.float32), kernel.astype(np.float32))
-    for ours, theirs in zip(found, expected, strict=True):
-        assert ours.dtype == x.dtype
-        np.testing.assert_allclose(ours.astype(np.float32), theirs, atol=tolerance * np.abs(theirs).max())
-
-
 def test_the_papers_networks_have_their_parameter_counts():
     assert count(shapes(UNetSpec())) == 237_091_331
     assert count(shapes(VQGANSpec())) == 55_322_782
 
 
-@pytest.mark.parametrize("tile", [2, 4])
-def test_winograd_has_the_native_values_and_gradients(tile):
-    assert_same_convolution(lambda x, k: winograd(x, k, tile), normal(2, 8, 12, 5), normal(3, 3, 5, 7), 1e-5)
+@pytest.mark.parametrize("silu", [False, True])
+@pytest.mark.parametrize("shared_modulation", [False, True])
+def test_group_norm_has_the_values_and_gradients_of_its_formula(silu, shared_modulation):
+    def ours(x, scale, bias, modulation):
+        layer = layers.GroupNorm(6, 2, 1e-5)
+        layer.scale, layer.bias = nnx.Param(scale), nnx.Param(bias)
+        return layer(x, modulation, silu)
+
+    def formula(x, scale, bias, modulation):
+        grouped = jax.nn.standardize(x.reshape(2, -1, 2, 3), (1, 3), epsilon=1e-5).reshape(x.shape)
+        more, shift = jnp.split(modulation[:, None, None], 2, -1)
+        z = (grouped * scale + bias) * (1 + more) + shift
+        return jax.nn.silu(z) if silu else z
+
+    def with_gradients(function):
+        modulation = normal(1 if shared_modulation else 2, 12, seed=3)
+        y, pull_back = jax.vjp(
+            function, normal(2, 3, 5, 6) + 1, normal(6, seed=1), normal(6, seed=2), modulation
+        )
+        return y, *pull_back(normal(*y.shape, seed=4))
+
+    found, expected = (jax.jit(with_gradients, static_argnums=0)(f) for f in (ours, formula))
+    for value, wanted in zip(found, expected, strict=True):
+        np.testing.assert_allclose(value, wanted, atol=1e-4)
 
 
-@pytest.mark.parametrize(("dtype", "tolerance"), [(jnp.float32, 2e-5), (jnp.bfloat16, 2e-2)])
-@pytest.mark.parametrize("size", [(32, 32), (16, 18), (9, 7)])
-def test_wide_convolutions_on_the_cpu_match_the_native_one(dtype, tolerance, size):
-    x, kernel = normal(2, *size, 256).astype(dtype), normal(3, 3, 256, 256, seed=1).astype(dtype)
-    assert_same_convolution(lambda x, k: conv.convolve(x, k, 1, SAME), x, kernel, tolerance)
-
-
-@pytest.mark.parametrize(("platform", "is_native"), [("tpu", True), ("cuda", True), ("cpu", False)])
-def test_accelerators_keep_their_own_convolution(platform, is_native):
-    arguments = (jax.ShapeDtypeStruct(shape, np.float32) for shape in ((2, 32, 32, 256), (3, 3, 256, 256)))
-    function = jax.jit(lambda x, k: value_and_gradients(lambda x, k: conv.convolve(x, k, 1, SAME), x, k))
-    text = jax.export.export(function, platforms=[platform])(*arguments).mlir_module()
-    assert ("stablehlo.convolution" in text) == is_native
-    assert ("stablehlo.dot_general" in text) != is_native
-
-
-def test_folded_upsampling_equals_upsampling_then_convolving():
-    layer, x = layers.Conv(3, 4, np.random.default_rng(0)), normal(2, 5, 3, 3)
-    np.testing.assert_allclose(layer.upsampled(x), layer(layers.upsample(x)), atol=1e-5)
+def test_group_norm_keeps_faint_detail_on_a_bright_background():
+    detail, layer = normal(1, 8, 8, 2), layers.GroupNorm(2, 2, 1e-12)
+    np.testing.assert_allclose(layer(100 + detail / 100), layer(detail), atol=1e-2)
 
 
 def test_the_unet_takes_any_size_and_bfloat16_stays_near_float32():

@@ -67,7 +67,7 @@ def _start_devices(args: argparse.Namespace) -> None:
     allocator.reuse_large_blocks()
     if absent:
         return  # Programs for absent devices cannot be loaded again, so none are cached.
-    from bbdm_jax import parallel
+    from bbdm_jax import cores, parallel
 
     parallel.cache_compilations()
     if args.command not in _ON_MANY_HOSTS:
@@ -78,6 +78,8 @@ def _start_devices(args: argparse.Namespace) -> None:
         if not parallel.is_lead():
             log.setLevel(logging.WARNING)
     else:
+        if args.command in ("train", "distill"):
+            cores.make_spare_devices()
         parallel.require_one_host()
 
 

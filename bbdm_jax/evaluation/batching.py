@@ -25,7 +25,7 @@ class Batcher:
         self, function: Callable[..., Any], sink: Callable[[list[Any], Any], None], expected: int
     ) -> None:
         self._function, self._sink = function, sink
-        self._limit = min(_ITEMS_PER_DEVICE, max(1, math.ceil(expected / jax.local_device_count())))
+        self._limit = min(_ITEMS_PER_DEVICE, max(1, math.ceil(expected / parallel.local_mesh().size)))
         self._waiting: dict[tuple[int, ...], list[tuple[Any, tuple[np.ndarray, ...]]]] = {}
 
     def add(self, key: Any, *arrays: np.ndarray) -> None:
@@ -44,7 +44,7 @@ class Batcher:
     def _batch_size(self, shape: tuple[int, ...]) -> int:
         # The networks see channels other than RGB as separate images.
         pixels = math.prod(shape[:-1] if shape[-1] == 3 else shape)
-        return min(self._limit, max(1, _PIXELS_PER_DEVICE // pixels)) * jax.local_device_count()
+        return min(self._limit, max(1, _PIXELS_PER_DEVICE // pixels)) * parallel.local_mesh().size
 
     def _run(self, shape: tuple[int, ...]) -> None:
         keys, items = zip(*self._waiting.pop(shape), strict=True)

@@ -87,6 +87,13 @@ def _mix(terms: list[tuple[np.ndarray, Array]], axis: int) -> Array:
     return sum(rest, first)
 
 
+def _rounded(x: Float[Array, "*shape"], dtype: Any) -> Float[Array, "*shape"]:
+    """From float32. XLA's cast to bfloat16 spends a third of a transform's time on ties and NaN payloads."""
+    if dtype != "bfloat16":
+        return x.astype(dtype)
+    return ((x.view(jnp.uint32) + 0x8000) >> 16).astype(jnp.uint16).view(jnp.bfloat16)
+
+
 def _shifted(x: Float[Array, "a b blocks c"], by: int) -> Float[Array, "a b blocks c"]:
     """Moved along the blocks, with zeros from beyond the image's edge."""
     return jax.lax.pad(x, np.float32(0), [(0, 0, 0), (0, 0, 0), (by, -by, 0), (0, 0, 0)])
@@ -103,7 +110,7 @@ def _spread(
         first, *_, last = np.eye(len(matrix))
         terms.append((first * transform.before, _shifted(pixels[-1], 1)))
         terms.append((last * transform.after, _shifted(pixels[0], -1)))
-    return _mix(terms, 1).astype(dtype)
+    return _rounded(_mix(terms, 1), dtype)
 
 
 @_apart(1, 2, 3)

@@ -14,6 +14,7 @@ import jax
 import numpy as np
 from clu import metrics
 from etils import epath
+from jax.sharding import Mesh
 
 from bbdm_jax import checkpoints, files, parallel
 from bbdm_jax.data import pipeline
@@ -49,11 +50,16 @@ class Stage:
     max_bad_steps: int
     preview: Callable[[Params, int], None] | None = None
     profile: bool = False
+    parameters: float = math.inf
+
+    @property
+    def mesh(self) -> Mesh:
+        return parallel.training_mesh(self.parameters, self.batch_size // self.spec.accumulate)
 
 
 def fit(stage: Stage) -> Params:
     """Train to the last step, from the newest checkpoint if there is one. Returns the EMA weights."""
-    mesh, steps = parallel.global_mesh(), stage.spec.optimizer.steps
+    mesh, steps = stage.mesh, stage.spec.optimizer.steps
     state, shardings = state_files.restore_or_start(
         stage.folder / "checkpoints", stage.task, stage.spec, mesh, stage.initial
     )
@@ -63,6 +69,8 @@ def fit(stage: Stage) -> Params:
         return parallel.fetch(state.ema)
     if start:
         log.info(f"{stage.title}: resuming from step {start}.")
+    if mesh.size > parallel.global_mesh().size:
+        log.info(f"{stage.title}: {mesh.size} cores share each batch.")
     frozen = parallel.place(stage.frozen, parallel.replicated(mesh))
 
     with stop_requests() as signals:
@@ -81,7 +89,7 @@ def _take_steps(
     stage: Stage, state: TrainState, shardings: TrainState, keeper: "_Keeper", signals: list[int]
 ) -> TrainState:
     """Up to the last step, or to a signal. The state that it returns is being saved."""
-    mesh, start, steps = parallel.global_mesh(), int(state.step), stage.spec.optimizer.steps
+    mesh, start, steps = stage.mesh, int(state.step), stage.spec.optimizer.steps
     batches = pipeline.training_batches(stage.train, stage.batch_size, stage.spec.seed, start, steps)
     poll = STOP_POLL_STEPS if jax.process_count() > 1 else 1
     programs: dict[bool, Any] = {}
@@ -181,7 +189,7 @@ class _Keeper:
             cleanup.callback(self.book.close)
         rows = stage.batch_size // stage.spec.accumulate
         self.validate = make_validation(
-            stage.task, parallel.global_mesh(), lambda: pipeline.validation_batches(stage.validation, rows)
+            stage.task, stage.mesh, lambda: pipeline.validation_batches(stage.validation, rows)
         )
         # A kill may have let the latest checkpoint finish, but not the best one of the same step.
         self._keep_if_best(state, _validation_loss(stage.folder / "checkpoints"))

@@ -12,7 +12,7 @@ import jax
 from etils import epath
 from ml_collections import ConfigDict
 
-from bbdm_jax import checkpoints, specs
+from bbdm_jax import checkpoints, parallel, specs
 from bbdm_jax import config as configs
 from bbdm_jax.data import paths
 from bbdm_jax.data.examples import Examples, survey
@@ -85,7 +85,7 @@ def resolve(config: ConfigDict, workdir: epath.PathLike) -> Setup:
         stored = None  # A run that failed before its first checkpoint binds nothing.
     if stored:
         config = _resumed(stored, config)
-    config.train.batch_size = batch_size(config, jax.device_count())
+    config.train.batch_size = batch_size(config, parallel.global_mesh().size)
     dataset = open_dataset(specs.data_spec(config))
     identity = _identity(dataset)
     if stored:

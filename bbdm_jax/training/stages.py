@@ -13,7 +13,7 @@ from bbdm_jax.data.pipeline import Example, Source
 from bbdm_jax.data.spec import parse_size
 from bbdm_jax.interop.lpips_weights import load_lpips
 from bbdm_jax.model import CodecWeights, Model, match_channels
-from bbdm_jax.networks.params import Params, initial
+from bbdm_jax.networks.params import Params, count, initial, shapes
 from bbdm_jax.networks.vqgan import VQGANSpec
 from bbdm_jax.training import previews
 from bbdm_jax.training.bridge_task import Frozen, LossSpec, bridge_task, consistency_task
@@ -72,6 +72,7 @@ def bridge_stage(setup: Setup, train: Source, validation: Source, profile: bool 
         train=train,
         validation=validation,
         preview=previews.translations(run, codec, _shown(setup)) if config.train.previews else None,
+        parameters=count(shapes(model.unet)),
     )
 
 
@@ -104,6 +105,7 @@ def vqgan_stage(setup: Setup, vqgan: VQGANSpec, profile: bool = False) -> Stage:
         train=_both_domains(setup.examples, vqgan),
         validation=_both_domains(setup.validation, vqgan),
         preview=previews.round_trips(run, _shown(setup)) if config.train.previews else None,
+        parameters=count(shapes(vqgan)),
     )
 
 

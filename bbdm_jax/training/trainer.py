@@ -76,5 +76,5 @@ def _describe(setup: Setup) -> None:
         )
     log.info(
         f"Training in {run.path}: batches of {config.train.batch_size} in {model.codec.dtype} on "
-        f"{jax.device_count()} {jax.default_backend()} device(s)."
+        f"{parallel.global_mesh().size} {jax.default_backend()} device(s)."
     )

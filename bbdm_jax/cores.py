@@ -1,0 +1,50 @@
+"""Training a small network on several of a CPU's cores.
+
+XLA runs each of its operations on one core, as they are too small to split. So the batch is split instead,
+over JAX devices that all stand for the one CPU. All but the first are spare: nothing else uses them.
+"""
+
+import contextlib
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+
+MOST_DEVICES = 8
+FEWEST_ROWS = 2
+MOST_PARAMETERS = 10_000_000
+"""Each device holds and updates all the weights, which costs a larger network more than it gains."""
+
+_made_spares = False
+
+
+def available() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def make_spare_devices() -> None:
+    """Ask JAX for a CPU device for each core, unless it has started or the user has named a number.
+
+    This changes the whole process, so only the command line asks for it, and only on a single host.
+    """
+    global _made_spares
+    flagged = "xla_force_host_platform_device_count" in os.environ.get("XLA_FLAGS", "")
+    if flagged or jax.config.values["jax_num_cpu_devices"] > 0:
+        return
+    with contextlib.suppress(RuntimeError):  # JAX has started.
+        jax.config.update("jax_num_cpu_devices", min(available(), MOST_DEVICES))
+        _made_spares = True
+
+
+def without_spares(devices: Sequence[Any]) -> Sequence[Any]:
+    return devices[:1] if _made_spares and devices[0].platform == "cpu" else devices
+
+
+def for_training(devices: Sequence[Any], parameters: float, rows: int) -> Sequence[Any]:
+    """The ordinary devices, and for a small network as many spare ones as share `rows` evenly."""
+    ordinary = without_spares(devices)
+    if parameters > MOST_PARAMETERS:
+        return ordinary
+    even = [n for n in range(len(ordinary), len(devices) + 1) if rows % n == 0 and rows // n >= FEWEST_ROWS]
+    return devices[: max(even, default=len(ordinary))]
