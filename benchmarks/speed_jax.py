@@ -1,5 +1,6 @@
 """Our side of speed.py: the product's own training step and Translator, on random weights."""
 
+import sys
 import time
 from collections.abc import Callable
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 from bbdm_jax import allocator
 
 allocator.reuse_large_blocks()  # As the command line does.
+sys.modules["torch"] = None  # tensorboardX would import the peer, and we would be charged for its memory.
 
 import jax  # noqa: E402
 import numpy as np  # noqa: E402
@@ -23,6 +25,8 @@ from bbdm_jax.training import latents, stages, state_files  # noqa: E402
 from bbdm_jax.training.bridge_task import Frozen  # noqa: E402
 from bbdm_jax.training.step import make_step  # noqa: E402
 from bbdm_jax.translation.translator import Translator  # noqa: E402
+
+del sys.modules["torch"]
 
 Work = tuple[Callable[[], Any], int]
 """What to time, and the parameters of its U-Net. What it returns, if a dictionary, times its parts."""
