@@ -14,7 +14,7 @@ import jax
 MOST_DEVICES = 8
 FEWEST_ROWS = 2
 MOST_PARAMETERS = 10_000_000
-"""Each device holds and updates all the weights, which costs a larger network more than it gains."""
+"""Each device holds and updates all the weights. XLA splits a larger network's operations by itself."""
 
 _made_spares = False
 

@@ -12,7 +12,10 @@ PerChannel = Float[Array, "n c"]
 
 
 def _group_mean(means: PerChannel, groups: int) -> PerChannel:
-    """A product spreads it: `repeat` would be fused into the loop over pixels, and divide each index."""
+    """For each channel, its group's mean.
+
+    A product hands it out, since `repeat` would be fused into the loop over pixels and divide each index.
+    """
     n, c = means.shape
     members = np.eye(groups, dtype=np.float32).repeat(c // groups, axis=1)
     return jnp.dot(means.reshape(n, groups, -1).mean(-1), members, precision="highest")

@@ -88,7 +88,7 @@ def _mix(terms: list[tuple[np.ndarray, Array]], axis: int) -> Array:
 
 
 def _rounded(x: Float[Array, "*shape"], dtype: Any) -> Float[Array, "*shape"]:
-    """From float32. XLA's cast to bfloat16 spends a third of a transform's time on ties and NaN payloads."""
+    """From float32. XLA's own cast to bfloat16 is slower, as it minds ties and NaN payloads."""
     if dtype != "bfloat16":
         return x.astype(dtype)
     return ((x.view(jnp.uint32) + 0x8000) >> 16).astype(jnp.uint16).view(jnp.bfloat16)
