@@ -93,7 +93,8 @@ def processor() -> str:
 def summarise(results: dict[str, Any], steps: int) -> dict[str, Any]:
     seconds = {name: result["seconds"] for name, result in results.items()}
     best = {case: min(seconds[f"{case}/{way}"] for way in OURS) for case in ("train", "translate")}
-    peak = {way: 1 / results[f"matmul/{way}"]["parts"]["gflop"] for way in OURS}
+    products = {way: results[f"matmul/{way}"] for way in OURS}
+    peak = {way: r["seconds"] / r["fastest"] / r["parts"]["gflop"] for way, r in products.items()}
     for name, result in results.items():
         case, way = name.split("/")
         if case in best:
