@@ -13,6 +13,7 @@ from bbdm_jax.bridge import objectives
 from bbdm_jax.bridge.schedule import Bridge, times
 from bbdm_jax.networks.layers import halve, pad_to_multiple
 from bbdm_jax.networks.params import Params, bind
+from bbdm_jax.networks.precision import products_for
 from bbdm_jax.networks.unet import UNetSpec
 from bbdm_jax.networks.vqgan import VQGANSpec
 
@@ -68,13 +69,14 @@ class Codec:
         """Latents, neither quantized nor standardised."""
         if self.vqgan is None:
             return images
-        images = match_channels(images, self.vqgan.channels).astype(self.dtype)
-        return bind(self.vqgan, vqgan).encode(images, project=not self.before_quant_conv)
+        images = match_channels(images, self.vqgan.channels)
+        with products_for(self.dtype):
+            return bind(self.vqgan, vqgan).encode(images, not self.before_quant_conv, self.dtype)
 
     def codes(self, vqgan: Params, latents: Float[Array, "n rows columns z"]) -> Int[Array, "n rows columns"]:
         assert self.vqgan
         network = bind(self.vqgan, vqgan)
-        return network.nearest(network.quant_conv(latents) if self.before_quant_conv else latents)
+        return network.nearest(network.project(latents) if self.before_quant_conv else latents)
 
     def decode(
         self, vqgan: Params, latents: Float[Array, "n rows columns z"], shape: tuple[int, ...]
@@ -84,7 +86,8 @@ class Codec:
             return latents
         network = bind(self.vqgan, vqgan)
         quantized = network.codebook[...][self.codes(vqgan, latents)]
-        images = network.decode(quantized.astype(self.dtype)).astype(jnp.float32)
+        with products_for(self.dtype):
+            images = network.decode(quantized, self.dtype)
         return match_channels(images[:, : shape[0], : shape[1]], shape[2])
 
     def round_trip(self, vqgan: Params, images: Float[Array, "n h w c"]) -> Float[Array, "n h w c"]:
@@ -141,8 +144,8 @@ class Model:
     def predict(self, params: Params, x: Float[Array, "n h w c"], index: Array, encoded: Encoded) -> Array:
         """The network's answer to the bridge's objective, at one index or one for each example."""
         shown = objectives.network_input(self.bridge, x, encoded.source, self.position(index))
-        unet = bind(self.unet, params)
-        return unet(shown.astype(self.codec.dtype), index.reshape(-1), encoded.context).astype(jnp.float32)
+        with products_for(self.codec.dtype):
+            return bind(self.unet, params)(shown, index.reshape(-1), encoded.context, self.codec.dtype)
 
     def denoise(self, params: Params, x: Float[Array, "n h w c"], index: Array, encoded: Encoded) -> Array:
         """The predicted target."""

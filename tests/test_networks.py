@@ -57,11 +57,11 @@ def test_group_norm_keeps_faint_detail_on_a_bright_background():
 
 def test_the_unet_takes_any_size_and_bfloat16_stays_near_float32():
     spec = dataclasses.replace(TINY, context_channels=5, multipliers=(1, 2))
-    run = jax.jit(lambda x: bind(spec, initial(spec, 0))(x, jnp.array([3, 900]), normal(2, 7, 10, 5)))
+    run = jax.jit(bind(spec, initial(spec, 0)).__call__, static_argnums=3)
     x = normal(2, 7, 10, 2)
-    exact, rough = run(x), run(x.astype(jnp.bfloat16))
-    assert exact.shape == x.shape and rough.dtype == jnp.bfloat16
-    assert np.abs(rough - exact).max() < 0.05 * np.abs(exact).max()
+    exact, rough = (run(x, jnp.array([3, 900]), normal(2, 7, 10, 5), t) for t in ("float32", "bfloat16"))
+    assert exact.shape == x.shape and rough.dtype == jnp.float32
+    assert 0 < np.abs(rough - exact).max() < 0.05 * np.abs(exact).max()
 
 
 def test_rematerialising_keeps_the_gradients():

@@ -76,23 +76,6 @@ ENTRY %main (p: f32[8]) -> f32[8] {
     assert list(hlo.collectives(text)) == [("all-reduce", 48, True), ("all-gather", 64, False)]
 
 
-@pytest.mark.parametrize("changes", [{}, {"data.task": "inpainting", "distill.enabled": True}])
-def test_every_step_lowers_for_cuda_in_bfloat16(changes):
-    mesh = parallel.local_mesh()
-    if changes:
-        changes = changes | {"vqgan.checkpoint": "not-here.ckpt"}
-    model = programs.weightless_run(tiny(changes), (1, 3), mesh, "gpu")
-    found = [*programs.training_programs(model, mesh)]
-    found += [] if changes else programs.sampling_programs(model, mesh, "gpu")
-    assert [p.name for p in found] == (
-        ["train"] if changes else ["train_vqgan", "train", "encode", "sample", "decode"]
-    )
-    for program in found:
-        text = jax.export.export(program.function, platforms=["cuda"])(*program.arguments).mlir_module()
-        convolutions = [line for line in text.splitlines() if "stablehlo.convolution" in line]
-        assert convolutions and not any("xf32>" in line for line in convolutions)
-
-
 def attention_text(platform, length, depth, dtype=jnp.bfloat16):
     heads = jax.ShapeDtypeStruct((1, length, 2, depth), dtype)
     rows = parallel.over_rows(

@@ -9,6 +9,7 @@ from jaxtyping import Float
 
 from bbdm_jax.networks.layers import Conv, GroupNorm, pad_to_multiple
 from bbdm_jax.networks.params import Rng
+from bbdm_jax.networks.precision import in_float32
 
 
 @dataclass(frozen=True)
@@ -32,9 +33,9 @@ class Discriminator(nnx.Module):
         self.conv_out = Conv(widths[-1], 1, rng)
         self.stride = 2**spec.layers
 
-    def __call__(self, images: Float[Array, "n h w c"]) -> Float[Array, "n patches"]:
+    def __call__(self, images: Float[Array, "n h w c"], dtype: str = "float32") -> Float[Array, "n patches"]:
         """A logit for each patch: positive for real."""
-        h = nnx.leaky_relu(self.conv_in(pad_to_multiple(images, self.stride)), 0.2)
+        h = nnx.leaky_relu(in_float32(self.conv_in, pad_to_multiple(images, self.stride)), 0.2).astype(dtype)
         for conv, norm in zip(self.convs, self.norms, strict=True):
             h = nnx.leaky_relu(norm(conv(h)), 0.2)
-        return self.conv_out(h).reshape(len(images), -1).astype("float32")
+        return in_float32(self.conv_out, h).reshape(len(images), -1)

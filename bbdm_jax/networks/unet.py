@@ -22,6 +22,7 @@ from bbdm_jax.networks.layers import (
     upsample,
 )
 from bbdm_jax.networks.params import Rng
+from bbdm_jax.networks.precision import in_float32
 
 EPSILON = 1e-5
 INITS = ("zero", "original")
@@ -166,22 +167,25 @@ class UNet(nnx.Module):
         x: Float[Array, "n h w c"],
         index: Real[Array, " #n"],
         context: Float[Array, "n h w k"] | None = None,
+        dtype: str = "float32",
     ) -> Float[Array, "n h w c"]:
-        """Computes in x's type. Any size goes: sides that the stride does not divide are padded."""
+        """The hidden layers compute in `dtype`, the first and the last in float32.
+
+        Any size goes: sides that the stride does not divide are padded.
+        """
         spec = self.spec
         _, height, width, _ = x.shape
         if context is not None:
-            context = context.astype(x.dtype)
             if self.projection is not None:
-                context = context @ self.projection[...].astype(x.dtype)
+                context = jnp.matmul(context, self.projection[...], precision="highest")
             x = jnp.concatenate([x, context], -1)
-        time = self.time1(time_features(index, spec.width).astype(x.dtype))
+        time = self.time1(time_features(index, spec.width).astype(dtype))
         time = nnx.silu(self.time2(nnx.silu(time)))
 
         def run(block: Block, h: Array) -> Array:
             return jax.checkpoint(lambda h, time: block(h, time))(h, time) if spec.remat else block(h, time)
 
-        h = self.conv_in(to_patches(pad_to_multiple(x, spec.stride), spec.patch))
+        h = in_float32(self.conv_in, to_patches(pad_to_multiple(x, spec.stride), spec.patch)).astype(dtype)
         skips = [h]
         for block in self.down:
             skips.append(h := run(block, h))
@@ -189,5 +193,5 @@ class UNet(nnx.Module):
             h = run(block, h)
         for block in self.up:
             h = run(block, h if block.resample else jnp.concatenate([h, skips.pop()], -1))
-        h = self.conv_out(self.norm_out(h, silu=True))
+        h = in_float32(self.conv_out, self.norm_out(h, silu=True))
         return from_patches(h, spec.patch)[:, :height, :width]

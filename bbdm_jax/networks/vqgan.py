@@ -11,6 +11,7 @@ from jaxtyping import Float, Int
 from bbdm_jax.networks.attention import attend
 from bbdm_jax.networks.layers import Conv, Dense, GroupNorm, from_patches, normal, pad_to_multiple, to_patches
 from bbdm_jax.networks.params import Rng
+from bbdm_jax.networks.precision import in_float32
 
 EPSILON = 1e-6
 SEARCH_DISTANCES = 2**22
@@ -95,8 +96,8 @@ class Encoder(nnx.Module):
         self.norm_out = GroupNorm(widths[-1], spec.groups, EPSILON)
         self.conv_out = Conv(widths[-1], spec.encoder_channels, rng)
 
-    def __call__(self, x: Float[Array, "n h w c"]) -> Float[Array, "n rows columns z"]:
-        h = self.conv_in(x)
+    def __call__(self, x: Float[Array, "n h w c"], dtype: str) -> Float[Array, "n rows columns z"]:
+        h = in_float32(self.conv_in, x).astype(dtype)
         for level, blocks in enumerate(self.levels):
             if level:
                 h = self.downsample[level - 1](h)
@@ -104,7 +105,7 @@ class Encoder(nnx.Module):
                 h = block(h)
         for block in self.middle:
             h = block(h)
-        return self.conv_out(self.norm_out(h, silu=True))
+        return in_float32(self.conv_out, self.norm_out(h, silu=True))
 
 
 class Decoder(nnx.Module):
@@ -122,9 +123,9 @@ class Decoder(nnx.Module):
         self.norm_out = GroupNorm(widths[0], spec.groups, EPSILON)
         self.conv_out = Conv(widths[0], spec.channels * spec.patch**2, rng)
 
-    def features(self, z: Float[Array, "n rows columns z"]) -> Float[Array, "n h w c"]:
+    def features(self, z: Float[Array, "n rows columns z"], dtype: str) -> Float[Array, "n h w c"]:
         """Everything but `conv_out`."""
-        h = self.conv_in(z)
+        h = in_float32(self.conv_in, z).astype(dtype)
         for block in self.middle:
             h = block(h)
         for level in reversed(range(len(self.levels))):
@@ -136,7 +137,7 @@ class Decoder(nnx.Module):
 
 
 class VQGAN(nnx.Module):
-    """Convolutions run in the input's type. Latents and the codebook search are float32."""
+    """The hidden layers compute in `dtype`. Images, latents and the layers that touch them are float32."""
 
     def __init__(self, spec: VQGANSpec, rng: Rng) -> None:
         self.spec = spec
@@ -146,12 +147,15 @@ class VQGAN(nnx.Module):
         self.codebook = normal((spec.codes, spec.latent_channels), 1.0, rng)
 
     def encode(
-        self, images: Float[Array, "n h w c"], project: bool = True
+        self, images: Float[Array, "n h w c"], project: bool = True, dtype: str = "float32"
     ) -> Float[Array, "n rows columns z"]:
         """Unquantized latents; without `project`, as they are before `quant_conv`."""
         patches = to_patches(pad_to_multiple(images, self.spec.factor), self.spec.patch)
-        z = self.encoder(patches).astype(jnp.float32)
-        return self.quant_conv(z) if project else z
+        z = self.encoder(patches, dtype)
+        return self.project(z) if project else z
+
+    def project(self, z: Float[Array, "*batch z"]) -> Float[Array, "*batch code"]:
+        return in_float32(self.quant_conv, z)
 
     def nearest(self, z: Float[Array, "*batch z"]) -> Int[Array, "*batch"]:
         """The index of each latent's nearest code, in memory that does not grow with the image."""
@@ -165,6 +169,14 @@ class VQGAN(nnx.Module):
         chunk = min(len(latents), max(1, SEARCH_DISTANCES // len(codebook)))
         return jax.lax.map(search, latents, batch_size=chunk).reshape(z.shape[:-1])
 
-    def decode(self, quantized: Float[Array, "n rows columns z"]) -> Float[Array, "n h w c"]:
-        features = self.decoder.features(self.post_quant_conv(quantized))
-        return from_patches(self.decoder.conv_out(features), self.spec.patch)
+    def decode(
+        self, quantized: Float[Array, "n rows columns z"], dtype: str = "float32"
+    ) -> Float[Array, "n h w c"]:
+        return self.images(self.features(quantized, dtype))
+
+    def features(self, quantized: Float[Array, "n rows columns z"], dtype: str) -> Float[Array, "n h w f"]:
+        """Decoding up to the last layer, which is `images`."""
+        return self.decoder.features(in_float32(self.post_quant_conv, quantized), dtype)
+
+    def images(self, features: Float[Array, "n rows columns f"]) -> Float[Array, "n h w c"]:
+        return from_patches(in_float32(self.decoder.conv_out, features), self.spec.patch)

@@ -86,7 +86,7 @@ def bridge_task(model: Model, spec: LossSpec) -> Task:
         error = objectives.distance(spec.distance, prediction, wanted)
         return _total(spec, frozen, draw, error, predicted, target)
 
-    return Task(loss)
+    return Task(loss, dtype=model.codec.dtype)
 
 
 def consistency_task(model: Model, spec: LossSpec, intervals: int) -> Task:
@@ -112,4 +112,4 @@ def consistency_task(model: Model, spec: LossSpec, intervals: int) -> Task:
             spec, frozen, draw, objectives.distance(spec.distance, predicted, wanted), predicted, wanted
         )
 
-    return Task(loss)
+    return Task(loss, dtype=model.codec.dtype)

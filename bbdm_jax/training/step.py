@@ -14,6 +14,7 @@ from jaxtyping import Float, Key
 
 from bbdm_jax import parallel
 from bbdm_jax.networks.params import Params
+from bbdm_jax.networks.precision import products_for
 from bbdm_jax.parallel import AXIS
 from bbdm_jax.training import optimizer
 from bbdm_jax.training.optimizer import OptimizerSpec
@@ -40,12 +41,14 @@ class Task:
         after: (params, extra, outputs, key) -> params, extra and scalars to log; for changes that are
             no gradient step.
         extra: the initial state of `after`.
+        dtype: what the networks compute in. In float32 the losses and the optimizer multiply in full too.
     """
 
     loss: Callable[[Params, Any, Batch, Draw, bool], tuple[Array, Outputs]]
     late_start: int | None = None
     after: Callable[[Params, Params, Outputs, Array], tuple[Params, Params, Outputs]] | None = None
     extra: Params = field(default_factory=dict)
+    dtype: str = "float32"
 
 
 @dataclass(frozen=True)
@@ -148,6 +151,7 @@ def make_step(task: Task, spec: StepSpec, mesh: Mesh, shardings: TrainState, lat
     """
     transformation = optimizer.build(spec.optimizer)
 
+    @products_for(task.dtype)
     def step(state: TrainState, frozen: Any, batch: Batch) -> tuple[TrainState, Outputs]:
         key, after_key = jax.random.split(jax.random.fold_in(jax.random.key(spec.seed), state.step))
         draw = _draw(key, len(jax.tree.leaves(batch)[0]))

@@ -13,7 +13,7 @@ from jax.lax import stop_gradient
 from bbdm_jax.bridge.objectives import distance
 from bbdm_jax.networks.conv import SAME, convolve
 from bbdm_jax.networks.discriminator import DiscriminatorSpec
-from bbdm_jax.networks.layers import from_patches, pad_to_multiple, to_patches
+from bbdm_jax.networks.layers import pad_to_multiple, to_patches
 from bbdm_jax.networks.params import Params, bind, initial
 from bbdm_jax.networks.vqgan import VQGANSpec
 from bbdm_jax.parallel import AXIS
@@ -55,7 +55,7 @@ def _judge(vqgan: VQGANSpec, params: Params, images: Array, dtype: str) -> Array
     own = {
         name.removeprefix(DISCRIMINATOR): w for name, w in params.items() if name.startswith(DISCRIMINATOR)
     }
-    return bind(_discriminator(vqgan), own)(images.astype(dtype))
+    return bind(_discriminator(vqgan), own)(images, dtype)
 
 
 def _with_slope(loss: Callable[[Array], Array], images: Array) -> tuple[Array, Array]:
@@ -76,14 +76,14 @@ def vqgan_task(vqgan: VQGANSpec, spec: VQGANLossSpec, pretrained: bool) -> Task:
 
     def loss(params: Params, frozen: Any, batch: Batch, draw: Draw, late: bool) -> tuple[Array, Outputs]:
         network, images = bind(vqgan, params), pad_to_multiple(batch["image"], vqgan.factor)
-        latents = network.encode(images.astype(spec.dtype))
+        latents = network.encode(images, dtype=spec.dtype)
         codes = network.nearest(latents)
         quantized = network.codebook[...][codes]
         codebook = distance("l2", quantized, stop_gradient(latents))
         codebook += COMMITMENT * distance("l2", latents, stop_gradient(quantized))
-        straight_through = (latents + stop_gradient(quantized - latents)).astype(spec.dtype)
-        features = network.decoder.features(network.post_quant_conv(straight_through))
-        decoded = from_patches(network.decoder.conv_out(features), vqgan.patch).astype(jnp.float32)
+        straight_through = latents + stop_gradient(quantized - latents)
+        features = network.features(straight_through, spec.dtype)
+        decoded = network.images(features)
 
         def reconstruction(decoded: Array) -> Array:
             error = distance("l1", decoded, images)
@@ -122,4 +122,6 @@ def vqgan_task(vqgan: VQGANSpec, spec: VQGANLossSpec, pretrained: bool) -> Task:
         return params | {"codebook": codebook}, {"idle": jnp.where(unused, 0, idle)}, scalars
 
     idle = np.full(vqgan.codes, 0 if pretrained else spec.patience, np.int32)
-    return Task(loss, spec.adversarial_start if spec.adversarial else None, revive, {"idle": idle})
+    return Task(
+        loss, spec.adversarial_start if spec.adversarial else None, revive, {"idle": idle}, spec.dtype
+    )

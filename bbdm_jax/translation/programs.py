@@ -14,6 +14,7 @@ from bbdm_jax import parallel
 from bbdm_jax.bridge import sampler
 from bbdm_jax.model import CodecWeights, Encoded, Model
 from bbdm_jax.networks.params import Params
+from bbdm_jax.networks.precision import FLOAT32_KERNELS
 
 
 def noise_key(seed: int, name: str, sample: int) -> UInt32[np.ndarray, " 2"]:
@@ -23,10 +24,10 @@ def noise_key(seed: int, name: str, sample: int) -> UInt32[np.ndarray, " 2"]:
 
 
 def for_inference(weights: Params, dtype: str) -> Params:
-    """Kernels in the compute type, so that no call casts them again. The quantizer's stay float32."""
+    """The hidden layers' kernels in the compute type, so that no call casts them again."""
     return {
         name: weight.astype(dtype, copy=False)
-        if name.endswith("kernel") and name != "quant_conv.kernel"
+        if name.endswith("kernel") and not name.endswith(FLOAT32_KERNELS)
         else weight
         for name, weight in weights.items()
     }

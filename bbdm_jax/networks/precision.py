@@ -1,0 +1,24 @@
+"""Making float32 mean float32. Left alone, a TPU multiplies it in bfloat16 and a GPU in TF32."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+FLOAT32_KERNELS = ("conv_in.kernel", "conv_out.kernel", "quant_conv.kernel")
+"""How the names of the kernels end that the networks apply with `in_float32`."""
+
+
+@contextlib.contextmanager
+def products_for(dtype: str) -> Iterator[None]:
+    """While a float32 program is traced, its products and their gradients get all their digits."""
+    with jax.default_matmul_precision("highest") if dtype == "float32" else contextlib.nullcontext():
+        yield
+
+
+def in_float32(layer: Callable[[Array], Array], x: Array) -> Array:
+    """For the layers that touch images and latents: bfloat16 has 8 bits, and a scan may have 16."""
+    with products_for("float32"):
+        return layer(x.astype(jnp.float32))
