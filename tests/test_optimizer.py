@@ -23,13 +23,17 @@ def averages(spec, steps):
     return seen
 
 
-def rates(spec, losses):
+def rates_and_state(spec, losses, state=None):
     transformation, params = optimizer.build(spec), {"w": jnp.zeros(2)}
-    state, update, seen = transformation.init(params), jax.jit(transformation.update), []
+    state, update, seen = state or transformation.init(params), jax.jit(transformation.update), []
     for loss in losses:
         seen.append(float(optimizer.learning_rate(spec, state)))
         _, state = update({"w": jnp.ones(2)}, state, params, value=jnp.float32(loss))
-    return seen
+    return seen, state
+
+
+def rates(spec, losses):
+    return rates_and_state(spec, losses)[0]
 
 
 def test_the_ema_copies_until_its_start_then_decays_at_each_interval():
@@ -60,3 +64,35 @@ def test_muon_evens_out_the_directions_of_hidden_convolutions_only():
     singular = np.linalg.svd(updates["down.0.conv1.kernel"].reshape(-1, 4), compute_uv=False)
     assert singular.max() / singular.min() < 2
     np.testing.assert_array_equal(np.sign(updates["conv_out.kernel"]), -np.sign(grad))
+
+
+@pytest.mark.parametrize("name", ["adam", "muon"])
+def test_weight_decay_reaches_every_weight(name):
+    shapes = {"down.0.conv1.kernel": (3, 3, 2, 2), "conv_out.kernel": (3, 3, 2, 2), "time1.kernel": (2, 2)}
+    params = {key: np.full(shape, 2, np.float32) for key, shape in shapes.items()}
+    transformation = optimizer.build(dataclasses.replace(ADAM, name=name, weight_decay=0.1))
+    zeros = jax.tree.map(np.zeros_like, params)
+    updates, _ = jax.jit(transformation.update)(zeros, transformation.init(params), params, value=0.0)
+    for update in updates.values():
+        np.testing.assert_allclose(update, -0.2, rtol=1e-5)
+
+
+def on_plateau(**options):
+    return dataclasses.replace(ADAM, schedule="plateau", plateau=PlateauSpec(**{"cooldown": 0} | options))
+
+
+@pytest.mark.parametrize(
+    ("before", "expected"),
+    [
+        ({"patience": 100}, [1, 0.5, 0.5, 0.5, 0.25]),
+        ({"patience": 5, "cooldown": 100}, [0.5] * 3 + [0.25] * 2),
+    ],
+)
+def test_limits_that_are_lowered_on_resume_hold_at_once(before, expected):
+    _, state = rates_and_state(on_plateau(**before), [1.0] * 10)
+    assert rates_and_state(on_plateau(patience=2), [1.0] * 5, state)[0] == expected
+
+
+def test_with_no_threshold_any_fall_is_progress():
+    spec = on_plateau(patience=0, threshold=0.0)
+    assert rates(spec, [1, 1 - 1e-6, 1 - 2e-6, 1 - 2e-6, 0]) == [1, 1, 1, 1, 0.5]

@@ -92,6 +92,27 @@ def _muon_axes(params: Params) -> Params:
     return jax.tree.map_with_path(axes, params)
 
 
+def _reduce_on_plateau(spec: PlateauSpec, learning_rate: float) -> optax.GradientTransformationExtraArgs:
+    reduce = optax.contrib.reduce_on_plateau(
+        factor=spec.factor,
+        patience=spec.patience + 1,  # optax fires at the count, PyTorch beyond it.
+        rtol=spec.threshold,
+        atol=0.0 if spec.threshold else 1e-30,  # optax refuses two zeros. Beside any loss, this is one.
+        cooldown=spec.cooldown,
+        min_scale=min(spec.floor / learning_rate, 1.0),
+    )
+
+    def update(updates: Any, state: Any, params: Any = None, **loss: Any) -> tuple[Any, Any]:
+        # A resumed run may have counted past a limit that is now lower, and optax tests for equality.
+        state = state._replace(
+            plateau_count=jnp.minimum(state.plateau_count, spec.patience),
+            cooldown_count=jnp.minimum(state.cooldown_count, spec.cooldown),
+        )
+        return reduce.update(updates, state, params, **loss)
+
+    return optax.GradientTransformationExtraArgs(reduce.init, update)
+
+
 def build(spec: OptimizerSpec) -> optax.GradientTransformationExtraArgs:
     """Its `update` takes the loss as `value`. Its state is a dictionary with `ema`, and maybe `plateau`."""
     rate, decay = _schedule(spec), spec.weight_decay
@@ -99,6 +120,7 @@ def build(spec: OptimizerSpec) -> optax.GradientTransformationExtraArgs:
         rule = optax.contrib.muon(
             rate,
             weight_decay=decay,
+            adam_weight_decay=decay,
             adam_b1=spec.beta1,
             adam_b2=spec.beta2,
             muon_weight_dimension_numbers=_muon_axes,
@@ -108,15 +130,7 @@ def build(spec: OptimizerSpec) -> optax.GradientTransformationExtraArgs:
         rule = optax.adamw(rate, spec.beta1, spec.beta2, weight_decay=decay)
     parts: list[tuple[str, Any]] = [("rule", rule)]
     if spec.schedule == "plateau":
-        plateau = spec.plateau
-        reduce = optax.contrib.reduce_on_plateau(
-            factor=plateau.factor,
-            patience=plateau.patience + 1,  # optax fires at the count, PyTorch beyond it.
-            rtol=plateau.threshold,
-            cooldown=plateau.cooldown,
-            min_scale=min(plateau.floor / spec.learning_rate, 1.0),
-        )
-        parts.append(("plateau", reduce))
+        parts.append(("plateau", _reduce_on_plateau(spec.plateau, spec.learning_rate)))
     return optax.named_chain(*parts, ("ema", weight_ema(spec.ema)))
 
 
