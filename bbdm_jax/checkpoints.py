@@ -4,11 +4,14 @@ A checkpoint is `<step>/arrays`, a flat dictionary such as {"ema.conv_in.kernel"
 JSON with a checksum for each array.
 """
 
+import functools
 import json
 import logging
+import os
+import re
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -21,6 +24,19 @@ from bbdm_jax.networks.params import Params
 
 log = logging.getLogger("bbdm")
 EMA = "ema."
+PAUSES = (0.2, 1.0)
+"""Seconds before each further attempt at a read that failed."""
+_STORE_FAILED = re.compile(
+    r"os_error_code='(?!2')|"
+    r"^(UNAVAILABLE|DEADLINE_EXCEEDED|PERMISSION_DENIED|UNAUTHENTICATED|RESOURCE_EXHAUSTED|ABORTED|"
+    r"CANCELLED|INTERNAL|UNKNOWN):"
+)
+"""How TensorStore, which raises nothing but ValueError, tells of a failing disk or bucket."""
+Found = TypeVar("Found")
+
+
+class _DamagedError(Exception):
+    """A checkpoint's files can be read, and are not what was written."""
 
 
 def _word_sum(array: Any) -> int:
@@ -41,7 +57,11 @@ class Writer:
 
     def __init__(self, folder: epath.Path, keep: int) -> None:
         self._folder = folder
-        options = ocp.CheckpointManagerOptions(max_to_keep=keep, cleanup_tmp_directories=True)
+        # Two writers may save at once, and hosts meet at barriers by name.
+        barriers = ocp.options.MultiprocessingOptions(barrier_sync_key_prefix=folder.name)
+        options = ocp.CheckpointManagerOptions(
+            max_to_keep=keep, cleanup_tmp_directories=True, multiprocessing_options=barriers
+        )
         self._manager = ocp.CheckpointManager(files.absolute(folder), options=options)
 
     def save(self, step: int, arrays: dict[str, jax.Array], **notes: Any) -> None:
@@ -76,25 +96,26 @@ class Writer:
 
 
 def _gist(error: Exception) -> str:
-    text = str(error)
-    return next(
-        (s for s in ("No space left on device", "File too large") if s in text), text[:160].split("\n")[0]
-    )
+    if code := re.search(r"os_error_code='(\d+)'", str(error)):
+        return os.strerror(int(code[1]))
+    return getattr(error, "strerror", None) or str(error)[:160].split("\n")[0]
 
 
 def steps(folder: epath.Path) -> list[int]:
     """The finished checkpoints in a folder, oldest first."""
-    found = [path for path in folder.iterdir() if path.name.isdigit()] if folder.exists() else []
-    return sorted(int(path.name) for path in found if ocp.utils.is_checkpoint_finalized(path))
+    found = [path for path in folder.iterdir() if path.name.isdecimal()] if files.exists(folder) else []
+    # On a disk a checkpoint gets its name last. Orbax would look again, and take a failed look for a no.
+    remote = files.is_remote(folder)
+    return sorted(int(path.name) for path in found if not remote or ocp.utils.is_checkpoint_finalized(path))
 
 
-def notes(folder: epath.Path, step: int) -> dict[str, Any]:
+def _notes(folder: epath.Path, step: int) -> dict[str, Any]:
     return json.loads((folder / str(step) / "notes" / "metadata").read_text())
 
 
 def _read(folder: epath.Path, step: int, prefix: str) -> Params:
     checksums = {
-        name: total for name, total in notes(folder, step)["checksums"].items() if name.startswith(prefix)
+        name: total for name, total in _notes(folder, step)["checksums"].items() if name.startswith(prefix)
     }
     as_numpy = {name: ocp.RestoreArgs(restore_type=np.ndarray) for name in checksums}
     wanted = ocp.args.PyTreeRestore(
@@ -107,18 +128,53 @@ def _read(folder: epath.Path, step: int, prefix: str) -> Params:
     return {name.removeprefix(prefix): np.asarray(arrays[name]) for name in checksums}
 
 
+def _is_damage(error: Exception) -> bool:
+    about_content = isinstance(
+        error, FileNotFoundError | ValueError | LookupError | TypeError | AttributeError
+    )
+    return about_content and not _STORE_FAILED.search(str(error))
+
+
+def _patiently(read: Callable[[], Found], path: epath.Path) -> Found:
+    """Try a few times. A checkpoint counts as damaged only if every attempt finds fault with its content."""
+    errors = []
+    for pause in (0, *PAUSES):
+        time.sleep(pause)
+        try:
+            return read()
+        except MemoryError:
+            raise
+        except Exception as error:  # Orbax and TensorStore raise many kinds.
+            errors.append(error)
+    for failure in errors:
+        if not _is_damage(failure):
+            raise UserError(
+                f"Checkpoint {path} could not be read ({_gist(failure)}), and is left as it is. "
+                "Check the disk and the permissions, then run the same command. "
+                "To do without it, move it out of that folder."
+            ) from failure
+    raise _DamagedError(_gist(errors[-1]))
+
+
+def newest_notes(folder: epath.Path) -> dict[str, Any]:
+    """What was saved with the newest checkpoint. Empty if there is none, or if it is damaged."""
+    found = steps(folder)
+    try:
+        return _patiently(lambda: _notes(folder, found[-1]), folder / str(found[-1])) if found else {}
+    except _DamagedError:
+        return {}
+
+
 def read_newest(folder: epath.Path, prefix: str = "") -> tuple[int, Params] | None:
     """The newest whole checkpoint's step, and its arrays under `prefix`. None if there never was one."""
     found = steps(folder)
     for step in reversed(found):
         try:
-            return step, _read(folder, step, prefix)
-        except MemoryError:
-            raise
-        except Exception as error:  # Orbax and TensorStore raise many kinds for a broken file.
-            log.warning(
-                f"Checkpoint {folder / str(step)} is damaged ({_gist(error)}). Trying the one before it."
-            )
+            return step, _patiently(functools.partial(_read, folder, step, prefix), folder / str(step))
+        except _DamagedError as error:
+            if steps(folder) != found:  # A trainer has replaced it meanwhile.
+                return read_newest(folder, prefix)
+            log.warning(f"Checkpoint {folder / str(step)} is damaged ({error}). Trying the one before it.")
     if found:
         raise UserError(
             f"Every checkpoint in {folder} is damaged. Restore one from a copy, or use a new workdir."

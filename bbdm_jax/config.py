@@ -9,6 +9,7 @@ from typing import Any
 from ml_collections import ConfigDict
 
 from bbdm_jax.errors import UserError
+from bbdm_jax.locations import locate
 
 # docs/configuration.md says what each key means.
 _DEFAULTS: dict[str, Any] = {
@@ -220,7 +221,7 @@ def presets() -> dict[str, Path]:
 
 def load(name: str | Path) -> ConfigDict:
     """The config of a preset, or of a Python file that defines `get_config()`."""
-    file, known = Path(name), presets()
+    file, known = Path(locate(name)), presets()
     if not file.is_file():
         if str(name) not in known:
             raise UserError(

@@ -7,7 +7,7 @@ import re
 import socket
 import time
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import IO, Any
 
 import fsspec
@@ -30,24 +30,51 @@ def absolute(path: epath.Path) -> epath.Path:
     return path if is_remote(path) else path.resolve()
 
 
+def exists(path: epath.PathLike) -> bool:
+    """Unlike `os.path.exists`, it does not take a disk's error for the answer no."""
+    if is_remote(path):
+        return epath.Path(path).exists()
+    try:
+        os.stat(path)
+    except (FileNotFoundError, NotADirectoryError):
+        return False
+    return True
+
+
 @contextlib.contextmanager
 def replacing(path: epath.Path) -> Iterator[IO[bytes]]:
     """A file that takes `path`'s place once it is written whole."""
-    if is_remote(path):  # An object appears only when its upload ends.
-        buffer = io.BytesIO()
-        yield buffer
-        path.write_bytes(buffer.getvalue())
-        return
-    path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.parent / f".{path.name}.{_HOST}-{os.getpid()}.partial"
-    try:
-        with open(partial, "wb") as file:
+    with replacing_together() as begin, begin(path) as file:
+        yield file
+
+
+@contextlib.contextmanager
+def replacing_together() -> Iterator[Callable[[epath.Path], contextlib.AbstractContextManager[IO[bytes]]]]:
+    """A function that opens files as `replacing` does. None takes its place unless the block ends well."""
+    partials: dict[epath.Path, epath.Path] = {}
+    uploads: dict[epath.Path, io.BytesIO] = {}
+
+    @contextlib.contextmanager
+    def begin(path: epath.Path) -> Iterator[IO[bytes]]:
+        if is_remote(path):  # An object appears only when its upload ends.
+            yield uploads.setdefault(path, io.BytesIO())
+            return
+        path.parent.mkdir(parents=True, exist_ok=True)
+        partials[path] = path.parent / f".{path.name}.{_HOST}-{os.getpid()}.partial"
+        with open(partials[path], "wb") as file:
             yield file
             file.flush()
             os.fsync(file.fileno())
-        partial.replace(path)
+
+    try:
+        yield begin
+        for path, partial in partials.items():
+            partial.replace(path)
+        for path, buffer in uploads.items():
+            path.write_bytes(buffer.getvalue())
     finally:
-        partial.unlink(missing_ok=True)
+        for partial in partials.values():
+            partial.unlink(missing_ok=True)
 
 
 def remove_abandoned(folder: epath.PathLike) -> None:
@@ -92,9 +119,10 @@ def write_text(path: epath.Path, text: str) -> None:
 
 def write_arrays(path: epath.Path, arrays: Mapping[str, Any]) -> None:
     with replacing(path) as file:
-        np.savez(file, allow_pickle=False, **{name: np.asarray(array) for name, array in arrays.items()})
+        np.savez(file, **arrays)
 
 
 def read_arrays(path: epath.Path) -> dict[str, np.ndarray]:
     with path.open("rb") as file, np.load(file, allow_pickle=False) as arrays:
-        return dict(arrays)
+        # Given that argument, NumPy before 2.2 stored it as an array, and some runs hold it.
+        return {name: arrays[name] for name in arrays if name != "allow_pickle"}

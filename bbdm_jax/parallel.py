@@ -1,10 +1,10 @@
 """Devices and hosts: the mesh, each host's share of the work, and what hosts tell each other."""
 
+import contextlib
 import functools
 import json
 import logging
-import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -18,44 +18,8 @@ from bbdm_jax.cache import cache_dir
 from bbdm_jax.errors import UserError
 
 AXIS = "data"
-HEARTBEAT_SECONDS = 60
-
-
-def join_hosts(coordinator: str = "", processes: int | None = None, process: int | None = None) -> None:
-    """Join the job's other hosts: those named, or else those that Slurm or Cloud TPU describe."""
-    given = [bool(coordinator), processes is not None, process is not None]
-    if any(given) and not all(given):
-        raise UserError("Give --coordinator, --num_processes and --process_id together, or none of them.")
-    if processes is not None and process is not None and not 0 <= process < processes:
-        raise UserError(f"--process_id is {process}. Make it from 0 to {processes - 1}.")
-    if coordinator and not coordinator.rpartition(":")[2].isdigit():
-        raise UserError(f"--coordinator is {coordinator!r}. Give HOST:PORT, such as node0:8476.")
-    timeout = int(os.environ.get("BBDM_HEARTBEAT_SECONDS", HEARTBEAT_SECONDS))
-    jax.config.update("jax_enable_preemption_service", False)  # The training loop handles SIGTERM itself.
-    try:
-        jax.distributed.initialize(
-            coordinator or None,
-            processes,
-            process,
-            cluster_detection_method="deactivate" if coordinator else None,
-            heartbeat_timeout_seconds=timeout,
-        )
-    except ValueError as error:
-        raise UserError(
-            f"The other hosts were not found ({error}). Give --coordinator, --num_processes and --process_id."
-        ) from error
-
-
-def require_one_host() -> None:
-    """A TPU slice joins its chips by itself, but checkpoints need the hosts to have joined as well."""
-    if jax.process_count() > 1 and not jax.distributed.is_initialized():
-        raise UserError(f"This is one of {jax.process_count()} hosts. Add --distributed on all of them.")
-
-
-def launched_on_many_hosts() -> bool:
-    """Whether the environment describes a job of several hosts. It asks no server."""
-    slurm_tasks = int(os.environ.get("SLURM_STEP_NUM_TASKS", "1"))
-    return slurm_tasks > 1 or "," in os.environ.get("TPU_WORKER_HOSTNAMES", "")
+PATIENCE_HOURS = 48
+"""How long a host waits for one that is alive but busy. JAX's heartbeat finds a dead one far sooner."""
 
 
 def cache_compilations() -> None:
@@ -193,9 +157,25 @@ def barrier(name: str) -> None:
         raise RuntimeError(f"hosts wait at different barriers: {names}")
 
 
+@contextlib.contextmanager
+def failing_together() -> Iterator[None]:
+    """The hosts leave this block together: if it fails on one, it raises on all of them."""
+    try:
+        yield
+    except Exception as error:
+        gather_objects(str(error) if isinstance(error, UserError) else f"Another host failed: {error!r}.")
+        raise
+    for message in filter(None, gather_objects("")):
+        raise UserError(message)
+
+
 def _exchange(message: bytes) -> list[bytes]:
     if jax.process_count() == 1:
         return [message]
+    import orbax.checkpoint as ocp  # Slow to import.
+
+    # A collective gives up on a host that is long busy, as with building a dataset. The coordinator waits.
+    ocp.multihost.get_barrier_sync_fn()(key="bbdm exchange", timeout_ms=PATIENCE_HOURS * 3_600_000)
     lengths = multihost_utils.process_allgather(np.int32(len(message)))
     # Few distinct lengths mean few compilations.
     padded = message.ljust(max(256, 1 << int(lengths.max()).bit_length()), b"\0")

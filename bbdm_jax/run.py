@@ -3,6 +3,7 @@
 run.json        format version, resolved config, value scaling, the VQGAN's shape
 vqgan.npz       the frozen VQGAN           statistics.npz   latent means and deviations
 initial.npz     weights to start from: a converted checkpoint's, or a student's teacher's
+pairs.npz       hashes that recognise the training pairs
 checkpoints/    the newest training states best/            the weights with the lowest validation loss
 """
 
@@ -10,6 +11,7 @@ import dataclasses
 import json
 import os
 import zipfile
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,12 +24,18 @@ from bbdm_jax.data.domain import Domain
 from bbdm_jax.data.spec import DataSpec
 from bbdm_jax.errors import UserError
 from bbdm_jax.model import CodecWeights, Model
-from bbdm_jax.networks.params import Params
+from bbdm_jax.networks.params import Params, equal
 from bbdm_jax.networks.vqgan import VQGANSpec
 
 FORMAT = 1
 MANIFEST = "run.json"
+LOCK = ".lock"
 RUNS = "runs"
+_CONTENTS = (
+    *("checkpoints", "best", "vqgan", "previews", "metrics.jsonl"),
+    *("vqgan.npz", "statistics.npz", "initial.npz", "pairs.npz"),
+)
+"""What a run writes over, deletes from, or would take for its own."""
 
 
 @dataclass(frozen=True)
@@ -43,7 +51,7 @@ class Run:
 
     @staticmethod
     def exists(workdir: epath.PathLike) -> bool:
-        return (epath.Path(workdir) / MANIFEST).exists()
+        return files.exists(epath.Path(workdir) / MANIFEST)
 
     @classmethod
     def open(cls, workdir: epath.PathLike) -> "Run":
@@ -66,10 +74,30 @@ class Run:
                 path, configs.from_dict(stored["config"]), source, target, vqgan, stored["data_identity"]
             )
         except (ValueError, KeyError, TypeError, AttributeError) as error:
-            raise UserError(f"{path / MANIFEST} is damaged ({error!r}). Restore it from a copy.") from error
+            raise UserError(
+                f"{path / MANIFEST} is damaged, or another program's ({error!r}). "
+                "Restore it from a copy, or name another folder."
+            ) from error
+
+    def create(self, weights: dict[str, Params], flag: str) -> None:
+        """Make a run of given weights, in a folder that holds none. `flag` is the one that named it.
+
+        The manifest comes last. Weights that an interrupted attempt wrote are not in the way.
+        """
+        written = [f"{name}.npz" for name, arrays in weights.items() if self.holds(name, arrays)]
+        require_vacant(self.path, flag, apart_from=written)
+        for name, arrays in weights.items():
+            self.write(name, arrays)
+        self.save()
+
+    def holds(self, name: str, arrays: Params) -> bool:
+        try:
+            return equal(self.read(name), arrays)
+        except UserError:
+            return False
 
     def save(self) -> None:
-        """Write the manifest. Whoever makes a run from given weights saves those first."""
+        """Write the manifest."""
         manifest = {
             "format": FORMAT,
             "config": self.config.to_dict(),
@@ -93,20 +121,21 @@ class Run:
         return dataclasses.replace(self, config=configs.override(self.config, values))
 
     def has(self, name: str) -> bool:
-        return (self.path / f"{name}.npz").exists()
+        return files.exists(self.path / f"{name}.npz")
 
     def has_weights(self) -> bool:
-        """Whether anything here would be lost by starting afresh."""
+        """Whether there is anything to carry on from. An imported VQGAN can be imported again."""
+        own_vqgan = self.vqgan and (self.config.vqgan.finetune or not self.config.vqgan.checkpoint)
         saved = (checkpoints.steps(folder / "checkpoints") for folder in (self.path, self.path / "vqgan"))
-        return self.has("initial") or (self.has("vqgan") and not self.config.vqgan.checkpoint) or any(saved)
+        return self.has("initial") or bool(own_vqgan and self.has("vqgan")) or any(saved)
 
     def write(self, name: str, arrays: Params) -> None:
-        """Store `vqgan`, `statistics` or `initial`."""
+        """Store `vqgan`, `statistics`, `initial` or `pairs`."""
         files.write_arrays(self.path / f"{name}.npz", arrays)
 
     def read(self, name: str) -> Params:
         file = self.path / f"{name}.npz"
-        if not file.exists():
+        if not self.has(name):
             raise UserError(f"{file} is missing. Finish the run's training, or copy the whole workdir.")
         try:
             return files.read_arrays(file)
@@ -119,6 +148,24 @@ class Run:
         return CodecWeights(
             self.read("vqgan"), self.read("statistics") if self.config.vqgan.normalize else {}
         )
+
+
+def require_vacant(workdir: epath.Path, flag: str, apart_from: Collection[str] = ()) -> None:
+    """Refuse to start a run where it would replace or adopt a file. Other files may lie beside a run."""
+    if files.exists(workdir) and not workdir.is_dir():
+        raise UserError(f"{workdir} is a file. Give {flag} a folder.")
+    taken = [name for name in _CONTENTS if name not in apart_from and _holds_anything(workdir / name)]
+    if files.exists(lock := workdir / LOCK) and (lock.is_dir() or lock.stat().length):  # Ours is empty.
+        taken.append(LOCK)
+    if taken:
+        raise UserError(
+            f"{workdir} is not a run, as it has no {MANIFEST}, but it holds {', '.join(taken)}, which a run "
+            f"would replace or take for its own. Choose another {flag}, or move that away."
+        )
+
+
+def _holds_anything(path: epath.Path) -> bool:
+    return files.exists(path) and (not path.is_dir() or any(path.iterdir()))
 
 
 def latest_workdir() -> epath.Path:

@@ -1,11 +1,16 @@
+import atexit
 import logging
 import os
+import shutil
 import tempfile
 from pathlib import Path
 
 os.environ["JAX_PLATFORMS"] = "cpu"
 os.environ.setdefault("JAX_NUM_CPU_DEVICES", "1")  # Or the first test to train would decide it.
-os.environ["BBDM_CACHE"] = os.environ.get("BBDM_TEST_CACHE") or tempfile.mkdtemp(prefix="bbdm-test-")
+if not os.environ.get("BBDM_TEST_CACHE"):  # The workers inherit it, and so share compiled programs.
+    os.environ["BBDM_TEST_CACHE"] = tempfile.mkdtemp(prefix="bbdm-test-")
+    atexit.register(shutil.rmtree, os.environ["BBDM_TEST_CACHE"], ignore_errors=True)
+os.environ["BBDM_CACHE"] = os.environ["BBDM_TEST_CACHE"]
 
 import pytest
 from jaxtyping import install_import_hook
@@ -30,11 +35,24 @@ def plain_logging():
     log.setLevel(logging.NOTSET)
 
 
+@pytest.fixture(autouse=True)
+def no_pauses(monkeypatch):
+    monkeypatch.setattr("bbdm_jax.checkpoints.PAUSES", (1e-3, 1e-3), raising=False)
+
+
 @pytest.fixture(scope="session", autouse=True)
 def compile_once():
     from bbdm_jax import parallel
 
     parallel.cache_compilations()
+
+
+@pytest.fixture(scope="module", autouse=True)
+def compile_quickly(request):
+    """Most tests take far longer to compile than to run."""
+    import jax
+
+    jax.config.update("jax_disable_most_optimizations", not request.node.get_closest_marker("optimised"))
 
 
 @pytest.fixture(scope="session")

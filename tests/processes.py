@@ -14,6 +14,7 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
+BBDM = ("-m", "bbdm_jax")
 PATIENCE = 600  # Seconds. Only a hang takes this long.
 SURVIVE = runpy.run_path(str(Path(__file__).parents[1] / "benchmarks" / "survive.py"))
 # One model for every test, so that they share compiled programs.
@@ -36,11 +37,11 @@ def config_flags(changes):
 
 
 class Process(subprocess.Popen):
-    def __init__(self, arguments, devices=1, env=None):
+    def __init__(self, arguments, devices=1, env=None, program=BBDM):
         self._log = tempfile.NamedTemporaryFile("r")  # noqa: SIM115
         env = os.environ | SURVIVE["QUICK_COMPILING"] | {"JAX_NUM_CPU_DEVICES": str(devices)} | (env or {})
         with open(self._log.name, "w") as log:
-            command = [sys.executable, "-m", "bbdm_jax", *map(str, arguments)]
+            command = [sys.executable, *program, *map(str, arguments)]
             super().__init__(command, env=env, stdout=log, stderr=log)
 
     @property
@@ -71,14 +72,14 @@ def run(arguments, devices=1, env=None, status=0):
 
 
 @contextlib.contextmanager
-def two_hosts(arguments, devices=2, env=None):
+def two_hosts(arguments, devices=2, env=None, program=BBDM):
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{free.getsockname()[1]}"
     env = {"JAX_COORDINATOR_BIND_ADDRESS": address, "BBDM_HEARTBEAT_SECONDS": "20"} | (env or {})
     flags = [*arguments, f"--coordinator={address}", "--num_processes=2"]
-    with Process([*flags, "--process_id=0"], devices, env) as first:  # noqa: SIM117
-        with Process([*flags, "--process_id=1"], devices, env) as second:
+    with Process([*flags, "--process_id=0"], devices, env, program) as first:  # noqa: SIM117
+        with Process([*flags, "--process_id=1"], devices, env, program) as second:
             yield first, second
 
 

@@ -138,7 +138,7 @@ def test_rescaler_statistics_and_latents_before_quant_conv(tmp_path):
         )
         vqgan = bind(VQGAN, weights.vqgan)
         unet = bind(dataclasses.replace(LATENT_UNET, context_channels=2, context_projection=0), params)
-        source = (vqgan.encoder(images) - 0.5) / 2
+        source = (vqgan.encoder(images, "float32") - 0.5) / 2
         codes = vqgan.nearest(vqgan.quant_conv(source * 3 - 1))
         return ours, (source, unet(source, index, context), vqgan.decode(vqgan.codebook[...][codes]))
 
@@ -170,6 +170,15 @@ def test_what_is_not_covered_or_does_not_fit_is_refused_by_name(tmp_path, change
     with pytest.raises(UserError, match=message):
         converted(tmp_path, checkpoint(latent=True), LATENT | changes)
     assert not (tmp_path / "run").exists()
+
+
+@pytest.mark.parametrize("name", ["initial.npz", "vqgan.npz", "checkpoints/5/model.pt"])
+def test_a_folder_with_files_that_a_run_would_own_is_refused(tmp_path, name):
+    (file := tmp_path / "run" / name).parent.mkdir(parents=True)
+    file.write_bytes(b"mine")
+    with pytest.raises(UserError, match=r"is not a run.*another --workdir"):
+        converted(tmp_path, checkpoint(), PIXEL)
+    assert file.read_bytes() == b"mine" and not Run.exists(tmp_path / "run")
 
 
 def test_wrong_files_are_refused(tmp_path):

@@ -10,7 +10,7 @@ from etils import epath
 from PIL import Image
 from processes import PATIENCE, config_flags, logged, run, run_on_two_hosts, two_hosts, write_pairs
 
-from bbdm_jax import checkpoints, cores, parallel
+from bbdm_jax import checkpoints, cores, launch
 from bbdm_jax.cli import evaluate, sample
 from bbdm_jax.cli.flags import Parser
 from bbdm_jax.errors import UserError
@@ -133,4 +133,4 @@ def test_two_hosts_score_each_held_out_image_once(alone, tmp_path):
 )
 def test_mistaken_host_flags_are_refused(flags, cure):
     with pytest.raises(UserError, match=cure):
-        parallel.join_hosts(*flags)
+        launch.join_hosts(*flags)

@@ -1,5 +1,8 @@
 """The file side of sampling, with a stand-in for the model."""
 
+import errno
+import json
+import os
 import shutil
 import zlib
 from types import SimpleNamespace
@@ -15,9 +18,11 @@ from bbdm_jax.data import paths
 from bbdm_jax.data.domain import Domain
 from bbdm_jax.data.examples import survey
 from bbdm_jax.data.images import read_image
+from bbdm_jax.data.ledger import checksum
 from bbdm_jax.data.pairs import open_dataset
 from bbdm_jax.data.spec import DataSpec
 from bbdm_jax.errors import UserError
+from bbdm_jax.evaluation.folders import list_outputs
 from bbdm_jax.translation import job
 from bbdm_jax.translation.job import translate_files
 
@@ -154,16 +159,143 @@ def test_other_settings_replace_our_own_outputs(run, tmp_path, change):
     assert run(samples=3).written == 5
 
 
-def test_settings_are_not_mixed_silently(run, tmp_path, caplog):
+def test_an_interrupted_job_loses_no_result_and_settings_are_not_mixed_silently(run, tmp_path, caplog):
     run()
-    with pytest.raises(KeyboardInterrupt):
-        run(Fake(batches=0), seed=1)
-    assert len(contents(tmp_path / "out")) == 5
+    before = contents(tmp_path / "out")
     with pytest.raises(KeyboardInterrupt):
         run(Fake(batches=1), seed=1)
-    assert set(contents(tmp_path / "out")) == {"a.png", "b.v2.png"}
+    after = contents(tmp_path / "out")
+    assert [file for file in sorted(before) if after[file] != before[file]] == ["a.png", "b.v2.png"]
+    assert "still holds results of other weights or settings for 3 input(s)" in caplog.text
+    list_outputs(str(tmp_path / "out"))
+    assert "mixes outputs" in caplog.text
     run(input="in/a.bmp", seed=2)
-    assert "other weights or settings, for 1 input" in caplog.text and "b.v2" in caplog.text
+    assert "other weights or settings, for 4 input" in caplog.text and "b.v2" in caplog.text
+    caplog.clear()
+    run(seed=1)
+    list_outputs(str(tmp_path / "out"))
+    assert not caplog.text
+
+
+def forget_origins(folder):
+    """As the first release wrote its records."""
+    (ledger,) = folder.glob(".*")
+    keys = ("name", "serial", "settings", "source", "files")
+    records = map(json.loads, ledger.read_text().splitlines())
+    ledger.write_text("".join(json.dumps({key: one[key] for key in keys}) + "\n" for one in records))
+
+
+@pytest.mark.parametrize("old_records", [False, True])
+@pytest.mark.parametrize("options", [{}, {"seed": 1}, {"samples": 2}])
+def test_another_input_of_the_same_name_needs_overwrite(run, tmp_path, options, old_records):
+    run()
+    if old_records:
+        forget_origins(tmp_path / "out")
+    before = contents(tmp_path / "out")
+    for name in ("0.png", "a.png"):
+        save(tmp_path / "other" / name)
+    with pytest.raises(UserError, match=r"(?s)1 other input.*not of \S*other/a\.png.*--overwrite"):
+        run(input="other", **options)
+    assert contents(tmp_path / "out") == before
+    assert run(input="other", overwrite=True, **options).written == 2
+    assert contents(tmp_path / "out").get("a.png") != before["a.png"]
+
+
+def test_another_held_out_split_of_the_same_names_needs_overwrite(tmp_path):
+    for name in ("a/train/t", "a/val/v", "b/train/t", "b/val/v"):
+        save(tmp_path / f"{name}.png", (8, 16, 3))
+    fake = Fake(DataSpec(path=str(tmp_path / "a"), size="8", fit="resize"))
+    translate_files(fake, output=tmp_path / "out")
+    with pytest.raises(UserError, match="--overwrite"):
+        translate_files(fake, data=tmp_path / "b", output=tmp_path / "out")
+
+
+def test_a_namesake_that_could_not_be_read_at_first_replaces_nothing(run, tmp_path, monkeypatch):
+    run()
+    before, read, attempts = contents(tmp_path / "out"), job._read, []
+    save(tmp_path / "other/a.png")
+
+    def flaky(item):
+        attempts.append(item)
+        if len(attempts) == 1:
+            raise UserError("busy")
+        return read(item)
+
+    monkeypatch.setattr(job, "_read", flaky)
+    assert "--overwrite" in run(input="other").failures[0]
+    assert contents(tmp_path / "out") == before
+
+
+@pytest.mark.parametrize("old_records", [False, True])
+def test_inputs_that_have_moved_are_still_their_outputs_inputs(run, tmp_path, old_records):
+    run()
+    if old_records:
+        forget_origins(tmp_path / "out")
+    shutil.move(tmp_path / "in", tmp_path / "moved")
+    assert run(input="moved") == job.JobResult(0, 5, [])
+    save(tmp_path / "moved/a.bmp")
+    assert run(input="moved") == job.JobResult(1, 4, [])
+
+
+@pytest.mark.parametrize("options", [{}, {"samples": 2}])
+def test_an_input_that_has_become_unreadable_keeps_its_output(run, tmp_path, options):
+    run()
+    before = (tmp_path / "out/a.png").read_bytes()
+    (tmp_path / "in/a.bmp").write_bytes(b"BM")
+    (failure,) = run(**options).failures
+    assert "out/a.png) is kept, and is from an earlier version of the input" in failure
+    assert (tmp_path / "out/a.png").read_bytes() == before
+
+
+@pytest.mark.parametrize("samples", [2, 3])
+def test_no_result_goes_before_its_replacement_is_whole(run, tmp_path, monkeypatch, samples):
+    run(input="in/a.bmp", samples=3)
+    before, synced = contents(tmp_path / "out"), []
+    assert "is kept" in run(Fake(noise=np.nan), input="in/a.bmp", seed=1, samples=samples).failures[0]
+
+    def fill_up(file):
+        synced.append(file)
+        if len(synced) == 2:
+            raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(os, "fsync", fill_up)
+    with pytest.raises(UserError, match="No space left"):
+        run(input="in/a.bmp", seed=1, samples=samples)
+    assert contents(tmp_path / "out") == before
+    assert run(input="in/a.bmp", samples=3).skipped == 1
+
+
+def test_a_job_stopped_while_it_swaps_files_still_knows_them_all(run, tmp_path, monkeypatch):
+    run(input="in/a.bmp", samples=3)
+    replace = type(epath.Path()).replace
+
+    def stop_at_the_second(partial, path):
+        if path.name == "output_1.png":
+            raise KeyboardInterrupt
+        replace(partial, path)
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(type(epath.Path()), "replace", stop_at_the_second)
+        run(input="in/a.bmp", seed=1, samples=2)
+    assert len(contents(tmp_path / "out")) == 3
+    assert run(input="in/a.bmp", seed=1, samples=2).written == 1
+    run(input="in/a.bmp", output="fresh", seed=1, samples=2)
+    assert contents(tmp_path / "out") == contents(tmp_path / "fresh")
+
+
+def test_a_record_cannot_name_a_file_outside_its_folder(run, tmp_path):
+    (tmp_path / "out").mkdir()
+    (thesis := tmp_path / "thesis").write_bytes(b"text")
+    record = {
+        "name": "a",
+        "serial": 0,
+        "settings": "",
+        "source": "",
+        "files": {str(thesis): checksum(b"text")},
+    }
+    (tmp_path / "out" / f"{paths.LEDGER}.jsonl").write_text(json.dumps(record))
+    run(overwrite=True)
+    assert thesis.exists()
 
 
 def test_a_changed_input_is_translated_again(run, tmp_path):

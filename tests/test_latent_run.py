@@ -11,6 +11,7 @@ from bbdm_jax.run import Run
 from bbdm_jax.training.setup import resolve
 from bbdm_jax.translation.weights import trained_weights
 
+pytestmark = pytest.mark.optimised
 FULL = {"vqgan.perceptual": 0.1, "vqgan.adversarial": 0.1, "optimizer.name": "muon"}
 CROP = {"data.size": "8", "data.fit": "crop", "data.crops": 2}
 BLIND = {"model.source": "none", "bridge.objective": "grad", "bridge.schedule": "paper", "train.loss": "l1"}

@@ -1,69 +1,34 @@
 """Kills, signals, bad steps, full disks and damaged files. Where no process must die, the task is a toy."""
 
-import dataclasses
+import contextlib
+import errno
 import logging
 import os
 import random
 import resource
+import shutil
 import signal
 import subprocess
 import sys
 import time
 from pathlib import Path
+from types import SimpleNamespace
 
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from etils import epath
 from processes import SURVIVE, Process, config_flags, logged, write_pairs
+from toy import BATCH, saved, toy
 
 from bbdm_jax import checkpoints, files
 from bbdm_jax import config as configs
 from bbdm_jax.data.pipeline import Source
 from bbdm_jax.errors import UserError
-from bbdm_jax.training import lock
-from bbdm_jax.training.loop import Stage, fit
-from bbdm_jax.training.optimizer import EmaSpec, OptimizerSpec
-from bbdm_jax.training.step import StepSpec, Task
+from bbdm_jax.training import lock, logbook
+from bbdm_jax.training.loop import fit
+from bbdm_jax.training.step import Task
 from bbdm_jax.training.stopping import Stopped
 from bbdm_jax.training.trainer import train
-
-BATCH = 8
-
-
-def toy(folder, steps, on_step=lambda step: 1.0, **changes):
-    """A regression on 4,096 weights. `on_step` is called as a step's data are read, and scales them."""
-
-    def loss(params, frozen, batch, draw, late):
-        losses = jnp.square(batch["x"] - params["w"]).mean(1)
-        return losses, {"loss": losses}
-
-    def load(i, rng):
-        if rng is None:
-            return {"x": np.ones(4096, np.float32)}
-        _, slot = rng.bit_generator.seed_seq.entropy
-        return {"x": (1 + rng.standard_normal(4096, np.float32)) * np.float32(on_step(slot // BATCH + 1))}
-
-    optimizer = OptimizerSpec("adam", 0.02, 0.9, 0.99, 0.0, 0, "constant", steps, ema=EmaSpec(0.5))
-    stage = Stage(
-        title="Toy",
-        folder=epath.Path(folder),
-        task=Task(loss),
-        spec=StepSpec(optimizer),
-        initial=lambda: {"w": np.zeros(4096, np.float32)},
-        frozen={},
-        train=Source(16, load),
-        validation=Source(3, load),
-        batch_size=BATCH,
-        log_every=1,
-        checkpoint_every=4,
-        max_bad_steps=6,
-    )
-    return dataclasses.replace(stage, **changes)
-
-
-def saved(folder, name="checkpoints"):
-    return checkpoints.steps(epath.Path(folder) / name)
 
 
 @pytest.fixture(scope="module")
@@ -154,7 +119,7 @@ def fill_disk(folder):
 def test_a_damaged_checkpoint_gives_way_to_the_one_before(tmp_path, undisturbed, warnings, harm):
     fit(toy(tmp_path, 8))
     newest = tmp_path / "checkpoints" / "8"
-    largest = max(filter(Path.is_file, newest.rglob("*")), key=lambda path: path.stat().st_size)
+    largest = largest_file(newest)
     content = bytearray(largest.read_bytes())
     if harm == "no notes":
         (newest / "notes" / "metadata").unlink()
@@ -166,6 +131,142 @@ def test_a_damaged_checkpoint_gives_way_to_the_one_before(tmp_path, undisturbed,
     assert logged(tmp_path) == list(range(1, 13)) and saved(tmp_path) == [8, 12]
 
 
+def largest_file(folder):
+    return max(filter(Path.is_file, folder.rglob("*")), key=lambda path: path.stat().st_size)
+
+
+@pytest.mark.parametrize("part", ["notes", "arrays"])
+@pytest.mark.parametrize("passing", [True, False], ids=["passing", "lasting"])
+def test_a_checkpoint_that_cannot_be_read_is_not_taken_for_damaged(
+    tmp_path, monkeypatch, warnings, part, passing
+):
+    wanted = fit(toy(tmp_path, 8))["w"]
+    file = largest_file(tmp_path / "checkpoints/8" / part)
+    file.rename(tmp_path / "aside")
+    file.symlink_to(file)  # Opening it is an error of the system's, even for root.
+
+    def pause(seconds):
+        if seconds and passing:
+            (tmp_path / "aside").replace(file)
+
+    monkeypatch.setattr(checkpoints, "time", SimpleNamespace(sleep=pause, time=time.time))
+    if passing:
+        np.testing.assert_array_equal(fit(toy(tmp_path, 8))["w"], wanted)
+    else:
+        with pytest.raises(
+            UserError, match=r"checkpoints/8 could not be read \(Too many levels.*same command"
+        ):
+            fit(toy(tmp_path, 8))
+    assert saved(tmp_path) == [4, 8] and "damaged" not in warnings.text
+
+
+@pytest.mark.parametrize("name", ["checkpoints", "checkpoints/8"])
+def test_a_failed_look_at_a_folder_does_not_hide_a_checkpoint(tmp_path, monkeypatch, name):
+    (tmp_path / "checkpoints/8").mkdir(parents=True)
+    stat = os.stat
+
+    def failing(path, *rest, **options):
+        if str(path) == str(tmp_path / name):
+            raise OSError(errno.EIO, "Input/output error")
+        return stat(path, *rest, **options)
+
+    monkeypatch.setattr(os, "stat", failing)
+    with contextlib.suppress(OSError):
+        assert saved(tmp_path) == [8]
+
+
+def test_the_best_checkpoint_is_not_replaced_because_its_score_cannot_be_read(tmp_path):
+    fit(toy(tmp_path, 4))
+    notes = tmp_path / "best/4/notes/metadata"
+    notes.unlink()
+    notes.symlink_to(notes)
+    with pytest.raises(UserError, match="best/4 could not be read"):
+        fit(toy(tmp_path, 8, lambda step: -100))
+    assert saved(tmp_path, "best") == [4]
+
+
+def held_out(error, after):
+    """Three examples, of which the last fails once `after` is true."""
+
+    def load(i, rng):
+        if after and i == 2:
+            raise error
+        return {"x": np.ones(4096, np.float32)}
+
+    return Source(3, load)
+
+
+@pytest.mark.parametrize("error", [UserError("v.png is truncated."), MemoryError()], ids=["file", "memory"])
+@pytest.mark.parametrize("steps", [4, 12], ids=["at the end", "midway"])
+def test_a_failed_validation_costs_no_checkpoint_and_is_made_up_for(tmp_path, undisturbed, error, steps):
+    begun = []
+    with pytest.raises(type(error), match="truncated.*saved at step 4" if str(error) else None):
+        fit(toy(tmp_path, steps, lambda step: begun.append(step) or 1, validation=held_out(error, begun)))
+    assert (saved(tmp_path), saved(tmp_path, "best"), logged(tmp_path)) == ([4], [], [1, 2, 3, 4])
+    fit(toy(tmp_path, 4))
+    assert saved(tmp_path, "best") == [4]
+    np.testing.assert_array_equal(fit(toy(tmp_path, 12))["w"], undisturbed)
+
+
+def test_a_bad_held_out_file_is_named_before_any_step(tmp_path):
+    begun = []
+    with pytest.raises(UserError, match="truncated"):
+        fit(toy(tmp_path, 4, begun.append, validation=held_out(UserError("v.png is truncated."), True)))
+    assert not begun
+
+
+@pytest.mark.parametrize("error", [UserError("t.png is truncated."), OSError(errno.EIO, "I/O error")])
+def test_a_failure_to_read_training_data_saves_first(tmp_path, error):
+    def on_step(step):
+        if step == 7:
+            raise error
+        return 1
+
+    with pytest.raises(type(error)):
+        fit(toy(tmp_path, 12, on_step))
+    assert saved(tmp_path) == [4, 6]
+
+
+@pytest.mark.parametrize("broken", ["preview", "advance", "record", "close"])
+def test_training_outlives_a_failure_in_previews_or_logging(
+    tmp_path, undisturbed, warnings, monkeypatch, broken
+):
+    def fail(*arguments):
+        raise OSError(errno.EPIPE, "Broken pipe")
+
+    if broken != "preview":
+        monkeypatch.setattr(logbook.Logbook, broken, fail)
+    weights = fit(toy(tmp_path, 12, preview=fail if broken == "preview" else None))
+    np.testing.assert_array_equal(weights["w"], undisturbed)
+    assert saved(tmp_path) == [8, 12] and warnings.text.count("Broken pipe") == 1
+
+
+def test_lines_that_could_not_be_logged_are_written_later(tmp_path):
+    log = tmp_path / "metrics.jsonl"
+
+    def preview(weights, step):
+        if step == 4:
+            log.unlink()
+            log.mkdir()
+        elif step == 8:
+            log.rmdir()
+
+    fit(toy(tmp_path, 12, preview=preview))
+    assert logged(tmp_path) == list(range(1, 13))
+
+
+def test_a_really_full_disk_gives_one_message(tmp_path):
+    mounted = ["unshare", "-rm", "sh", "-c", 'mount -t tmpfs -o size=300k tmpfs "$0" && exec "$@"', tmp_path]
+    if not shutil.which("unshare") or subprocess.run([*mounted, "true"], capture_output=True).returncode:
+        pytest.skip("this user cannot mount a small tmpfs")
+    changes = {"data.dataset": "shapes", "vqgan.enabled": False, "train.perceptual": 0, "train.steps": 12}
+    command = [sys.executable, "-m", "bbdm_jax", "train", f"--workdir={tmp_path}", *config_flags(changes)]
+    environment = os.environ | SURVIVE["QUICK_COMPILING"]
+    ended = subprocess.run([*mounted, *command], capture_output=True, text=True, env=environment)
+    assert ended.returncode == 1 and "Traceback" not in ended.stderr
+    assert ended.stderr.count("Error") == 1 and "No space left on device). Earlier ones" in ended.stderr
+
+
 def test_a_run_with_no_whole_checkpoint_does_not_start_afresh(tmp_path):
     fit(toy(tmp_path, 4))
     (tmp_path / "checkpoints/4/notes/metadata").write_text("{")
@@ -173,11 +274,13 @@ def test_a_run_with_no_whole_checkpoint_does_not_start_afresh(tmp_path):
         fit(toy(tmp_path, 8))
 
 
-def test_a_best_checkpoint_lost_to_a_kill_is_made_again(tmp_path):
+@pytest.mark.parametrize("steps", [4, 8])
+def test_a_best_checkpoint_lost_to_a_kill_is_made_again(tmp_path, steps):
     fit(toy(tmp_path, 4))
     epath.Path(tmp_path / "best/4").rmtree()
-    fit(toy(tmp_path, 8, lambda step: -100))
-    assert logged(tmp_path, "validation_loss")[0] < logged(tmp_path, "validation_loss")[1]
+    fit(toy(tmp_path, steps, lambda step: -100))
+    losses = logged(tmp_path, "validation_loss")
+    assert len(losses) == steps // 4 and losses[0] == min(losses)
     assert saved(tmp_path, "best") == [4]
 
 

@@ -3,11 +3,14 @@
 import argparse
 
 from bbdm_jax.cli import flags
+from bbdm_jax.locations import locate
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--workdir", metavar="RUN", help="the teacher (default: the latest run under runs/)")
-    parser.add_argument("--output", metavar="NEW", required=True, help="the student's workdir")
+    parser.add_argument(
+        "--workdir", metavar="RUN", type=locate, help="the teacher (default: the latest run under runs/)"
+    )
+    parser.add_argument("--output", metavar="NEW", type=locate, required=True, help="the student's workdir")
     flags.add_data_flag(parser)
     flags.add_profile_flag(parser)
 

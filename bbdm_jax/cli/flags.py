@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NoReturn
 
 from bbdm_jax.errors import UserError
+from bbdm_jax.locations import locate
 
 if TYPE_CHECKING:
     from ml_collections import ConfigDict
@@ -48,13 +49,16 @@ def split_overrides(argv: Sequence[str]) -> tuple[list[str], dict[str, str]]:
 
 
 def add_data_flag(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--data", metavar="DIR", help="your pairs: a folder, or a CSV list of them")
+    parser.add_argument(
+        "--data", metavar="DIR", type=locate, help="your pairs: a folder, or a CSV list of them"
+    )
 
 
 def add_config_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--config",
         metavar="PRESET_OR_FILE",
+        type=locate,
         help="without it: the workdir's own, or a model chosen for the data",
     )
     add_data_flag(parser)

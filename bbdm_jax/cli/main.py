@@ -52,9 +52,15 @@ def _start_logging() -> None:
     handler = logging.StreamHandler()
     log.handlers, log.propagate = [handler], False
     log.setLevel(logging.INFO)
-    logging.getLogger("absl").setLevel(
-        logging.CRITICAL
-    )  # Orbax logs tracebacks of errors that it also raises.
+    # Orbax raises the first error of a failed read or write, and reports it again for every other array.
+    for name in ("absl", "asyncio"):
+        logging.getLogger(name).setLevel(logging.CRITICAL)
+    sys.unraisablehook = _unless_from_a_closed_loop
+
+
+def _unless_from_a_closed_loop(unraisable: "sys.UnraisableHookArgs") -> None:
+    if str(unraisable.exc_value) != "Event loop is closed":
+        sys.__unraisablehook__(unraisable)
 
 
 def _start_devices(args: argparse.Namespace) -> None:
@@ -67,20 +73,20 @@ def _start_devices(args: argparse.Namespace) -> None:
     allocator.reuse_large_blocks()
     if absent:
         return  # Programs for absent devices cannot be loaded again, so none are cached.
-    from bbdm_jax import cores, parallel
+    from bbdm_jax import cores, launch, parallel
 
     parallel.cache_compilations()
     if args.command not in _ON_MANY_HOSTS:
         return
     named = args.coordinator or args.num_processes is not None or args.process_id is not None
-    if named or args.distributed or parallel.launched_on_many_hosts():
-        parallel.join_hosts(args.coordinator, args.num_processes, args.process_id)
+    if named or args.distributed or launch.launched_on_many_hosts():
+        launch.join_hosts(args.coordinator, args.num_processes, args.process_id)
         if not parallel.is_lead():
             log.setLevel(logging.WARNING)
     else:
         if args.command in ("train", "distill"):
             cores.make_spare_devices()
-        parallel.require_one_host()
+        launch.require_one_host()
 
 
 def _run(argv: list[str]) -> int:

@@ -2,11 +2,11 @@
 
 import argparse
 import json
-import os
 import re
 
 from bbdm_jax.cli import flags
 from bbdm_jax.errors import UserError
+from bbdm_jax.locations import locate
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
@@ -15,8 +15,8 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     add("--topology", metavar="SLICE", help="a TPU slice such as v5e:2x4 (default: this machine's devices)")
     add("--channels", metavar="N[,N]", help="of both sides, or source,target (default: --data's, else 3)")
     add("--only", choices=("train", "sample"), help="compile only these programs")
-    add("--json", metavar="FILE", help="write the figures here")
-    add("--hlo", metavar="DIR", help="write each compiled program's text here")
+    add("--json", metavar="FILE", type=locate, help="write the figures here")
+    add("--hlo", metavar="DIR", type=locate, help="write each compiled program's text here")
 
 
 def _channels(text: str | None) -> tuple[int, int] | None:
@@ -31,21 +31,21 @@ def _channels(text: str | None) -> tuple[int, int] | None:
 
 def run(args: argparse.Namespace) -> int:
     config, channels = flags.config_from(args), _channels(args.channels)
-    if args.json and os.path.isdir(args.json):
-        raise UserError(f"--json={args.json} is a folder. Name a file.")
     if config.vqgan.only and args.only == "sample":
         raise UserError("This config trains only a VQGAN, so nothing samples. Leave --only out.")
     from etils import epath
 
-    from bbdm_jax.data.paths import absolute, write_atomically
+    from bbdm_jax.data import paths
     from bbdm_jax.planning.plan import plan, table
 
-    found = plan(
-        config, args.topology, channels, args.only, epath.Path(absolute(args.hlo)) if args.hlo else None
-    )
+    if args.json:
+        paths.require_replaceable(
+            args.json, "--json", lambda file: paths.holds_json(file, {"fits", "programs"})
+        )
+    found = plan(config, args.topology, channels, args.only, epath.Path(args.hlo) if args.hlo else None)
     print(table(found), flush=True)
     if args.json:
-        write_atomically(absolute(args.json), f"{json.dumps(found, indent=2)}\n".encode())
+        paths.write_atomically(args.json, f"{json.dumps(found, indent=2)}\n".encode())
     if not found["fits"]:
         raise UserError(
             "It does not fit. Lower train.batch_size or data.size, raise train.accumulate, "

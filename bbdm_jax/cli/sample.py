@@ -4,6 +4,7 @@ import argparse
 import logging
 
 from bbdm_jax.cli import flags
+from bbdm_jax.locations import locate
 
 log = logging.getLogger("bbdm")
 _PASSED_ON = "input data steps seed samples summary trajectory overwrite batch_size eta"
@@ -11,13 +12,13 @@ _PASSED_ON = "input data steps seed samples summary trajectory overwrite batch_s
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("--workdir", metavar="DIR", help="the run (default: the latest under runs/)")
+    add("--workdir", metavar="DIR", type=locate, help="the run (default: the latest under runs/)")
     sources = parser.add_mutually_exclusive_group()
-    sources.add_argument("--input", metavar="FILE_OR_DIR", help="source images alone")
+    sources.add_argument("--input", metavar="FILE_OR_DIR", type=locate, help="source images alone")
     sources.add_argument(
-        "--data", metavar="DIR", help="pairs whose held-out split to take (default: the run's)"
+        "--data", metavar="DIR", type=locate, help="pairs whose held-out split to take (default: the run's)"
     )
-    add("--output", metavar="DIR", help="where to write (default: samples/ in the workdir)")
+    add("--output", metavar="DIR", type=locate, help="where to write (default: samples/ in the workdir)")
     add(
         "--steps",
         type=int,
@@ -29,7 +30,11 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     add("--eta", type=float, help="fresh noise at each step, from 0 to 1 (default: as the run's config says)")
     add("--summary", action="store_true", help="also write the samples' mean and per-pixel spread")
     add("--trajectory", action="store_true", help="also write the walk from source to target")
-    add("--overwrite", action="store_true", help="replace files in the output that bbdm did not write")
+    add(
+        "--overwrite",
+        action="store_true",
+        help="replace files that bbdm did not write, and results of other inputs of the same name",
+    )
     add("--checkpoint", choices=("latest", "best"), default="latest", help="best is by validation loss")
     add("--precision", choices=("auto", "float32", "bfloat16"), help="default: the run's")
     add("--batch_size", type=int, metavar="N", help="images on this host's devices at once")

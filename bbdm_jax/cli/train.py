@@ -5,11 +5,14 @@ import logging
 import shlex
 
 from bbdm_jax.cli import flags
+from bbdm_jax.locations import locate
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
     flags.add_config_flags(parser)
-    parser.add_argument("--workdir", metavar="DIR", help="where the run lives (default: runs/<preset>)")
+    parser.add_argument(
+        "--workdir", metavar="DIR", type=locate, help="where the run lives (default: runs/<preset>)"
+    )
     flags.add_profile_flag(parser)
 
 

@@ -22,6 +22,7 @@ class Input:
     """One image or volume. `read` gives its slices (one, for an image) as the model takes them."""
 
     name: str
+    origin: str  # The file that it is read from, or the dataset's name.
     read: Callable[[], list[Image]]
     volume: str = ""  # The NIfTI file whose geometry the output takes.
 
@@ -50,7 +51,9 @@ def file_inputs(path: str, spec: DataSpec, domain: Domain) -> tuple[list[Input],
     inputs = []
     for stem, file in zip(matching.unique_stems(folder, names), files, strict=True):
         volume = _is_volume(file)
-        inputs.append(Input(stem, functools.partial(read, file, volume), file if volume else ""))
+        inputs.append(
+            Input(stem, paths.resolve(file), functools.partial(read, file, volume), file if volume else "")
+        )
     return inputs, files
 
 
@@ -64,13 +67,23 @@ def held_out_inputs(
     def read(indices: range) -> list[Image]:
         return [examples.load_whole(i)[0] for i in indices]
 
+    def origin(i: int) -> str:
+        return (
+            paths.resolve(pairs.entries[i].source)
+            if isinstance(pairs, FilePairs | VolumePairs)
+            else spec.dataset
+        )
+
     if isinstance(pairs, VolumePairs):
         inputs = [
-            Input(entry.name, functools.partial(read, pairs.slices_of(i)), entry.source)
+            Input(entry.name, origin(i), functools.partial(read, pairs.slices_of(i)), entry.source)
             for i, entry in enumerate(pairs.entries)
         ]
     else:
-        inputs = [Input(pairs.name(i), functools.partial(read, range(i, i + 1))) for i in range(len(pairs))]
+        inputs = [
+            Input(pairs.name(i), origin(i), functools.partial(read, range(i, i + 1)))
+            for i in range(len(pairs))
+        ]
     splits = [dataset.train, dataset.validation, dataset.test]
     entries = [one for split in splits if isinstance(split, FilePairs | VolumePairs) for one in split.entries]
     return inputs, [file for entry in entries for file in (entry.source, entry.target)]

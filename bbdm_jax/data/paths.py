@@ -3,23 +3,26 @@
 Paths are plain strings here: a path object for each of a million files would dominate start-up.
 """
 
+import json
 import logging
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import IO
 
 from etils import epath
 
+from bbdm_jax import files
 from bbdm_jax.errors import UserError
 from bbdm_jax.files import is_remote, replacing
+from bbdm_jax.locations import locate
 
 LEDGER = ".bbdm-outputs"  # Starts the name of the file in which a sampling job records what it wrote.
 _JUNK = frozenset({"thumbs.db", "ehthumbs.db", "desktop.ini", "__macosx", "@eadir", "$recycle.bin", "icon\r"})
 
 
 def absolute(path: str | os.PathLike[str]) -> str:
-    text = str(path)
-    return text.rstrip("/") if is_remote(text) else os.path.abspath(os.path.expanduser(text))
+    text = locate(path)
+    return text.rstrip("/") if is_remote(text) else os.path.abspath(text)
 
 
 def is_junk(name: str) -> bool:
@@ -111,6 +114,31 @@ def write_atomically(path: str | os.PathLike[str], content: bytes) -> None:
         raise UserError(
             f"Cannot write {path}: {error.strerror or error}. Choose a writable place with free space."
         ) from error
+
+
+def require_replaceable(path: str, flag: str, is_ours: Callable[[IO[bytes]], bool]) -> None:
+    """Refuse to write over anything but an empty file, or an earlier one of the kind that `is_ours` knows."""
+    if not files.exists(path):
+        return
+    if epath.Path(path).is_dir():
+        raise UserError(f"{path} is a folder, where {flag} would write a file. Choose another {flag}.")
+    if is_remote(path) or os.path.isfile(path):
+        with open_binary(path) as file:
+            if not stamp(path)[0] or is_ours(file):
+                return
+    raise UserError(
+        f"{path} would be replaced, but this command did not write it. "
+        f"Choose another {flag}, or move it away."
+    )
+
+
+def holds_json(file: IO[bytes], keys: set[str]) -> bool:
+    """Whether it is a JSON object with these keys, or has a list of such under `results`."""
+    try:
+        found = json.load(file)
+        return all(keys <= one.keys() for one in found.get("results") or [found])
+    except (ValueError, AttributeError, TypeError):
+        return False
 
 
 def listed(names: list[str], limit: int = 10) -> str:

@@ -3,6 +3,7 @@
 import io
 import os
 from collections.abc import Mapping, Sequence
+from typing import IO
 
 import numpy as np
 from jaxtyping import UInt8
@@ -20,6 +21,17 @@ _PAPER = (232, 232, 232)
 def save_sheet(path: str | os.PathLike[str], columns: Mapping[str, Sequence[Preview] | np.ndarray]) -> None:
     """Writes a PNG with one labelled column for each key."""
     paths.write_atomically(path, encode_sheet(columns))
+
+
+def is_sheet(file: IO[bytes]) -> bool:
+    """Whether `save_sheet` wrote it: a PNG with a margin of our paper above and to the left."""
+    try:
+        with Image.open(file, formats=["PNG"]) as image:
+            pixels = np.asarray(image.convert("RGB"))
+    except (OSError, SyntaxError, ValueError, Image.DecompressionBombError):
+        return False
+    paper = (pixels == _PAPER).all(-1)
+    return bool(paper[0].all() and paper[:, : _GAP - 1].all() and not paper[:_HEADER].all())
 
 
 def encode_sheet(columns: Mapping[str, Sequence[Preview] | np.ndarray]) -> bytes:

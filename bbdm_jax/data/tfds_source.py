@@ -18,7 +18,9 @@ from PIL import Image
 from tensorflow_datasets.core import example_parser, visibility
 from tensorflow_datasets.core.utils import gcs_utils
 
+from bbdm_jax import files, parallel
 from bbdm_jax.cache import cache_dir
+from bbdm_jax.data import paths
 from bbdm_jax.data.builders.celebamask_hq import CelebamaskHq
 from bbdm_jax.data.builders.faces2comics import Faces2comics
 from bbdm_jax.data.builders.pix2pix import Pix2pix
@@ -26,6 +28,7 @@ from bbdm_jax.data.builders.visual_genome import VisualGenome
 from bbdm_jax.data.pairs import Dataset
 from bbdm_jax.data.spec import DataSpec
 from bbdm_jax.errors import UserError
+from bbdm_jax.locations import locate
 
 _MANUAL = {builder.name: builder for builder in (CelebamaskHq, Faces2comics, VisualGenome)}
 
@@ -109,7 +112,7 @@ def open_tfds(spec: DataSpec) -> Dataset:
 
 
 def _find_builder(spec: DataSpec) -> tfds.core.DatasetBuilder:
-    data_dir = epath.Path(os.environ.get("TFDS_DATA_DIR") or cache_dir() / "tfds")
+    data_dir = epath.Path(locate(os.environ.get("TFDS_DATA_DIR", "")) or cache_dir() / "tfds")
     if spec.dataset in Pix2pix.builder_configs:
         return Pix2pix(config=spec.dataset, data_dir=data_dir, file_format="array_record")
     if spec.dataset in _MANUAL:
@@ -117,7 +120,7 @@ def _find_builder(spec: DataSpec) -> tfds.core.DatasetBuilder:
         if not spec.manual_dir:
             raise UserError(f"{spec.dataset} is a manual download. {builder.MANUAL_DOWNLOAD_INSTRUCTIONS}")
         # Another folder may hold another version of the dataset, so each gets a build of its own.
-        folder = spec.manual_dir if "://" in spec.manual_dir else os.path.realpath(spec.manual_dir)
+        folder = paths.resolve(spec.manual_dir)
         data_dir /= f"manual-{hashlib.sha256(folder.encode()).hexdigest()[:12]}"
         return builder(data_dir=data_dir, file_format="array_record")
     try:
@@ -172,19 +175,27 @@ def _image_features(features: Any, prefix: str = "") -> dict[str, tfds.features.
 
 
 def _prepare(builder: tfds.core.DatasetBuilder, spec: DataSpec) -> None:
-    locks = cache_dir() / "locks"
-    locks.mkdir(parents=True, exist_ok=True)
-    if not builder.is_prepared():
-        with filelock.FileLock(locks / hashlib.sha256(str(builder.data_dir).encode()).hexdigest()[:16]):
-            if builder.is_prepared():  # By the process that held the lock.
-                builder.info.read_from_directory(builder.data_dir)
-            else:
-                _build(builder, spec)
+    """The lead host builds while the others wait. Then those build that do not share its folder."""
+    for turn in (parallel.is_lead(), not parallel.is_lead()):
+        with parallel.failing_together():
+            if turn and not builder.is_prepared():
+                with _sole_builder(builder.data_path):
+                    if not builder.is_prepared():  # Or else by the process that held the lock.
+                        _build(builder, spec)
+    builder.info.read_from_directory(builder.data_dir)
     if tfds.core.FileFormat.ARRAY_RECORD not in builder.info.available_file_formats():
         raise UserError(
             f"{builder.data_dir} is not in ArrayRecord format. Set $TFDS_DATA_DIR to another folder, "
             "or unset it, to build the dataset again."
         )
+
+
+def _sole_builder(folder: epath.Path) -> filelock.BaseFileLock:
+    """The lock lies beside the dataset, for every process that shares it to see. A bucket has no locks."""
+    if files.is_remote(folder):
+        folder = epath.Path(cache_dir()) / "locks" / hashlib.sha256(str(folder).encode()).hexdigest()[:16]
+    folder.parent.mkdir(parents=True, exist_ok=True)
+    return filelock.FileLock(folder.parent / f".{folder.name}.lock")
 
 
 def _build(builder: tfds.core.DatasetBuilder, spec: DataSpec) -> None:

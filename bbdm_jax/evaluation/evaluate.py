@@ -123,17 +123,12 @@ def score(subject: Subject, metrics: Metrics) -> Result:
     pairs = subject.references
     scorer, share = Scorer(metrics, len(pairs)), parallel.host_share(len(pairs))
     quiet = None if parallel.is_lead() else True
-    problem = ""
-    try:
+    with parallel.failing_together():
         cases = tqdm(
             subject.cases(share), subject.label, len(share), leave=False, unit="input", disable=quiet
         )
         for position, case in zip(share, cases, strict=True):
             scorer.add(position, case.name, case.outputs, case.target)
-    except UserError as error:
-        problem = str(error)
-    if problem := max(parallel.gather_objects(problem)):  # Or the other hosts would wait for this one.
-        raise UserError(problem)
     scores = scorer.finish()
     facts = {
         "data": pairs.description,

@@ -11,6 +11,7 @@ import numpy as np
 from etils import epath
 
 from bbdm_jax.data import images, paths, volumes
+from bbdm_jax.data.ledger import Ledger
 from bbdm_jax.errors import UserError
 from bbdm_jax.evaluation.references import files_by_name
 from bbdm_jax.evaluation.subjects import Case, References, Subject, read_ahead
@@ -63,6 +64,12 @@ def find_folders(path: str) -> list[OutputFolder]:
 
 def list_outputs(folder: str) -> dict[str, list[Frame]]:
     """Each input's samples, from NAME.png or NAME/output_K.png. A volume counts slice by slice."""
+    if len({record.settings for record in Ledger(folder).standing()}) > 1:
+        log.warning(
+            "%s mixes outputs of different weights or settings, and its scores will too. "
+            "Run `bbdm sample` to its end, with one set of flags, for all its inputs.",
+            folder,
+        )
     numbered: dict[str, dict[int, str]] = defaultdict(dict)
     single = {}
     for name, file in files_by_name(folder, "--outputs").items():

@@ -3,6 +3,7 @@
 import base64
 from collections.abc import Sequence
 from importlib import resources
+from typing import IO
 
 import jinja2
 from etils import epath
@@ -10,6 +11,12 @@ from etils import epath
 from bbdm_jax.evaluation import curves
 from bbdm_jax.evaluation.metrics import METRICS, format_value
 from bbdm_jax.evaluation.results import Result, describe_range, notes, rows
+
+
+def is_report(file: IO[bytes]) -> bool:
+    """Whether `render` made it."""
+    head = file.read(512)
+    return b"default-src 'none'; img-src data:" in head and b"<title>Evaluation of " in head
 
 
 def render(results: Sequence[Result]) -> bytes:

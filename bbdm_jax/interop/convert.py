@@ -72,9 +72,7 @@ def convert(checkpoint: epath.PathLike, original_config: epath.PathLike, workdir
         arrays["statistics"] = _statistics(saved, run.model.unet.channels, what)
 
     try:
-        for name, values in arrays.items():
-            run.write(name, values)
-        run.save()
+        run.create(arrays, "--workdir")
     except OSError as error:
         raise UserError(f"Cannot write {workdir}: {error.strerror or error}. Choose another.") from None
     log.info(

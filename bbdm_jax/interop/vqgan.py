@@ -15,6 +15,7 @@ from bbdm_jax.data.download import fetch
 from bbdm_jax.errors import UserError
 from bbdm_jax.interop.torch_file import load_torch, read_torch
 from bbdm_jax.interop.weights import import_weights
+from bbdm_jax.locations import locate
 from bbdm_jax.networks.params import Params
 from bbdm_jax.networks.vqgan import VQGANSpec
 from bbdm_jax.run import Run
@@ -46,7 +47,7 @@ def load_vqgan(checkpoint: str, expected: VQGANSpec | None) -> tuple[VQGANSpec, 
             spec, params = _from_file(epath.Path(file))
         except UserError as error:
             raise UserError(f"{error} That file came from {url}; delete it to download it again.") from None
-    elif (path := epath.Path(checkpoint).expanduser()).is_dir():
+    elif (path := epath.Path(locate(checkpoint))).is_dir():
         spec, params = _from_run(path)
     elif path.exists():
         spec, params = _from_file(path)

@@ -59,6 +59,10 @@ def count(params: Params) -> int:
     return sum(leaf.size for leaf in params.values())
 
 
+def equal(a: Params, b: Params) -> bool:
+    return a.keys() == b.keys() and all(np.array_equal(a[name], b[name], equal_nan=True) for name in a)
+
+
 def digest(description: str, *weights: Params) -> str:
     """Changes with the description or with any weight."""
     hashed = hashlib.sha256(description.encode())

@@ -28,7 +28,7 @@ class Cost:
     refusal: str | None = None
 
 
-def measure(program: Program, capacity: int | None, hlo_folder: epath.Path | None = None) -> Cost:
+def measure(program: Program, capacity: int | None, hlo_file: epath.Path | None = None) -> Cost:
     """`capacity` is a device's memory, if known. The TPU compiler needs none: it refuses what cannot fit."""
     try:
         compiled = program.function.lower(*program.arguments).compile()
@@ -37,8 +37,8 @@ def measure(program: Program, capacity: int | None, hlo_folder: epath.Path | Non
             raise
         return Cost(program.images, False, _bytes_wanted(str(error)), refusal=str(error).split("\n")[0])
     text, memory, counts = compiled.as_text(), compiled.memory_analysis(), compiled.cost_analysis()
-    if hlo_folder:
-        files.write_text(hlo_folder / f"{program.name}.hlo.txt", text)
+    if hlo_file:
+        files.write_text(hlo_file, text)
     needed = memory.argument_size_in_bytes + memory.output_size_in_bytes - memory.alias_size_in_bytes
     needed += memory.temp_size_in_bytes + memory.generated_code_size_in_bytes
     traffic = sum(c.size * (program.repeats if c.in_loop else 1) for c in hlo.collectives(text))

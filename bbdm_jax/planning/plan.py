@@ -11,7 +11,7 @@ from ml_collections import ConfigDict
 
 from bbdm_jax import config as configs
 from bbdm_jax import parallel, specs
-from bbdm_jax.data import shapes
+from bbdm_jax.data import paths, shapes
 from bbdm_jax.data.examples import survey
 from bbdm_jax.data.pairs import open_dataset
 from bbdm_jax.planning import programs, slices
@@ -43,10 +43,13 @@ def plan(
         wanted += programs.training_programs(run, mesh)
     if only != "train":
         wanted += programs.sampling_programs(run, parallel.mesh_of(devices[:1]), platform)
+    hlo_files = {program.name: hlo_folder / f"{program.name}.hlo.txt" for program in wanted if hlo_folder}
+    for hlo_file in hlo_files.values():
+        paths.require_replaceable(str(hlo_file), "--hlo", lambda file: file.read(10) == b"HloModule ")
     capacity, costs = None if topology else _capacity(devices), {}
     for program in wanted:
         log.info(f"Compiling `{program.name}` for {len(devices)} x {devices[0].device_kind}.")
-        costs[program.name] = measure(program, capacity, hlo_folder)
+        costs[program.name] = measure(program, capacity, hlo_files.get(program.name))
     return {
         "config": config.name,
         "topology": topology,

@@ -23,8 +23,8 @@ from bbdm_jax.data.spec import parse_size
 from bbdm_jax.networks.params import Params, shapes
 from bbdm_jax.run import Run
 from bbdm_jax.training import latents, stages
-from bbdm_jax.training.loop import Stage
 from bbdm_jax.training.setup import Setup, batch_size
+from bbdm_jax.training.stage import Stage
 from bbdm_jax.training.step import make_step, new_state, state_shardings
 from bbdm_jax.translation.programs import Programs, for_inference
 

@@ -9,7 +9,7 @@ from etils import epath
 from bbdm_jax import config as configs
 from bbdm_jax import parallel
 from bbdm_jax.errors import UserError
-from bbdm_jax.networks.params import Params, shapes
+from bbdm_jax.networks.params import Params, equal, shapes
 from bbdm_jax.networks.unet import UNetSpec
 from bbdm_jax.run import Run
 from bbdm_jax.training.trainer import train
@@ -46,17 +46,12 @@ def distill(
     student = Run(epath.Path(output), config, parent.source, parent.target, parent.vqgan)
     weights = with_source_channels(weights, student.model.unet) if blind else weights
 
-    fresh = not Run.exists(output)
-    parallel.barrier("student")
-    if fresh and parallel.is_lead():
-        codec = parent.codec_weights()
-        for name, arrays in {"initial": weights, **codec._asdict()}.items():
-            if arrays:
-                student.write(name, arrays)
-        student.save()
-    parallel.barrier("student written")
+    with parallel.failing_together():
+        if parallel.is_lead() and not Run.exists(output):
+            codec = {name: arrays for name, arrays in parent.codec_weights()._asdict().items() if arrays}
+            student.create({"initial": weights, **codec}, "--output")
     stored = Run.open(output)
-    if not (stored.config.distill.enabled and _equal(stored.read("initial"), weights)):
+    if not (stored.config.distill.enabled and equal(stored.read("initial"), weights)):
         raise UserError(
             f"{stored.path} holds a run that is not a student of {parent.path} at step {step}. "
             "Choose another --output."
@@ -70,7 +65,3 @@ def with_source_channels(weights: Params, unet: UNetSpec) -> Params:
     by_pixel = kernel.reshape(*kernel.shape[:2], unet.patch**2, unet.channels, -1)
     padded = np.pad(by_pixel, [(0, 0)] * 3 + [(0, unet.context_channels), (0, 0)])
     return weights | {"conv_in.kernel": padded.reshape(wanted)}
-
-
-def _equal(a: Params, b: Params) -> bool:
-    return a.keys() == b.keys() and all(np.array_equal(a[name], b[name]) for name in a)

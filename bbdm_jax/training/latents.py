@@ -13,6 +13,7 @@ from bbdm_jax.cache import cache_dir
 from bbdm_jax.data.latent_cache import Encoder, LatentCache
 from bbdm_jax.data.pipeline import Source
 from bbdm_jax.data.spec import parse_size
+from bbdm_jax.locations import locate
 from bbdm_jax.networks.params import Params, digest
 from bbdm_jax.run import Run
 from bbdm_jax.training.setup import Setup
@@ -51,13 +52,15 @@ def cached_sources(setup: Setup) -> tuple[Source, Source]:
     """The training and validation latents. Also stores their statistics in the run, if it needs them."""
     run = setup.run
     # Hosts share the workdir, but not their home folders.
-    root = run.config.vqgan.cache or (run.path if jax.process_count() > 1 else cache_dir()) / "latents"
+    root = (
+        locate(run.config.vqgan.cache) or (run.path if jax.process_count() > 1 else cache_dir()) / "latents"
+    )
     frozen = encoder(run, run.read("vqgan"))
     train = LatentCache(epath.Path(root), setup.examples, frozen, augment=True)
     validation = LatentCache(epath.Path(root), setup.validation, frozen, augment=False)
     train.build()
     validation.build()
-    if run.config.vqgan.normalize and parallel.is_lead() and not run.has("statistics"):
-        run.write("statistics", train.statistics())
-    parallel.barrier("statistics")
+    with parallel.failing_together():
+        if run.config.vqgan.normalize and parallel.is_lead() and not run.has("statistics"):
+            run.write("statistics", train.statistics())
     return train.source(), validation.source()

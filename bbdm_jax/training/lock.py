@@ -11,6 +11,7 @@ from etils import epath
 
 from bbdm_jax import files, parallel
 from bbdm_jax.errors import UserError
+from bbdm_jax.run import LOCK
 
 LEASE_SECONDS = 60.0
 
@@ -19,19 +20,18 @@ LEASE_SECONDS = 60.0
 def sole_trainer(workdir: epath.Path) -> Iterator[None]:
     """Hold the workdir, or refuse. The hold ends with the process, however that dies."""
     with contextlib.ExitStack() as held:
-        taken = False
-        if parallel.is_lead():
-            if not files.is_remote(workdir):
-                workdir.mkdir(parents=True, exist_ok=True)
-            hold = _lease(workdir / ".lease") if files.is_remote(workdir) else _lock(workdir / ".lock")
-            try:
-                held.enter_context(hold)
-            except TimeoutError:
-                taken = True
-        if any(parallel.gather_objects(taken)):
-            raise UserError(f"Another trainer is using {workdir}. Stop it, or choose another --workdir.")
-        if parallel.is_lead():
-            files.remove_abandoned(workdir)
+        with parallel.failing_together():
+            if parallel.is_lead():
+                if not files.is_remote(workdir):
+                    workdir.mkdir(parents=True, exist_ok=True)
+                hold = _lease(workdir / ".lease") if files.is_remote(workdir) else _lock(workdir / LOCK)
+                try:
+                    held.enter_context(hold)
+                except TimeoutError:
+                    raise UserError(
+                        f"Another trainer is using {workdir}. Stop it, or choose another --workdir."
+                    ) from None
+                files.remove_abandoned(workdir)
         yield
 
 

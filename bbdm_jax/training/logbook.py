@@ -58,6 +58,7 @@ class Logbook:
         self._path = folder / "metrics.jsonl"
         self._lines = _lines_up_to(self._path, start)
         files.write_text(self._path, "".join(self._lines))
+        self._in_step = True  # Whether the file holds the lines. After a failed write it is made anew.
         if not files.is_remote(folder):
             (folder / "tensorboard").mkdir(exist_ok=True)
         self._events = EventsWriter(os.fspath(folder / "tensorboard" / "events"))
@@ -78,11 +79,13 @@ class Logbook:
     def record(self, step: int, values: dict[str, float]) -> None:
         line = {"step": step} | {name: v if math.isfinite(v) else None for name, v in values.items()}
         self._lines.append(json.dumps(line) + "\n")
-        if files.is_remote(self._path):  # Buckets cannot append.
-            files.write_text(self._path, "".join(self._lines))
-        else:
+        appends, self._in_step = self._in_step and not files.is_remote(self._path), False  # Buckets cannot.
+        if appends:
             with self._path.open("a") as file:
                 file.write(self._lines[-1])
+        else:
+            files.write_text(self._path, "".join(self._lines))
+        self._in_step = True
         for name, value in values.items():
             self._events.write_event(
                 Event(wall_time=time.time(), step=step, summary=summary.scalar(name, value))

@@ -1,12 +1,8 @@
 """From a config and a workdir to a run and its data, with every mistake named before anything compiles."""
 
 import dataclasses
-import hashlib
-import json
-import logging
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 from etils import epath
@@ -14,17 +10,18 @@ from ml_collections import ConfigDict
 
 from bbdm_jax import checkpoints, parallel, specs
 from bbdm_jax import config as configs
-from bbdm_jax.data import paths
+from bbdm_jax.data import identity, paths
 from bbdm_jax.data.examples import Examples, survey
 from bbdm_jax.data.pairs import Dataset, open_dataset
 from bbdm_jax.data.spec import parse_size
 from bbdm_jax.errors import UserError
 from bbdm_jax.interop.vqgan import load_vqgan
+from bbdm_jax.locations import locate
 from bbdm_jax.networks.params import Params
 from bbdm_jax.networks.vqgan import VQGANSpec
 from bbdm_jax.run import Run
+from bbdm_jax.training.same_data import checked_sample
 
-log = logging.getLogger("bbdm")
 DEFAULT_BATCH = 8
 
 _OPEN = {
@@ -66,13 +63,21 @@ _RECIPE = (
 
 @dataclass(frozen=True)
 class Setup:
-    """`pretrained` is the VQGAN checkpoint's weights, if the run does not hold a VQGAN yet."""
+    """A run and its data.
+
+    Attributes:
+        pretrained: the VQGAN checkpoint's weights, if the run does not hold a VQGAN yet.
+        resumed: whether the weights in the workdir are this run's.
+        sample: what recognises the training pairs when it next resumes.
+    """
 
     run: Run
     dataset: Dataset
     examples: Examples
     validation: Examples
     pretrained: Params | None = None
+    resumed: bool = False
+    sample: identity.Sample | None = None
 
 
 def resolve(config: ConfigDict, workdir: epath.PathLike) -> Setup:
@@ -80,6 +85,7 @@ def resolve(config: ConfigDict, workdir: epath.PathLike) -> Setup:
     config, workdir = configs.from_dict(config), epath.Path(workdir)
     config = configs.override(config, {key: paths.absolute(config[key]) for key in _PLACES if config[key]})
     specs.validate(config)
+    locate(config.vqgan.cache)  # It is not used until a VQGAN has been trained.
     stored = Run.open(workdir) if Run.exists(workdir) else None
     if stored and not stored.has_weights():
         stored = None  # A run that failed before its first checkpoint binds nothing.
@@ -87,14 +93,14 @@ def resolve(config: ConfigDict, workdir: epath.PathLike) -> Setup:
         config = _resumed(stored, config)
     config.train.batch_size = batch_size(config, parallel.global_mesh().size)
     dataset = open_dataset(specs.data_spec(config))
-    identity = _identity(dataset)
+    moved = [key for key in _DATA if stored and config[key] != stored.config[key]]
+    sample, digest = checked_sample(stored, dataset.train, moved), identity.digest(dataset.train)
     if stored:
-        _check_same_data(stored, config, identity)
-        run = dataclasses.replace(stored, config=config, data_identity=identity)
+        run = dataclasses.replace(stored, config=config, data_identity=digest)
     else:
         data, source, target = survey(dataset, specs.data_spec(config))
         config = configs.override(config, {"data.size": data.size, "data.fit": data.fit})
-        run = Run(workdir, config, source, target, data_identity=identity)
+        run = Run(workdir, config, source, target, data_identity=digest)
 
     pretrained = None
     if specs.is_latent(config) and not (stored and stored.has("vqgan")):
@@ -109,7 +115,7 @@ def resolve(config: ConfigDict, workdir: epath.PathLike) -> Setup:
     examples, validation = (
         Examples(p, run.data, run.source, run.target) for p in (dataset.train, dataset.validation)
     )
-    return Setup(run, dataset, examples, validation, pretrained)
+    return Setup(run, dataset, examples, validation, pretrained, stored is not None, sample)
 
 
 def pretrained_vqgan(config: ConfigDict, channels: int) -> tuple[VQGANSpec, Params]:
@@ -159,23 +165,3 @@ def _resumed(stored: Run, config: ConfigDict) -> ConfigDict:
             + "Put them back to resume it, or choose another --workdir for a new run."
         )
     return configs.override(config, now)
-
-
-def _identity(dataset: Dataset) -> str:
-    """Recognises the training pairs wherever they are moved: by their names, and the first one's pixels."""
-    pairs = dataset.train
-    digest = hashlib.sha256(json.dumps([len(pairs), *map(pairs.name, range(min(len(pairs), 64)))]).encode())
-    for pixels in pairs.read(0) if len(pairs) else ():
-        digest.update(pixels.tobytes())
-    return digest.hexdigest()[:32]
-
-
-def _check_same_data(stored: Run, config: Any, identity: str) -> None:
-    if stored.data_identity in ("", identity):
-        return
-    if moved := [key for key in _DATA if config[key] != stored.config[key]]:
-        raise UserError(
-            f"{stored.path} was trained on other pairs ({moved[0]} was {stored.config[moved[0]]!r}). "
-            "Choose another --workdir for these."
-        )
-    log.warning("The training pairs have changed since this run began. It carries on with the present ones.")

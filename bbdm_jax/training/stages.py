@@ -17,9 +17,9 @@ from bbdm_jax.networks.params import Params, count, initial, shapes
 from bbdm_jax.networks.vqgan import VQGANSpec
 from bbdm_jax.training import previews
 from bbdm_jax.training.bridge_task import Frozen, LossSpec, bridge_task, consistency_task
-from bbdm_jax.training.loop import Stage
 from bbdm_jax.training.optimizer import EmaSpec, OptimizerSpec, PlateauSpec
 from bbdm_jax.training.setup import Setup
+from bbdm_jax.training.stage import Stage
 from bbdm_jax.training.step import StepSpec, Task
 from bbdm_jax.training.vqgan_task import VQGANLossSpec, vqgan_task, with_discriminator
 

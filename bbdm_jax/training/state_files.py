@@ -30,7 +30,8 @@ def restore_or_start(
 ) -> tuple[TrainState, TrainState]:
     """The newest whole state in `folder`, or a new one, on the mesh; and its shardings."""
     start = functools.partial(new_state, task, spec)
-    found = checkpoints.read_newest(folder)
+    with parallel.failing_together():
+        found = checkpoints.read_newest(folder)
     if len(set(parallel.gather_objects(found and found[0]))) > 1:
         raise UserError(
             f"The hosts see different checkpoints in {folder}. Use a workdir that all of them share."

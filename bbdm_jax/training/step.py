@@ -121,17 +121,26 @@ def _gradients(
             outputs = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), outputs)
         if mesh.size == 1:  # XLA would copy every gradient to sum it with nothing.
             return grads, outputs
-        return {name: _sum_over_devices(grad, layouts[name]) for name, grad in grads.items()}, outputs
+        return {name: _sum_over_devices(grad, layouts[name], mesh) for name, grad in grads.items()}, outputs
 
     return jax.shard_map(
         on_device, mesh=mesh, in_specs=(P(), P(), P(AXIS)), out_specs=(layouts, P(AXIS)), check_vma=False
     )(params, frozen, (batch, draw))
 
 
-def _sum_over_devices(grad: Array, layout: P) -> Array:
-    if len(layout):
-        return jax.lax.psum_scatter(grad, AXIS, scatter_dimension=len(layout) - 1, tiled=True)
-    return jax.lax.psum(grad, AXIS)
+def _sum_over_devices(grad: Array, layout: P, mesh: Mesh) -> Array:
+    """This device's part of the sum. Gloo's reduce-scatter gives up on a host that is 30 s late."""
+    if not len(layout):
+        return jax.lax.psum(grad, AXIS)
+    axis = len(layout) - 1
+    if not _on_cpu(mesh):
+        return jax.lax.psum_scatter(grad, AXIS, scatter_dimension=axis, tiled=True)
+    part = grad.shape[axis] // mesh.size
+    return jax.lax.dynamic_slice_in_dim(jax.lax.psum(grad, AXIS), jax.lax.axis_index(AXIS) * part, part, axis)
+
+
+def _on_cpu(mesh: Mesh) -> bool:
+    return mesh.devices.flat[0].platform == "cpu"
 
 
 def _only_if(condition: Array, change: Callable[..., Any], mesh: Mesh, *trees: Any) -> Any:
@@ -139,7 +148,7 @@ def _only_if(condition: Array, change: Callable[..., Any], mesh: Mesh, *trees: A
 
     The CPU updates in place only inside a branch. A GPU would send a branch's condition to the host.
     """
-    if mesh.devices.flat[0].platform == "cpu":
+    if _on_cpu(mesh):
         return jax.lax.cond(condition, change, lambda *kept: kept, *trees)
     return optax.tree.where(condition, change(*trees), trees)
 

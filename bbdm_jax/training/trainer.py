@@ -9,8 +9,11 @@ from ml_collections import ConfigDict
 from bbdm_jax import parallel
 from bbdm_jax.data import pipeline
 from bbdm_jax.evaluation.check import check_data, check_vqgan
+from bbdm_jax.locations import locate
 from bbdm_jax.networks.params import count, shapes
+from bbdm_jax.run import Run, require_vacant
 from bbdm_jax.training import latents, stages
+from bbdm_jax.training.leftovers import set_aside_leftovers
 from bbdm_jax.training.lock import sole_trainer
 from bbdm_jax.training.loop import fit
 from bbdm_jax.training.setup import Setup, resolve
@@ -25,14 +28,17 @@ def train(config: ConfigDict, workdir: epath.PathLike, *, profile: bool = False)
     With `profile`, a trace of a few early steps is written beside the TensorBoard events.
     Raises UserError for a mistake, and KeyboardInterrupt once a signal to stop has been honoured.
     """
-    with sole_trainer(epath.Path(workdir)):
-        setup = resolve(config, workdir)
+    workdir = epath.Path(locate(workdir))
+    with parallel.failing_together():
+        if not Run.exists(workdir):
+            require_vacant(workdir, "--workdir")
+    with sole_trainer(workdir):
+        with parallel.failing_together():
+            setup = resolve(config, workdir)
         run = setup.run
-        parallel.barrier("resolved")
-        if parallel.is_lead():
-            check_data(setup.dataset, setup.examples, run.path / "previews" / "data.png")
-            _describe(setup)
-            run.save()
+        with parallel.failing_together():
+            if parallel.is_lead():
+                _begin(setup)
         if run.vqgan:
             _provide_vqgan(setup, profile)
             if run.config.vqgan.only:
@@ -44,6 +50,17 @@ def train(config: ConfigDict, workdir: epath.PathLike, *, profile: bool = False)
         fit(stages.bridge_stage(setup, *sources, profile=profile))
     if run.config.train.previews:
         log.info(f"Look at the outputs: {max((run.path / 'previews').glob('0*.png'), default=run.path)}")
+
+
+def _begin(setup: Setup) -> None:
+    """The manifest is written first: it is what makes the folder a run's."""
+    run = setup.run
+    assert setup.sample
+    set_aside_leftovers(setup)
+    run.save()
+    run.write("pairs", setup.sample._asdict())
+    check_data(setup.dataset, setup.examples, run.path / "previews" / "data.png")
+    _describe(setup)
 
 
 def _provide_vqgan(setup: Setup, profile: bool) -> None:
@@ -58,11 +75,11 @@ def _provide_vqgan(setup: Setup, profile: bool) -> None:
     weights = setup.pretrained or {}
     if trains:
         weights = without_discriminator(fit(stages.vqgan_stage(setup, run.vqgan, profile)))
-    if parallel.is_lead():
-        check_vqgan(run.model.codec, weights, setup.examples)
-        (run.path / "statistics.npz").unlink(missing_ok=True)
-        run.write("vqgan", weights)
-    parallel.barrier("vqgan")
+    with parallel.failing_together():
+        if parallel.is_lead():
+            check_vqgan(run.model.codec, weights, setup.examples)
+            (run.path / "statistics.npz").unlink(missing_ok=True)
+            run.write("vqgan", weights)
 
 
 def _describe(setup: Setup) -> None:

@@ -1,31 +1,36 @@
 """The output folder of a sampling job: what may be written there, what is finished and what is stale."""
 
 import contextlib
+import dataclasses
 import logging
 import os
 import posixpath
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from etils import epath
 
+from bbdm_jax import files
 from bbdm_jax.data import paths
 from bbdm_jax.data.inputs import Input
+from bbdm_jax.data.ledger import Ledger, Record, checksum
 from bbdm_jax.errors import UserError
-from bbdm_jax.translation.ledger import Ledger
 from bbdm_jax.translation.outputs import Outputs
 
 
 class Destination:
     """`settings` stands for everything but the input that decides an output's content."""
 
-    def __init__(self, folder: str, outputs: Outputs, settings: str, input_files: Sequence[str]) -> None:
+    def __init__(
+        self, folder: str, outputs: Outputs, settings: str, input_files: Sequence[str], overwrite: bool
+    ) -> None:
         if paths.exists(folder) and not epath.Path(folder).is_dir():
             raise UserError(f"{folder} is a file. --output takes a folder.")
         self.folder, self.outputs, self.settings = folder, outputs, settings
         self.ledger = Ledger(folder)
         self._inputs = {paths.resolve(file) for file in input_files}
-        self._ours: dict[str, list[str]] = {}
+        self._overwrite = overwrite
+        self._ours: dict[str, dict[str, str]] = {}  # Of each claimed input, until it is written again.
 
     def check_names(self, items: Sequence[Input]) -> None:
         """Refuses inputs that share an output, and warns of other jobs' results that will stay."""
@@ -40,11 +45,9 @@ class Destination:
                     )
         names = {item.name for item in items}
         kept = [
-            name
-            for name, record in self.ledger.records.items()
-            if name not in names
-            and record.settings != self.settings
-            and any(paths.exists(f"{self.folder}/{file}") for file in record.files)
+            record.name
+            for record in self.ledger.standing()
+            if record.name not in names and record.settings != self.settings
         ]
         if kept:
             logging.getLogger("bbdm").warning(
@@ -53,26 +56,36 @@ class Destination:
                 *(self.folder, len(kept), paths.listed(kept, 3)),
             )
 
-    def claim(self, items: Sequence[Input], overwrite: bool) -> None:
-        """Makes sure that writing these inputs' outputs destroys nothing of the user's."""
+    def claim(self, items: Sequence[Input], source_of: Callable[[Input], str]) -> None:
+        """Makes sure that writing these inputs' outputs destroys nothing of the user's.
+
+        `source_of` reads an input for its checksum. It is called only where a name is another file's.
+        """
         foreign = []
         for item in items:
-            ours = [file for file in self.ledger.intact(item.name) if not self._is_input(file)]
+            ours = {f: found for f, found in self.ledger.intact(item.name).items() if not self._is_input(f)}
             self._ours[item.name] = ours
             for file in self.outputs.names(item):
-                if file not in ours and paths.exists(f"{self.folder}/{file}"):
+                if file not in ours and files.exists(f"{self.folder}/{file}"):
                     if self._is_input(file):
                         raise UserError(
                             f"{self.folder}/{file} is an input, and inputs are never overwritten. "
                             "Choose another --output."
                         )
                     foreign.append(file)
-        if foreign and not overwrite:
+        if foreign and not self._overwrite:
             raise UserError(
                 f"{self.folder} holds {len(foreign):,} file(s) that would be replaced, and that were not "
                 f"written by this program or have changed since:{paths.listed(foreign)}\n"
                 "Choose another --output, or pass --overwrite."
             )
+        namesakes = []
+        for item in filter(self._may_be_anothers, items):
+            with contextlib.suppress(UserError):  # The job will name an input that cannot be read.
+                if source_of(item) != self.ledger.records[item.name].source:
+                    namesakes.append(item)
+        if namesakes:
+            raise self._taken(namesakes)
         try:
             epath.Path(self.folder).mkdir(parents=True, exist_ok=True)
         except OSError as error:
@@ -83,24 +96,57 @@ class Destination:
     def is_finished(self, item: Input, source: str) -> bool:
         """Whether all outputs are there, made with these settings from a source with this checksum."""
         record = self.ledger.records.get(item.name)
-        same = record is not None and (record.settings, record.source) == (self.settings, source)
-        return same and self._ours.get(item.name) == self.outputs.names(item)
+        if record is None or (record.settings, record.source) != (self.settings, source):
+            return False
+        return self._ours[item.name] == record.files and list(record.files) == self.outputs.names(item)
 
-    def discard_stale(self) -> None:
-        """Removes our results of other settings, so that an interrupted job leaves no mixture."""
-        for name in list(self._ours):
-            if name in self.ledger.records and self.ledger.records[name].settings != self.settings:
-                self.discard(name)
-
-    def discard(self, name: str) -> None:
-        files = self._ours.pop(name, [])
-        self.ledger.remove(files)
-        if any(posixpath.dirname(file) == name for file in files):
-            with contextlib.suppress(OSError):  # It stays if anything else is in it.
-                os.rmdir(f"{self.folder}/{name}")
+    def keep(self, item: Input) -> None:
+        """Leaves finished outputs as they are, and notes where their input lies now."""
+        record = self.ledger.records[item.name]
+        if record.origin != item.origin:
+            self.ledger.write(dataclasses.replace(record, origin=item.origin), {})
 
     def write(self, item: Input, source: str, contents: dict[str, bytes]) -> None:
-        self.ledger.write(item.name, self.settings, source, contents)
+        """Our earlier outputs for this input go only once the new ones are in place."""
+        if self._may_be_anothers(item) and source != self.ledger.records[item.name].source:
+            raise self._taken([item])
+        earlier, sums = self._ours[item.name], {file: checksum(one) for file, one in contents.items()}
+        self.ledger.write(Record(item.name, 0, self.settings, source, sums, item.origin, earlier), contents)
+        del self._ours[item.name]
+        unwanted = earlier.keys() - contents.keys()
+        self.ledger.remove(unwanted)
+        if any(posixpath.dirname(file) == item.name for file in unwanted):
+            with contextlib.suppress(OSError):  # It stays if anything else is in it.
+                os.rmdir(f"{self.folder}/{item.name}")
+
+    def earlier_outputs(self, item: Input) -> list[str]:
+        """What stands in the folder for an input that this job has not written."""
+        return [f"{self.folder}/{file}" for file in self._ours.get(item.name, ())]
+
+    def warn_of_outdated(self) -> None:
+        """A job that stops early, or fails for some inputs, leaves a mixture."""
+        records = self.ledger.records
+        if old := [
+            name for name, ours in self._ours.items() if ours and records[name].settings != self.settings
+        ]:
+            logging.getLogger("bbdm").warning(
+                "%s still holds results of other weights or settings for %d input(s) of this job. "
+                "Running it to its end replaces them:%s",
+                *(self.folder, len(old), paths.listed(old, 3)),
+            )
+
+    def _may_be_anothers(self, item: Input) -> bool:
+        """Whether outputs of this name stand here, made from a file that lay elsewhere."""
+        held = bool(self._ours[item.name]) and not self._overwrite
+        return held and self.ledger.records[item.name].origin != item.origin
+
+    def _taken(self, items: Sequence[Input]) -> UserError:
+        before = [self.ledger.records[item.name].origin or "another image" for item in items]
+        lines = [f"{one.name}: of {old}, not of {one.origin}" for one, old in zip(items, before, strict=True)]
+        return UserError(
+            f"{self.folder} holds the results of {len(items):,} other input(s) of the same name:"
+            f"{paths.listed(lines)}\nChoose another --output, or pass --overwrite to replace them."
+        )
 
     def _is_input(self, file: str) -> bool:
         return paths.resolve(f"{self.folder}/{file}") in self._inputs

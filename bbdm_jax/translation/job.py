@@ -18,12 +18,12 @@ from tqdm import tqdm
 from bbdm_jax import parallel
 from bbdm_jax.data import paths, volumes
 from bbdm_jax.data.inputs import Input, file_inputs, held_out_inputs
+from bbdm_jax.data.ledger import Ledger, checksum
 from bbdm_jax.data.pairs import open_dataset
 from bbdm_jax.data.tasks import Image
 from bbdm_jax.errors import UserError
 from bbdm_jax.files import remove_abandoned
 from bbdm_jax.translation.destination import Destination
-from bbdm_jax.translation.ledger import Ledger, checksum
 from bbdm_jax.translation.outputs import Outputs
 
 if TYPE_CHECKING:
@@ -69,8 +69,8 @@ def translate_files(
 ) -> JobResult:
     """Translates `input`, or else the held-out split of `data` or of the run's data. Every host calls it.
 
-    Finished outputs are skipped, and our own outputs of other settings are replaced. An input that
-    cannot be read is reported in the result and does not stop the others.
+    Finished outputs are skipped, and an input's own outputs of other settings are replaced. An input that
+    cannot be read is reported in the result, keeps its outputs, and does not stop the others.
     """
     steps = translator.default_steps if steps is None else steps
     batch_size = translator.batch_size if batch_size is None else batch_size
@@ -84,19 +84,18 @@ def translate_files(
     sampling = {"steps": steps, "seed": seed, "eta": eta}
     settings = [translator.identity, sampling, samples, summary, trajectory, outputs.target.to_json()]
 
-    problem = None
-    try:
+    with parallel.failing_together():  # No host starts unless all can.
         items, files = _list_inputs(translator, input, data, folder)
-        destination = Destination(folder, outputs, checksum(json.dumps(settings).encode()), files)
+        destination = Destination(folder, outputs, checksum(json.dumps(settings).encode()), files, overwrite)
         destination.check_names(items)
         mine = [items[i] for i in parallel.host_share(len(items))]
-        destination.claim(mine, overwrite)
-    except UserError as error:
-        problem = str(error)
-    for message in filter(None, parallel.gather_objects(problem)):  # No host starts unless all can.
-        raise UserError(message)
+        destination.claim(mine, lambda item: _read(item).checksum)
 
-    result = _Job(translator, destination, sampling, batch_size).run(mine)
+    with parallel.failing_together():
+        try:
+            result = _Job(translator, destination, sampling, batch_size).run(mine)
+        finally:
+            destination.warn_of_outdated()
     parts = [JobResult(**part) for part in parallel.gather_objects(dataclasses.asdict(result))]
     if parallel.is_lead():
         Ledger(folder).merge()
@@ -141,7 +140,7 @@ class _Job:
         self.translator, self.destination = translator, destination
         self.sampling, self.batch_size = sampling, batch_size
         self.result = JobResult()
-        self.writing: deque[Future[None]] = deque()
+        self.writing: deque[tuple[Input, Future[None]]] = deque()
 
     def run(self, items: Sequence[Input]) -> JobResult:
         # Inputs of unknown size are queued two at a time, others a batch at a time.
@@ -149,14 +148,13 @@ class _Job:
         depth = 2 if large else self.batch_size
         self.progress = tqdm(total=len(items), unit="input", disable=None if parallel.is_lead() else True)
         with self.progress, ThreadPoolExecutor(_THREADS) as readers, ThreadPoolExecutor(_THREADS) as writers:
-            for index, batch in enumerate(self._batches(self._unfinished(items, readers, depth))):
+            for batch in self._batches(self._unfinished(items, readers, depth)):
                 self._translate(batch)
-                if index == 0:  # Only now is it certain that these settings work.
-                    self.destination.discard_stale()
                 for work, position in batch:
                     if position == len(work.sources) - 1:
-                        self.destination.discard(work.item.name)
-                        self.writing.append(writers.submit(self._write, work, self._frames(work)))
+                        self.writing.append(
+                            (work.item, writers.submit(self._write, work, self._frames(work)))
+                        )
                 self._wait_for_writes(leave=depth)
             self._wait_for_writes(leave=0)
         return self.result
@@ -169,10 +167,10 @@ class _Job:
             try:
                 work = reading.popleft().result()
             except UserError as error:
-                self.destination.discard(item.name)  # What is there was not made from this file.
-                self._fail(error)
+                self._fail(item, error, "an earlier version of the input")
                 continue
             if self.destination.is_finished(item, work.checksum):
+                self.destination.keep(item)
                 self.result.skipped += 1
                 self.progress.update()
             else:
@@ -217,19 +215,24 @@ class _Job:
         self.destination.write(work.item, work.checksum, contents)
 
     def _wait_for_writes(self, leave: int) -> None:
-        while len(self.writing) > leave or (self.writing and self.writing[0].done()):
+        while len(self.writing) > leave or (self.writing and self.writing[0][1].done()):
+            item, written = self.writing.popleft()
             try:
-                self.writing.popleft().result()
+                written.result()
             except UserError as error:
                 if isinstance(error.__cause__, OSError) and error.__cause__.errno in _FATAL:
                     raise
-                self._fail(error)
+                self._fail(item, error, "an earlier job")
             else:
                 self.result.written += 1
                 self.progress.update()
 
-    def _fail(self, error: UserError) -> None:
-        self.result.failures.append(str(error))
+    def _fail(self, item: Input, error: UserError, made_from: str) -> None:
+        message = str(error)
+        if kept := self.destination.earlier_outputs(item):
+            more = f" and {len(kept) - 1} more" if len(kept) > 1 else ""
+            message += f" Its output ({kept[0]}{more}) is kept, and is from {made_from}."
+        self.result.failures.append(message)
         self.progress.update()
         self.progress.set_postfix(failed=len(self.result.failures))
 

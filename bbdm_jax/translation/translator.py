@@ -17,6 +17,7 @@ from bbdm_jax.bridge import sampler, schedule
 from bbdm_jax.data.examples import prepare_source
 from bbdm_jax.data.spec import parse_size
 from bbdm_jax.errors import UserError
+from bbdm_jax.locations import locate
 from bbdm_jax.model import CodecWeights
 from bbdm_jax.networks.params import Params, digest
 from bbdm_jax.run import Run
@@ -52,7 +53,7 @@ class Translator:
         cls, workdir: epath.PathLike, checkpoint: str = "latest", precision: str | None = None
     ) -> "Translator":
         """The run in `workdir`, at its `latest` or `best` checkpoint, in the run's precision or another."""
-        run = Run.open(workdir)
+        run = Run.open(locate(workdir))
         if precision:
             run = run.configured({"precision": precision})
         specs.validate(run.config)

@@ -1,7 +1,8 @@
 """A record, in the output folder, of which files we wrote and what they were made from.
 
-A record is saved before its files and holds their checksums. So wherever a job is stopped, a finished
-output can be told from an unfinished one, and our files from the user's.
+A record is saved before its files take their places. It holds their checksums, and those of the files that
+they replace. So wherever a job is stopped, a finished output can be told from an unfinished one, and our
+files from the user's.
 """
 
 import contextlib
@@ -11,13 +12,13 @@ import json
 import threading
 import uuid
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from etils import epath
 
 from bbdm_jax.data import paths
 from bbdm_jax.errors import UserError
-from bbdm_jax.files import is_remote
+from bbdm_jax.files import is_remote, replacing_together
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,8 @@ class Record:
     settings: str
     source: str
     files: dict[str, str]  # Checksums by relative path.
+    origin: str = ""  # Where the input lay. Older records do not say.
+    replaces: dict[str, str] = field(default_factory=dict)
 
 
 def checksum(*parts: bytes | memoryview) -> str:
@@ -51,14 +54,30 @@ class Ledger:
                 # A line that a kill cut short describes files that were never written.
                 with contextlib.suppress(ValueError, TypeError, AttributeError):
                     record = Record(**json.loads(line))
-                    inside = all(".." not in name.split("/") for name in record.files)
+                    inside = all(
+                        {"", ".."}.isdisjoint(name.split("/")) for name in record.files | record.replaces
+                    )
                     if inside and record.serial >= self.records.get(record.name, record).serial:
                         self.records[record.name] = record
 
-    def intact(self, name: str) -> list[str]:
-        """The files of this input that are still as we wrote them."""
-        recorded = self.records[name].files if name in self.records else {}
-        return [file for file, expected in recorded.items() if self._checksum(file) == expected]
+    def intact(self, name: str) -> dict[str, str]:
+        """The files of this input that are still as we wrote them, with their checksums."""
+        if (record := self.records.get(name)) is None:
+            return {}
+        found = {file: self._checksum(file) for file in record.files | record.replaces}
+        return {
+            file: now
+            for file, now in found.items()
+            if now and now in (record.files.get(file), record.replaces.get(file))
+        }
+
+    def standing(self) -> list[Record]:
+        """The records that have a file left."""
+        return [
+            record
+            for record in self.records.values()
+            if any(paths.exists(f"{self.folder}/{file}") for file in record.files)
+        ]
 
     def remove(self, files: Collection[str]) -> None:
         for file in files:
@@ -70,24 +89,28 @@ class Ledger:
                     f"Cannot replace {path}: {error.strerror}. Choose another --output."
                 ) from error
 
-    def write(self, name: str, settings: str, source: str, contents: dict[str, bytes]) -> None:
-        """Records the files and then writes them. Safe to call from several threads."""
-        serial = self.records[name].serial + 1 if name in self.records else 0
-        record = Record(
-            name, serial, settings, source, {file: checksum(one) for file, one in contents.items()}
-        )
-        if is_remote(self.folder):  # Objects cannot be appended to.
-            paths.write_atomically(self._new_part(), _line(record))
-        else:
-            try:
-                with self._lock, open(self._part, "ab") as part:
-                    part.write(_line(record))
-            except OSError as error:
-                raise UserError(
-                    f"Cannot write to {self.folder}: {error.strerror}. Choose another --output."
-                ) from error
-        for file, content in contents.items():
-            paths.write_atomically(f"{self.folder}/{file}", content)
+    def write(self, record: Record, contents: dict[str, bytes]) -> None:
+        """Saves a record with the next serial, and its files. Safe to call from several threads.
+
+        No file is replaced until all the new ones are whole.
+        """
+        serial = self.records[record.name].serial + 1 if record.name in self.records else 0
+        line = _line(dataclasses.replace(record, serial=serial))
+        try:
+            with replacing_together() as begin:
+                for name, content in contents.items():
+                    with begin(epath.Path(self.folder) / name) as file:
+                        file.write(content)
+                if is_remote(self.folder):  # Objects cannot be appended to.
+                    paths.write_atomically(self._new_part(), line)
+                else:
+                    with self._lock, open(self._part, "ab") as part:
+                        part.write(line)
+        except OSError as error:
+            raise UserError(
+                f"Cannot write {record.name} to {self.folder}: {error.strerror or error}. "
+                "Free some space or mend the permissions, or choose another --output."
+            ) from error
 
     def merge(self) -> None:
         """Leaves one file with the latest record of each input. For one host to call, when all are done."""

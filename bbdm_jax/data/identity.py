@@ -1,0 +1,115 @@
+"""Recognising a run's training pairs wherever they lie, by the names and pixels of a sample of them."""
+
+import hashlib
+import json
+from collections.abc import Iterable
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Int64, UInt64
+
+from bbdm_jax.data.pairs import Pairs
+
+SAMPLED_PAIRS = 256
+_SAMPLED_VALUES = 100_000_000  # Of large images, fewer pairs are read.
+_THREADS = 8
+
+
+class Sample(NamedTuple):
+    """Of `total` pairs, those at `places`. Names and pixels are hashed. A `blank` pair has a flat side."""
+
+    total: Int64[np.ndarray, ""]
+    places: Int64[np.ndarray, " n"]
+    names: UInt64[np.ndarray, " n"]
+    pixels: UInt64[np.ndarray, " n"]
+    blank: Bool[np.ndarray, " n"]
+
+
+class Comparison(NamedTuple):
+    """Whether pairs are the `same` as those sampled, and whether at least `mostly` so. `how` says why not."""
+
+    same: bool
+    mostly: bool
+    how: str
+
+
+def sample(pairs: Pairs) -> Sample:
+    order = (
+        np.random.default_rng(0).choice(len(pairs), min(len(pairs), SAMPLED_PAIRS), replace=False).tolist()
+    )
+    seen: list[_Seen] = []
+    while len(seen) < len(order) and sum(one.values for one in seen) < _SAMPLED_VALUES:
+        seen += _look_at(pairs, order[len(seen) : len(seen) + _THREADS])
+    places = order[: len(seen)]
+    return Sample(
+        np.array(len(pairs), np.int64),
+        np.array(places, np.int64),
+        np.array([_name(pairs, i) for i in places], np.uint64),
+        np.array([one.pixels for one in seen], np.uint64),
+        np.array([one.blank for one in seen], bool),
+    )
+
+
+def compare(before: Sample, pairs: Pairs) -> Comparison:
+    """Mostly the same: a quarter of the sample is still there, and three quarters of that is unchanged.
+
+    Blank pairs are alike in any data, so they count only if there are no others.
+    """
+    names, places = before.names.tolist(), before.places.tolist()
+    where = {_name(pairs, i): i for i in places if i < len(pairs)}
+    if not where.keys() >= set(names):  # Only now, as naming a record of a TFDS set means reading it.
+        where = {_name(pairs, i): i for i in range(len(pairs))}
+    present = np.array([name in where for name in names], bool)
+    found = [where[name] for name in names if name in where]
+    changed = before.pixels[present] != np.array([one.pixels for one in _look_at(pairs, found)], np.uint64)
+    telling = changed if before.blank[present].all() else changed[~before.blank[present]]
+
+    reasons = []
+    if len(pairs) != before.total:
+        reasons.append(f"there are {len(pairs):,}, not {int(before.total):,}")
+    if not present.all():
+        reasons.append(f"{np.sum(~present)} of {len(names)} sampled pairs are gone")
+    if changed.any():
+        example = pairs.name(found[int(changed.argmax())])
+        reasons.append(f"{changed.sum()} of {len(names)} sampled pairs have other pixels, such as {example}")
+    mostly = present.mean() >= 1 / 4 and telling.mean() <= 1 / 4
+    return Comparison(not reasons, bool(mostly), "; ".join(reasons))
+
+
+def digest(pairs: Pairs) -> str:
+    """The manifest's `data_identity`: of the count, the first 64 names and the first pair's pixels.
+
+    It is all that a run without a `Sample` knows of its pairs.
+    """
+    hashed = hashlib.sha256(json.dumps([len(pairs), *map(pairs.name, range(min(len(pairs), 64)))]).encode())
+    for pixels in pairs.read(0) if len(pairs) else ():
+        hashed.update(pixels.tobytes())
+    return hashed.hexdigest()[:32]
+
+
+class _Seen(NamedTuple):
+    pixels: int
+    blank: bool
+    values: int
+
+
+def _look_at(pairs: Pairs, places: Iterable[int]) -> list[_Seen]:
+    def look(i: int) -> _Seen:
+        pair = pairs.read(i)
+        blank = any((image == image[0, 0]).all() for image in pair)
+        return _Seen(_hash(image.tobytes() for image in pair), blank, sum(image.size for image in pair))
+
+    with ThreadPoolExecutor(_THREADS) as pool:
+        return list(pool.map(look, places))
+
+
+def _name(pairs: Pairs, i: int) -> int:
+    return _hash([pairs.name(i).encode(errors="surrogateescape")])
+
+
+def _hash(parts: Iterable[bytes]) -> int:
+    hashed = hashlib.sha256()
+    for part in parts:
+        hashed.update(part)
+    return int.from_bytes(hashed.digest()[:8])
