@@ -5,13 +5,14 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import pytest
-from tiny import write_pairs
+from tiny import tiny_config, write_pairs
 
 from bbdm_jax import config as configs
 from bbdm_jax.cli.flags import split_overrides
 from bbdm_jax.cli.main import COMMANDS, main
-from bbdm_jax.networks.params import count, shapes
+from bbdm_jax.networks.params import bind, count, shapes
 from bbdm_jax.training.setup import batch_size, resolve
 
 ROOT = Path(__file__).parents[1]
@@ -77,6 +78,14 @@ def test_small_pixel_keeps_to_its_budget(data, tmp_path):
     run = resolve(configs.override(configs.load("small_pixel"), {"data.path": data}), tmp_path).run
     assert count(shapes(run.model.unet)) <= 3_000_000
     assert (run.config.train.steps, run.config.train.batch_size, run.config.data.size) == (3000, 8, "64")
+
+
+@pytest.mark.parametrize("remat", [False, True])
+def test_remat_reaches_the_network(data, tmp_path, remat):
+    unet = resolve(tiny_config(data, {"train.remat": remat}), tmp_path).run.model.unet
+    x = jax.numpy.zeros((1, 8, 8, 3))
+    traced = jax.make_jaxpr(lambda params: bind(unet, params)(x, jax.numpy.zeros(1, int), x))(shapes(unet))
+    assert ("prevent_cse" in str(traced)) == remat
 
 
 def test_an_open_batch_size_fits_the_devices():
