@@ -2,8 +2,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST := pytest -q -rfEs -n 2 --dist loadfile
 
-.PHONY: install demo test lint clean
+.PHONY: install demo test test-oldest lint clean
 
 install: $(VENV)/.installed
 
@@ -21,7 +22,13 @@ demo: install
 	@echo "Sources, four outputs for each, and targets: $$(ls runs/demo/previews/0*.png | tail -n 1)"
 
 test: install
-	$(BIN)/python -m pytest -q -n 2 --dist loadfile
+	$(BIN)/python -m $(PYTEST)
+
+# The lowest versions that pyproject.toml allows. It needs uv.
+test-oldest:
+	uv venv --clear --python $(PYTHON) build/oldest
+	uv pip install --python build/oldest --resolution lowest-direct -e '.[test]'
+	build/oldest/bin/python -m $(PYTEST)
 
 lint: install
 	$(BIN)/ruff check .
