@@ -16,6 +16,8 @@ from bbdm_jax.data.images import encode_image
 from bbdm_jax.errors import UserError
 from bbdm_jax.evaluation import curves
 
+pytestmark = pytest.mark.optimised
+
 
 @pytest.fixture(autouse=True)
 def offline(monkeypatch, tmp_path):

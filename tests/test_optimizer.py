@@ -96,3 +96,7 @@ def test_limits_that_are_lowered_on_resume_hold_at_once(before, expected):
 def test_with_no_threshold_any_fall_is_progress():
     spec = on_plateau(patience=0, threshold=0.0)
     assert rates(spec, [1, 1 - 1e-6, 1 - 2e-6, 1 - 2e-6, 0]) == [1, 1, 1, 1, 0.5]
+
+
+def test_the_largest_patience_that_a_config_allows_never_runs_out():
+    assert rates(on_plateau(patience=2**31 - 1, cooldown=2**31 - 1), [1.0] * 3) == [1, 1, 1]

@@ -47,10 +47,15 @@ TARGETS = {"train": (255 - SOURCES["train"]) // 2, "val": (255 - SOURCES["val"])
 KEYS = jax.random.split(jax.random.key(0), 8)
 
 
+def perceived(difference):
+    """In the place of LPIPS."""
+    return (difference**4).mean((1, 2, 3))
+
+
 @pytest.fixture(scope="module", autouse=True)
 def stand_ins():
     def perceptual_loss(weights, images, wanted, keys):
-        return jnp.abs(images - wanted).max((1, 2, 3))
+        return perceived(images - wanted)
 
     with linear_network(), pytest.MonkeyPatch.context() as patch:
         for module in (bridge_task, vqgan_task):
@@ -119,7 +124,7 @@ def assert_trained_as(run, lines, emas):
         ({}, lambda d: jnp.square(d).mean((1, 2, 3))),
         (
             {"train.loss": "l1", "train.perceptual": 0.5, "train.accumulate": 4},
-            lambda d: jnp.abs(d).mean((1, 2, 3)) + 0.5 * jnp.abs(d).max((1, 2, 3)),
+            lambda d: jnp.abs(d).mean((1, 2, 3)) + 0.5 * perceived(d),
         ),
     ],
     ids=["l2", "l1, perceptual, micro-batches"],
@@ -256,7 +261,7 @@ def test_a_student_starts_as_its_teacher_and_heads_for_its_answer_or_the_truth(s
         student, stage.frozen, {"source": source, "target": target}, draw, False
     )
     missed = source - answer(student, source) - (source - answer(start, source) if teacher else target)
-    wanted = np.square(missed).mean((1, 2, 3)) + 0.5 * np.abs(missed).max((1, 2, 3))
+    wanted = np.square(missed).mean((1, 2, 3)) + 0.5 * perceived(missed)
     np.testing.assert_allclose(losses, wanted, rtol=1e-4)
 
 
@@ -319,7 +324,7 @@ def test_a_vqgans_gradients_are_those_of_its_published_losses(stage_with, vqgan,
         commitment = jnp.square(latents - stop(nearest)).mean() / 4
         real, fake = (vqgan_task._judge(spec, weights, x, "float32") for x in (images, stop(decoded)))
         return {
-            "error": missed.mean() + 0.5 * missed.max((1, 2, 3)).mean(),
+            "error": missed.mean() + 0.5 * perceived(missed).mean(),
             "codes": jnp.square(nearest - stop(latents)).mean() + commitment,
             "fooling": -vqgan_task._judge(spec, stop(weights), decoded, "float32").mean(),
             "hinge": (jax.nn.relu(1 - real) + jax.nn.relu(1 + fake)).mean() / 2,

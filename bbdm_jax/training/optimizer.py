@@ -95,7 +95,7 @@ def _muon_axes(params: Params) -> Params:
 def _reduce_on_plateau(spec: PlateauSpec, learning_rate: float) -> optax.GradientTransformationExtraArgs:
     reduce = optax.contrib.reduce_on_plateau(
         factor=spec.factor,
-        patience=spec.patience + 1,  # optax fires at the count, PyTorch beyond it.
+        patience=min(spec.patience + 1, 2**31 - 1),  # optax fires at the count, PyTorch beyond it.
         rtol=spec.threshold,
         atol=0.0 if spec.threshold else 1e-30,  # optax refuses two zeros. Beside any loss, this is one.
         cooldown=spec.cooldown,
