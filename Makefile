@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := pytest -q -rfEs -n 2 --dist loadfile
 
-.PHONY: install demo test test-oldest lint clean
+.PHONY: install demo test test-oldest lint docs clean
 
 install: $(VENV)/.installed
 
@@ -34,6 +34,10 @@ lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
+
+docs: install
+	$(BIN)/python docs/keys.py
 
 clean:
 	rm -rf $(VENV) build dist

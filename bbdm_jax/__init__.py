@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING, Any
 from bbdm_jax.errors import UserError
 
 if TYPE_CHECKING:
-    from bbdm_jax.training.trainer import train
     from bbdm_jax.translation.translator import Translator
+    from bbdm_jax.workflows.train import train
 
 __all__ = ["Translator", "UserError", "train"]
-_HOMES = {"Translator": "bbdm_jax.translation.translator", "train": "bbdm_jax.training.trainer"}
+_HOMES = {"Translator": "bbdm_jax.translation.translator", "train": "bbdm_jax.workflows.train"}
 
 
 def __getattr__(name: str) -> Any:

@@ -1,4 +1,10 @@
-"""The one exception that stands for a user's mistake."""
+"""Speaking to the user: the one exception that stands for a mistake, and the one log."""
+
+import contextlib
+import logging
+from collections.abc import Iterator
+
+log = logging.getLogger("bbdm")
 
 
 class UserError(Exception):
@@ -6,3 +12,24 @@ class UserError(Exception):
 
     The command line prints the message without a traceback and exits non-zero.
     """
+
+
+@contextlib.contextmanager
+def attempt(action: str, cure: str) -> Iterator[None]:
+    """Tells of a file system's error as "Cannot <action>: <its reason>. <cure>"."""
+    try:
+        yield
+    except OSError as error:
+        raise UserError(f"Cannot {action}: {error.strerror or error}. {cure}") from error
+
+
+def listed(names: list[str], limit: int = 10) -> str:
+    """Names for a message, one a line."""
+    more = [f"... and {len(names) - limit:,} more"] if len(names) > limit else []
+    return "".join(f"\n  {name}" for name in names[:limit] + more)
+
+
+def aligned(rows: list[list[str]]) -> list[str]:
+    """The lines of a table, with its first column to the left and the others to the right."""
+    first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
+    return ["  ".join([label.ljust(first), *map(str.rjust, rest, widths)]) for label, *rest in rows]

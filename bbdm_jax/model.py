@@ -1,4 +1,4 @@
-"""A whole model: the codec that maps images to the bridge's space, and the U-Net that walks the bridge."""
+"""A whole model: the codec that maps images to latents, the U-Net, and the process that it follows."""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -6,18 +6,17 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jaxtyping import Float, Int
+from jaxtyping import Array, Float, Int
 
-from bbdm_jax.bridge import objectives
-from bbdm_jax.bridge.schedule import Bridge, times
+from bbdm_jax.config.rules import compute_type
+from bbdm_jax.config.schema import Settings
 from bbdm_jax.networks.layers import halve, pad_to_multiple
 from bbdm_jax.networks.params import Params, bind
 from bbdm_jax.networks.precision import products_for
 from bbdm_jax.networks.unet import UNetSpec
 from bbdm_jax.networks.vqgan import VQGANSpec
-
-SOURCE_INPUTS = ("none", "concat", "rescaler")
+from bbdm_jax.processes.choice import process_of
+from bbdm_jax.processes.process import Network, Process
 
 
 class CodecWeights(NamedTuple):
@@ -105,14 +104,12 @@ class Model:
     Attributes:
         source_input: what the U-Net sees of the source: `none`, `concat` (its latent, or its pixels),
             or `rescaler` (the image halved down to the latent's size, as in the original).
-        clip: keep each predicted target within [-1, 1] while sampling.
     """
 
-    bridge: Bridge
+    process: Process
     unet: UNetSpec
     codec: Codec
     source_input: str
-    clip: bool
 
     def source_arrays(self, vqgan: Params, images: Float[Array, "n h w c"]) -> dict[str, Array]:
         """All that frozen weights make of source images, which is what the latent cache holds."""
@@ -137,25 +134,43 @@ class Model:
             x = x * weights.statistics["target_std"] + weights.statistics["target_mean"]
         return self.codec.decode(weights.vqgan, x, shape)
 
-    def position(self, index: Int[Array, "*n"]) -> Float[Array, "rows 1 1 1"]:
-        """m at `index`, shaped to broadcast over images."""
-        return jnp.asarray(times(self.bridge), jnp.float32)[index].reshape(-1, 1, 1, 1)
+    def network(self, params: Params, encoded: Encoded) -> Network:
+        """The U-Net as a process calls it."""
 
-    def predict(self, params: Params, x: Float[Array, "n h w c"], index: Array, encoded: Encoded) -> Array:
-        """The network's answer to the bridge's objective, at one index or one for each example."""
-        shown = objectives.network_input(self.bridge, x, encoded.source, self.position(index))
-        with products_for(self.codec.dtype):
-            return bind(self.unet, params)(shown, index.reshape(-1), encoded.context, self.codec.dtype)
+        def call(shown: Array, index: Array) -> Array:
+            with products_for(self.codec.dtype):
+                return bind(self.unet, params)(shown, index.reshape(-1), encoded.context, self.codec.dtype)
+
+        return call
 
     def denoise(self, params: Params, x: Float[Array, "n h w c"], index: Array, encoded: Encoded) -> Array:
         """The predicted target."""
-        prediction = self.predict(params, x, index, encoded)
-        target = objectives.predicted_target(self.bridge, prediction, x, encoded.source, self.position(index))
-        return jnp.clip(target, -1, 1) if self.clip else target
+        return self.process.denoise(self.network(params, encoded), x, index, encoded.source)
 
 
-def compute_type(precision: str) -> str:
-    """The type that `precision` stands for here: `auto` is bfloat16 on accelerators, float32 on the CPU."""
-    if precision != "auto":
-        return precision
-    return "float32" if jax.default_backend() == "cpu" else "bfloat16"
+def model_of(
+    settings: Settings, source_channels: int, target_channels: int, vqgan: VQGANSpec | None
+) -> Model:
+    """The model of settings that leave nothing open. Every channel count is derived here."""
+    codec = Codec(vqgan, settings.vqgan.before_quant_conv, compute_type(settings, jax.default_backend()))
+    source = settings.model.source
+    context = {"none": 0, "concat": codec.latent_channels(source_channels), "rescaler": source_channels}
+    unet = UNetSpec(
+        channels=codec.latent_channels(target_channels),
+        context_channels=context[source],
+        context_projection=settings.model.rescaler_channels if source == "rescaler" else 0,
+        remat=settings.train.remat,
+        **_shared_with(UNetSpec, settings.model),
+    )
+    return Model(process_of(settings, vqgan is not None), unet, codec, source)
+
+
+def vqgan_of(settings: Settings, channels: int) -> VQGANSpec:
+    """The VQGAN that the settings describe. A checkpoint brings its own spec; only the factor must agree."""
+    shape = _shared_with(VQGANSpec, settings.vqgan)
+    return VQGANSpec(channels=channels, encoder_channels=settings.vqgan.latent_channels, **shape)
+
+
+def _shared_with(spec: type, section: Any) -> dict[str, Any]:
+    """The keys of a section that are named like fields of a network's spec."""
+    return {name: value for name, value in vars(section).items() if name in spec.__annotations__}

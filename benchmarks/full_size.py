@@ -27,7 +27,7 @@ from PIL import Image  # noqa: E402
 
 from bbdm_jax.networks.params import count, shapes  # noqa: E402
 from bbdm_jax.networks.vqgan import VQGANSpec  # noqa: E402
-from bbdm_jax.run import Run  # noqa: E402
+from bbdm_jax.run.workdir import Run  # noqa: E402
 
 
 def measure(script: str, flags: list[str], environment: dict[str, str]) -> dict[str, float]:

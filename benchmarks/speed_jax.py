@@ -1,30 +1,41 @@
 """Our side of speed.py: the product's own training step and Translator, on random weights."""
 
+# ruff: noqa: E402
+
 import sys
 import time
 from collections.abc import Callable
 from typing import Any
 
-from bbdm_jax import allocator
+from bbdm_jax.system import allocator
 
 allocator.reuse_large_blocks()  # As the command line does.
 sys.modules["torch"] = None  # tensorboardX would import the peer, and we would be charged for its memory.
 
-import jax  # noqa: E402
-import numpy as np  # noqa: E402
-from etils import epath  # noqa: E402
+import jax
+import numpy as np
+from etils import epath
 
-from bbdm_jax import config as configs  # noqa: E402
-from bbdm_jax import cores, parallel, specs  # noqa: E402
-from bbdm_jax.data.domain import Domain  # noqa: E402
-from bbdm_jax.interop.lpips_weights import load_lpips  # noqa: E402
-from bbdm_jax.model import CodecWeights  # noqa: E402
-from bbdm_jax.networks.params import count, initial, shapes  # noqa: E402
-from bbdm_jax.run import Run  # noqa: E402
-from bbdm_jax.training import latents, stages, state_files  # noqa: E402
-from bbdm_jax.training.bridge_task import Frozen  # noqa: E402
-from bbdm_jax.training.step import make_step  # noqa: E402
-from bbdm_jax.translation.translator import Translator  # noqa: E402
+from bbdm_jax import config as configs
+from bbdm_jax.config.rules import choose_unet
+from bbdm_jax.config.schema import Settings
+from bbdm_jax.data.domain import Domain
+from bbdm_jax.model import CodecWeights, vqgan_of
+from bbdm_jax.networks.lpips_weights import load_lpips
+from bbdm_jax.networks.params import count, initial, shapes
+from bbdm_jax.run.workdir import Run
+from bbdm_jax.system import (
+    cores,
+    parallel,
+)
+from bbdm_jax.training import latents, state_files
+from bbdm_jax.training.step import make_step
+from bbdm_jax.training.unet_task import (
+    Frozen,
+    perceptual_weight,
+    unet_task,
+)
+from bbdm_jax.translation.translator import Translator
 
 del sys.modules["torch"]
 
@@ -33,13 +44,10 @@ Work = tuple[Callable[[], Any], int]
 
 
 def _run(preset: str, precision: str) -> Run:
-    config = configs.override(configs.load(preset), {"precision": precision})
-    vqgan = specs.vqgan_spec(config, 3) if specs.is_latent(config) else None
-    side = int(config.data.size)
-    run = Run(epath.Path("unused"), config, Domain.eight_bit(), Domain.eight_bit(), vqgan)
-    return run.configured(
-        specs.choose_unet(config, (side, side), vqgan.factor if vqgan else 1, 3, jax.default_backend())
-    )
+    settings = Settings.of(configs.load(preset)).changed({"precision": precision})
+    vqgan = vqgan_of(settings, 3) if settings.vqgan.used else None
+    settings = choose_unet(settings, vqgan.factor if vqgan else 1, 3, jax.default_backend())
+    return Run(epath.Path("unused"), settings, Domain.eight_bit(), Domain.eight_bit(), vqgan)
 
 
 def _images(batch: int, side: int) -> np.ndarray:
@@ -51,11 +59,11 @@ def _training(preset: str, precision: str, batch: int) -> Work:
     run = _run(preset, precision)
     model, parameters = run.model, count(shapes(run.model.unet))
     mesh = parallel.training_mesh(parameters, batch)
-    task, spec = stages.task_of(run.config, model), stages.step_spec(run.config)
+    task, spec = unet_task(run.settings, model), run.settings
     state, shardings = state_files.restore_or_start(
         run.path, task, spec, mesh, lambda: initial(model.unet, 0)
     )
-    lpips = load_lpips() if stages.loss_spec(run.config, model).perceptual else {}
+    lpips = load_lpips() if perceptual_weight(run.settings, model) else {}
     frozen = parallel.place(Frozen(CodecWeights({}, {}), lpips, {}), parallel.replicated(mesh))
     step, pairs = make_step(task, spec, mesh, shardings), _images(2 * batch, 64)
 

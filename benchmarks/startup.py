@@ -17,9 +17,9 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
+from bbdm_jax.config.schema import DataSettings
 from bbdm_jax.data.examples import Examples, survey
-from bbdm_jax.data.pairs import open_dataset
-from bbdm_jax.data.spec import DataSpec
+from bbdm_jax.data.opening import open_dataset
 
 
 def make_pairs(root: Path, count: int) -> None:
@@ -44,7 +44,7 @@ def peak_megabytes() -> float:
 def measure(root: str) -> tuple[float, float, float]:
     """CPU seconds, peak megabytes, and the part of the peak that came after the imports."""
     memory, start = peak_megabytes(), time.process_time()
-    spec = DataSpec(path=root)
+    spec = DataSettings(path=root)
     dataset = open_dataset(spec)
     examples = Examples(dataset.train, *survey(dataset, spec))
     examples.fingerprint()

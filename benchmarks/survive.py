@@ -20,7 +20,8 @@ from pathlib import Path
 
 from etils import epath
 
-from bbdm_jax import checkpoints, files
+from bbdm_jax.run import checkpoints
+from bbdm_jax.system import files
 
 MOMENTS = ("VQGAN save", "latent cache", "bridge save", "bridge step", "VQGAN step", "start-up")
 CHECKPOINT_EVERY = 4

@@ -37,12 +37,12 @@ def plain_logging():
 
 @pytest.fixture(autouse=True)
 def no_pauses(monkeypatch):
-    monkeypatch.setattr("bbdm_jax.checkpoints.PAUSES", (1e-3, 1e-3), raising=False)
+    monkeypatch.setattr("bbdm_jax.run.checkpoints.PAUSES", (1e-3, 1e-3))
 
 
 @pytest.fixture(scope="session", autouse=True)
 def compile_once():
-    from bbdm_jax import parallel
+    from bbdm_jax.system import parallel
 
     parallel.cache_compilations()
 

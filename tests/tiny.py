@@ -5,7 +5,7 @@ import json
 import numpy as np
 from PIL import Image
 
-from bbdm_jax import config as configs
+from bbdm_jax.config.schema import Settings
 
 TINY = {
     "model.width": 8,
@@ -37,9 +37,9 @@ TINY_VQGAN = {
 
 
 def tiny_config(data, *changes):
-    config = configs.override(configs.defaults(), TINY | {"data.path": str(data)})
+    config = Settings().changed(TINY | {"data.path": str(data)})
     for change in changes:
-        config = configs.override(config, change)
+        config = config.changed(change)
     return config
 
 

@@ -6,16 +6,16 @@ import jax.numpy as jnp
 import numpy as np
 from etils import epath
 
-from bbdm_jax import checkpoints
+from bbdm_jax.config.schema import EmaSettings, OptimizerSettings, Settings, TrainSettings
 from bbdm_jax.data.pipeline import Source
-from bbdm_jax.training.loop import Stage
-from bbdm_jax.training.optimizer import EmaSpec, OptimizerSpec
-from bbdm_jax.training.step import StepSpec, Task
+from bbdm_jax.run import checkpoints
+from bbdm_jax.training.stage import Stage
+from bbdm_jax.training.step import Task
 
 BATCH = 8
 
 
-def toy(folder, steps, on_step=lambda step: 1.0, **changes):
+def toy(folder, steps, on_step=lambda step: 1.0, log_every=1, **changes):
     """A regression on 4,096 weights. `on_step` is called as a step's data are read, and scales them."""
 
     def loss(params, frozen, batch, draw, late):
@@ -28,20 +28,20 @@ def toy(folder, steps, on_step=lambda step: 1.0, **changes):
         _, slot = rng.bit_generator.seed_seq.entropy
         return {"x": (1 + rng.standard_normal(4096, np.float32)) * np.float32(on_step(slot // BATCH + 1))}
 
-    optimizer = OptimizerSpec("adam", 0.02, 0.9, 0.99, 0.0, 0, "constant", steps, ema=EmaSpec(0.5))
+    settings = Settings(
+        train=TrainSettings(steps, BATCH, log_every=log_every, checkpoint_every=4, max_bad_steps=6),
+        optimizer=OptimizerSettings("adam", 0.02, warmup=0, schedule="constant"),
+        ema=EmaSettings(0.5, warmup=False),
+    )
     stage = Stage(
         title="Toy",
         folder=epath.Path(folder),
         task=Task(loss),
-        spec=StepSpec(optimizer),
+        settings=settings,
         initial=lambda: {"w": np.zeros(4096, np.float32)},
         frozen={},
         train=Source(16, load),
         validation=Source(3, load),
-        batch_size=BATCH,
-        log_every=1,
-        checkpoint_every=4,
-        max_bad_steps=6,
     )
     return dataclasses.replace(stage, **changes)
 

@@ -4,8 +4,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax import Array
-from jaxtyping import Float, Int
+from jaxtyping import Array, Float, Int
 
 from bbdm_jax.bridge.gaussians import reverse_step
 from bbdm_jax.bridge.schedule import Bridge, times

@@ -7,15 +7,11 @@ scaled   (x0 - c_skip u) / c_out from c_in u, where u = x_m - m y: both have uni
 """
 
 import jax.numpy as jnp
-from jax import Array
 from jax.typing import ArrayLike
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 from bbdm_jax.bridge.gaussians import variance
 from bbdm_jax.bridge.schedule import Bridge
-
-OBJECTIVES = ("grad", "noise", "ysubx", "scaled")
-LOSSES = ("l1", "l2")
 
 
 def scalings(bridge: Bridge, m: ArrayLike) -> tuple[Array, Array, Array]:

@@ -6,8 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jaxtyping import Float, Int
+from jaxtyping import Array, Float, Int
 
 from bbdm_jax.bridge.gaussians import Step, fresh_step, reverse_step, variance
 from bbdm_jax.bridge.schedule import Bridge, times

@@ -8,9 +8,6 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Float, Int
 
-SCHEDULES = ("paper", "linear", "sin", "cosine")
-GRIDS = ("quadratic", "even", "original")
-
 
 @dataclass(frozen=True)
 class Bridge:
@@ -57,7 +54,7 @@ def grid(total: int, steps: int, kind: str = "even") -> Int[np.ndarray, " steps"
     """
     if not 1 <= steps <= total:
         raise ValueError(f"steps must be from 1 to {total}, not {steps}")
-    if kind not in GRIDS:
+    if kind not in ("quadratic", "even", "original"):
         raise ValueError(f"unknown grid {kind!r}")
     if kind == "quadratic":
         k = np.arange(steps)

@@ -1,20 +1,18 @@
 """Turn a checkpoint of the original PyTorch code into a run."""
 
 import argparse
-import functools
 
-from bbdm_jax.locations import locate
+from bbdm_jax.cli.flags import add_path
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
-    add = functools.partial(parser.add_argument, required=True, type=locate)
-    add("--checkpoint", metavar="FILE", help="the original's weights, such as last_model.pth")
-    add("--original_config", metavar="FILE", help="the YAML file they were trained with")
-    add("--workdir", metavar="DIR", help="the folder for the new run")
+    add_path(parser, "--checkpoint", "FILE", "the original's weights, such as last_model.pth", required=True)
+    add_path(parser, "--original_config", "FILE", "the YAML file they were trained with", required=True)
+    add_path(parser, "--workdir", "DIR", "the folder for the new run", required=True)
 
 
 def run(args: argparse.Namespace) -> int:
-    from bbdm_jax.interop.convert import convert
+    from bbdm_jax.workflows.convert import convert
 
     convert(args.checkpoint, args.original_config, args.workdir)
     return 0

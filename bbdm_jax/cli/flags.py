@@ -2,15 +2,14 @@
 
 import argparse
 import difflib
-import logging
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NoReturn
 
 from bbdm_jax.errors import UserError
-from bbdm_jax.locations import locate
+from bbdm_jax.system.locations import locate
 
 if TYPE_CHECKING:
-    from ml_collections import ConfigDict
+    from bbdm_jax.config.schema import Settings
 
 _PREFIX = "--config."
 
@@ -48,18 +47,18 @@ def split_overrides(argv: Sequence[str]) -> tuple[list[str], dict[str, str]]:
     return rest, overrides
 
 
+def add_path(parser: Any, flag: str, metavar: str, help: str, **options: Any) -> None:
+    """Every flag that names a file or a folder is added by this, so that all mean the same by a path."""
+    parser.add_argument(flag, metavar=metavar, type=locate, help=help, **options)
+
+
 def add_data_flag(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--data", metavar="DIR", type=locate, help="your pairs: a folder, or a CSV list of them"
-    )
+    add_path(parser, "--data", "DIR", "your pairs: a folder, or a CSV list of them")
 
 
 def add_config_flags(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--config",
-        metavar="PRESET_OR_FILE",
-        type=locate,
-        help="without it: the workdir's own, or a model chosen for the data",
+    add_path(
+        parser, "--config", "PRESET_OR_FILE", "without it: the workdir's own, or a model chosen for the data"
     )
     add_data_flag(parser)
 
@@ -75,27 +74,7 @@ def changes_from(args: argparse.Namespace) -> dict[str, Any]:
     return ({"data.path": args.data} if args.data else {}) | args.overrides
 
 
-def config_from(args: argparse.Namespace) -> "ConfigDict":
-    """--config, or else the config of the run in --workdir, or else the defaults; then the changes."""
-    from bbdm_jax import config as configs
-    from bbdm_jax.run import Run
+def settings_from(args: argparse.Namespace) -> "Settings":
+    from bbdm_jax.workflows import setup
 
-    workdir = getattr(args, "workdir", None)
-    if args.config:
-        config = configs.load(args.config)
-    elif workdir and Run.exists(workdir) and (run := Run.open(workdir)).has_weights():
-        config = run.config
-    else:
-        config = configs.defaults()
-    return configs.override(config, changes_from(args))
-
-
-def workdir_from(args: argparse.Namespace) -> Any:
-    """--workdir, or else the latest run, which is then named."""
-    from bbdm_jax.run import latest_workdir
-
-    if args.workdir:
-        return args.workdir
-    workdir = latest_workdir()
-    logging.getLogger("bbdm").info(f"Using the latest run, {workdir}.")
-    return workdir
+    return setup.settings_from(args.config, getattr(args, "workdir", None), changes_from(args))

@@ -9,7 +9,7 @@ import sys
 from collections.abc import Sequence
 
 from bbdm_jax.cli.flags import Parser, split_overrides
-from bbdm_jax.errors import UserError
+from bbdm_jax.errors import UserError, log
 
 COMMANDS = {
     "train": "train a model on pairs of images, or carry on with one",
@@ -22,7 +22,6 @@ COMMANDS = {
 }
 _CONFIGURABLE = ("train", "check", "plan", "distill")
 _ON_MANY_HOSTS = ("train", "sample", "evaluate", "distill")
-log = logging.getLogger("bbdm")
 
 
 def _parser(chosen: str) -> argparse.ArgumentParser:
@@ -64,8 +63,7 @@ def _unless_from_a_closed_loop(unraisable: "sys.UnraisableHookArgs") -> None:
 
 
 def _start_devices(args: argparse.Namespace) -> None:
-    from bbdm_jax import allocator
-    from bbdm_jax.planning import slices
+    from bbdm_jax.system import allocator, slices
 
     absent = args.command == "plan" and args.topology is not None
     if absent:
@@ -73,7 +71,7 @@ def _start_devices(args: argparse.Namespace) -> None:
     allocator.reuse_large_blocks()
     if absent:
         return  # Programs for absent devices cannot be loaded again, so none are cached.
-    from bbdm_jax import cores, launch, parallel
+    from bbdm_jax.system import cores, launch, parallel
 
     parallel.cache_compilations()
     if args.command not in _ON_MANY_HOSTS:

@@ -1,12 +1,12 @@
 """`bbdm plan`."""
 
 import argparse
-import json
 import re
+from typing import Any
 
 from bbdm_jax.cli import flags
-from bbdm_jax.errors import UserError
-from bbdm_jax.locations import locate
+from bbdm_jax.cli.flags import add_path
+from bbdm_jax.errors import UserError, aligned
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
@@ -15,8 +15,8 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     add("--topology", metavar="SLICE", help="a TPU slice such as v5e:2x4 (default: this machine's devices)")
     add("--channels", metavar="N[,N]", help="of both sides, or source,target (default: --data's, else 3)")
     add("--only", choices=("train", "sample"), help="compile only these programs")
-    add("--json", metavar="FILE", type=locate, help="write the figures here")
-    add("--hlo", metavar="DIR", type=locate, help="write each compiled program's text here")
+    add_path(parser, "--json", "FILE", "write the figures here")
+    add_path(parser, "--hlo", "DIR", "write each compiled program's text here")
 
 
 def _channels(text: str | None) -> tuple[int, int] | None:
@@ -30,25 +30,43 @@ def _channels(text: str | None) -> tuple[int, int] | None:
 
 
 def run(args: argparse.Namespace) -> int:
-    config, channels = flags.config_from(args), _channels(args.channels)
-    if config.vqgan.only and args.only == "sample":
+    from bbdm_jax.system import files
+    from bbdm_jax.workflows.plan import plan
+
+    settings, channels = flags.settings_from(args), _channels(args.channels)
+    if settings.vqgan.only and args.only == "sample":
         raise UserError("This config trains only a VQGAN, so nothing samples. Leave --only out.")
-    from etils import epath
-
-    from bbdm_jax.data import paths
-    from bbdm_jax.planning.plan import plan, table
-
     if args.json:
-        paths.require_replaceable(
-            args.json, "--json", lambda file: paths.holds_json(file, {"fits", "programs"})
-        )
-    found = plan(config, args.topology, channels, args.only, epath.Path(args.hlo) if args.hlo else None)
-    print(table(found), flush=True)
+        files.require_replaceable(args.json, "--json", files.json_with("fits", "programs"))
+    found = plan(settings, args.topology, channels, args.only, args.hlo)
+    print(_table(found), flush=True)
     if args.json:
-        paths.write_atomically(args.json, f"{json.dumps(found, indent=2)}\n".encode())
+        files.write_json(args.json, found)
     if not found["fits"]:
         raise UserError(
             "It does not fit. Lower train.batch_size or data.size, raise train.accumulate, "
             "or set train.remat or train.shard_optimizer."
         )
     return 0
+
+
+def _table(found: dict[str, Any]) -> str:
+    def figure(value: float | None, unit: float) -> str:
+        return "-" if value is None else f"{value / unit:,.{3 if 0 < value < unit else 2}f}"
+
+    rows = [["program", "images", "fits", "GiB/device", "GFLOP/device", "collective MiB", "estimated ms"]]
+    units = {"bytes_per_device": 2**30, "flops": 1e9, "collective_bytes": 2**20, "estimated_seconds": 1e-3}
+    for name, cost in found["programs"].items():
+        figures = [figure(cost[key], unit) for key, unit in units.items()]
+        rows.append([name, str(cost["images"]), "yes" if cost["fits"] else "NO", *figures])
+    lines = [
+        f"{found['config']} on {found['devices']} x {found['device_kind']}: {found['precision']}, "
+        f"data.size={found['size']}, train.batch_size={found['batch_size']}",
+        *aligned(rows),
+        "These are the compiler's estimates, not measurements; its time is a best case.",
+    ]
+    if "sample" in found["programs"]:
+        lines.append(f"`sample` is a walk of {found['sample_steps']} steps. Each device samples on its own.")
+    lines += found["assumptions"]
+    lines += [f"{name}: {cost['refusal']}" for name, cost in found["programs"].items() if cost["refusal"]]
+    return "\n".join(lines)

@@ -1,24 +1,20 @@
 """`bbdm sample`."""
 
 import argparse
-import logging
 
-from bbdm_jax.cli import flags
-from bbdm_jax.locations import locate
+from bbdm_jax.cli.flags import add_path
+from bbdm_jax.errors import log
 
-log = logging.getLogger("bbdm")
-_PASSED_ON = "input data steps seed samples summary trajectory overwrite batch_size eta"
+_PASSED_ON = "workdir output checkpoint precision input data steps seed samples summary trajectory overwrite"
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("--workdir", metavar="DIR", type=locate, help="the run (default: the latest under runs/)")
+    add_path(parser, "--workdir", "DIR", "the run (default: the latest under runs/)")
     sources = parser.add_mutually_exclusive_group()
-    sources.add_argument("--input", metavar="FILE_OR_DIR", type=locate, help="source images alone")
-    sources.add_argument(
-        "--data", metavar="DIR", type=locate, help="pairs whose held-out split to take (default: the run's)"
-    )
-    add("--output", metavar="DIR", type=locate, help="where to write (default: samples/ in the workdir)")
+    add_path(sources, "--input", "FILE_OR_DIR", "source images alone")
+    add_path(sources, "--data", "DIR", "pairs whose held-out split to take (default: the run's)")
+    add_path(parser, "--output", "DIR", "where to write (default: samples/ in the workdir)")
     add(
         "--steps",
         type=int,
@@ -41,15 +37,10 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from bbdm_jax.translation.job import translate_files
-    from bbdm_jax.translation.translator import Translator
+    from bbdm_jax.workflows.sample import sample
 
-    translator = Translator.load(flags.workdir_from(args), args.checkpoint, args.precision)
-    translator.batch_size = args.batch_size or translator.batch_size
-    output = args.output or translator.run.path / "samples"
-    result = translate_files(
-        translator, output=output, **{name: getattr(args, name) for name in _PASSED_ON.split()}
-    )
+    options = {name: getattr(args, name) for name in _PASSED_ON.split()}
+    output, result = sample(**options, batch_size=args.batch_size, eta=args.eta)
     done_before = f" ({result.skipped} more were already there)" if result.skipped else ""
     log.info(f"Translated {result.written} input(s) into {output}{done_before}.")
     if result.failures:

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, UInt8
 
-from bbdm_jax.data import images
-from bbdm_jax.data.images import Pixels
 from bbdm_jax.errors import UserError
+from bbdm_jax.formats import known
+from bbdm_jax.formats.format import Format
+from bbdm_jax.formats.pixels import Pixels, check_values, over_white
 
 # Outliers are held this far out in the model's range, so that one hot pixel cannot swamp an image.
 LIMIT = 4.0
@@ -29,7 +30,7 @@ class Domain:
 
     @classmethod
     def eight_bit(cls, channels: int = 3, labels: bool = False) -> "Domain":
-        format = "png" if channels in (1, 3) else "tiff"
+        format = known.for_values(known.PICTURE, np.dtype(np.uint8), channels).name
         return cls(channels, "uint8", format, (0.0,) * channels, (255.0,) * channels, labels)
 
     @classmethod
@@ -57,7 +58,7 @@ class Domain:
         pixels = np.asarray(pixels)
         if pixels.ndim not in (2, 3):
             raise UserError(f"{name} has shape {pixels.shape}. Give height x width (x channels).")
-        images.check_values(pixels, name)
+        check_values(pixels, name)
         pixels = np.atleast_3d(pixels)
         if pixels.dtype == bool:
             pixels = pixels.astype(np.uint8) * np.uint8(255 if self.is_picture else 1)
@@ -88,6 +89,10 @@ class Domain:
         exact = values if limits.bits <= 16 else values.astype(np.float64)
         return np.clip(np.rint(exact), limits.min, limits.max).astype(self.dtype)
 
+    def is_far_out(self, x: np.ndarray) -> bool:
+        """Whether much of an image in the model's range lies far outside it, as if it had other units."""
+        return not self.is_picture and bool(np.mean(np.abs(x) > 1.5) > 0.25)
+
     def preview(self, x: Float[np.ndarray, "*shape channels"]) -> UInt8[np.ndarray, "*shape 3"]:
         """For the eye: the first three channels as red, green and blue."""
         shown = {1: [0, 0, 0], 2: [0, 1, 0]}.get(self.channels, [0, 1, 2])
@@ -100,7 +105,7 @@ class Domain:
 
     def _without_alpha(self, pixels: Pixels, name: str) -> Pixels:
         if pixels.dtype.kind == "u" and (self.is_picture or _is_opaque(pixels)):
-            return images.over_white(pixels)
+            return over_white(pixels)
         if self.is_picture and np.ptp(pixels[..., -1]) == 0:
             return pixels[..., :-1]
         raise self._wrong_channels(pixels, name)
@@ -110,7 +115,7 @@ class Domain:
             return pixels
         if self.is_picture:
             return _as_eight_bit(pixels, name)
-        if pixels.dtype == np.uint8 and self.format != "nifti":
+        if pixels.dtype == np.uint8 and not known.FORMATS[self.format].measures:
             if self.dtype == "uint16" and max(self.high) > 2**15:
                 return pixels * np.uint16(257)
             if min(self.low) >= 0 and 0.5 < max(self.high) <= 1:
@@ -171,7 +176,7 @@ def _as_eight_bit(pixels: Pixels, name: str) -> Pixels:
     )
 
 
-def fit_domain(sample: Sequence[Pixels], names: Sequence[str], format: str, labels: bool) -> Domain:
+def fit_domain(sample: Sequence[Pixels], names: Sequence[str], format: Format, labels: bool) -> Domain:
     """The domain of the images in `sample`, which come from files of the given format."""
     if all(_is_opaque(one) for one in sample if one.shape[-1] in (2, 4)):  # Otherwise the channel is data.
         sample = [one[..., :-1] if one.shape[-1] in (2, 4) else one for one in sample]
@@ -183,9 +188,6 @@ def fit_domain(sample: Sequence[Pixels], names: Sequence[str], format: str, labe
             found = "; ".join(f"{name} has {count}" for count, name in counts.items())
             raise UserError(f"Images of one side differ in channels: {found}. Give them all the same.")
         channels = 3 if channels > 2 else 1
-    if format not in ("npy", "nifti"):
-        fits_png = channels in (1, 3) and (dtype == np.uint8 or (dtype == np.uint16 and format == "png"))
-        format = "png" if fits_png else "tiff"
 
     top = max(float(one.max()) for one in sample)
     if dtype == np.uint8:
@@ -197,7 +199,7 @@ def fit_domain(sample: Sequence[Pixels], names: Sequence[str], format: str, labe
         values = np.concatenate([one.reshape(-1, 1 if shared else channels) for one in sample])
         low, high = _value_range(values.astype(np.float64), robust=not labels)
     lows, highs = (tuple(float(v) for v in np.broadcast_to(end, channels)) for end in (low, high))
-    return Domain(channels, dtype.name, format, lows, highs, labels)
+    return Domain(channels, dtype.name, known.for_values(format, dtype, channels).name, lows, highs, labels)
 
 
 def _common_dtype(sample: Sequence[Pixels], names: Sequence[str]) -> np.dtype:

@@ -3,19 +3,20 @@
 import dataclasses
 import hashlib
 import json
-import logging
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 import numpy as np
+from jaxtyping import Float
 
-from bbdm_jax.data import geometry, tasks
+from bbdm_jax.config.schema import DataSettings
+from bbdm_jax.data import resizing, tasks
 from bbdm_jax.data.domain import Domain, fit_domain
-from bbdm_jax.data.file_pairs import FilePairs
-from bbdm_jax.data.images import Pixels
+from bbdm_jax.data.pairing.file_pairs import FilePairs
 from bbdm_jax.data.pairs import Dataset, Pairs
-from bbdm_jax.data.spec import DataSpec, parse_size
 from bbdm_jax.data.tasks import Image
-from bbdm_jax.errors import UserError
+from bbdm_jax.errors import UserError, log
+from bbdm_jax.formats.pixels import Pixels
 
 SURVEY_PAIRS = 128
 _SURVEY_VALUES = 200_000_000  # Of large images, fewer pairs are read.
@@ -25,7 +26,7 @@ _DEFAULT_SIDE = 256
 _MEMO_BYTES = 512 * 2**20
 
 
-def survey(dataset: Dataset, spec: DataSpec) -> tuple[DataSpec, Domain, Domain]:
+def survey(dataset: Dataset, spec: DataSettings) -> tuple[DataSettings, Domain, Domain]:
     """Settles `size` and `fit`, and both domains, from a seeded sample of the training pairs."""
     pairs = dataset.train
     if not len(pairs):
@@ -46,12 +47,10 @@ def survey(dataset: Dataset, spec: DataSpec) -> tuple[DataSpec, Domain, Domain]:
             break
     source_names, target_names = zip(*labels, strict=True)
     target_domain = fit_domain(targets, target_names, dataset.formats[1], spec.labels in ("target", "both"))
+    source_domain = target_domain
     if spec.task == "pairs":
-        source_domain = fit_domain(
-            sources, source_names, dataset.formats[0], spec.labels in ("source", "both")
-        )
-    else:
-        source_domain = target_domain
+        labelled = spec.labels in ("source", "both")
+        source_domain = fit_domain(sources, source_names, dataset.formats[0], labelled)
     if spec.task == "colorization" and target_domain.channels != 3:
         raise UserError(
             f"Colorization needs RGB images, but {target_names[0]} has {target_domain.channels} channel(s). "
@@ -70,7 +69,7 @@ def _some_pixels(pixels: Pixels, rng: np.random.Generator) -> Pixels:
     return np.concatenate([drawn, [pixels.min(0).min(0), pixels.max(0).max(0)]])[:, None]
 
 
-def _settle_size(spec: DataSpec, sizes: np.ndarray) -> DataSpec:
+def _settle_size(spec: DataSettings, sizes: np.ndarray) -> DataSettings:
     """`sizes` is pairs x (source, target) x (height, width)."""
     aligned = (sizes[:, 0] == sizes[:, 1]).all()
     typical = np.median(sizes[:, 1], axis=0).astype(int)
@@ -80,7 +79,7 @@ def _settle_size(spec: DataSpec, sizes: np.ndarray) -> DataSpec:
         native = modest and (sizes[:, 1] == typical).all()
         fit = "resize" if spec.size != "auto" or native or not aligned else "crop"
     if spec.size != "auto":
-        height, width = parse_size(spec.size)
+        height, width = spec.shape
     elif fit == "crop":
         side = min(int(np.quantile(sizes[:, 1].min(-1), 0.25)), _DEFAULT_SIDE)
         height = width = max(side // 8 * 8, 8)
@@ -96,7 +95,7 @@ class Examples:
     """The pairs of one split under a settled spec. Safe to share between threads."""
 
     pairs: Pairs
-    spec: DataSpec
+    spec: DataSettings
     source: Domain
     target: Domain
     # Decoded pairs, up to a fixed number of bytes: small datasets are decoded only once.
@@ -111,10 +110,18 @@ class Examples:
     def name(self, i: int) -> str:
         return self.pairs.name(i)
 
+    @property
+    def domains(self) -> dict[str, Domain]:
+        return {"source": self.source, "target": self.target}
+
+    def stacked(self, indices: Iterable[int]) -> dict[str, Float[np.ndarray, "n h w _"]]:
+        """The sources and the targets of some pairs, plain."""
+        return dict(zip(self.domains, map(np.stack, zip(*map(self.load, indices), strict=True)), strict=True))
+
     def fingerprint(self) -> str:
         """Changes with the data, its preprocessing or either domain."""
         spec = self.spec
-        parts = [self.pairs.fingerprint(), spec.task, parse_size(spec.size), spec.fit, spec.reverse]
+        parts = [self.pairs.fingerprint(), spec.task, spec.shape, spec.fit, spec.reverse]
         parts += [self.source.to_json(), self.target.to_json()]
         return hashlib.sha256(json.dumps(parts).encode()).hexdigest()[:32]
 
@@ -125,9 +132,9 @@ class Examples:
         i = int(i)
         source, target = self._memo.get(i) or self._remember(i)
         if self.spec.fit == "crop":
-            size = parse_size(self.spec.size)
-            corner = geometry.crop_corner(target.shape, size, rng)
-            source, target = geometry.crop(source, corner, size), geometry.crop(target, corner, size)
+            size = self.spec.shape
+            corner = resizing.crop_corner(target.shape, size, rng)
+            source, target = resizing.crop(source, corner, size), resizing.crop(target, corner, size)
         x, y = self._scale(i, source, target, rng)
         return (x[:, ::-1].copy(), y[:, ::-1].copy()) if flip else (x, y)
 
@@ -162,27 +169,28 @@ class Examples:
         return tasks.derive_source(self.spec.task, scaled, self.name(i), rng), scaled
 
 
-def prepare_source(pixels: np.ndarray, name: str, spec: DataSpec, domain: Domain) -> Image:
+def prepare_source(pixels: np.ndarray, name: str, spec: DataSettings, domain: Domain) -> Image:
     """A user's image, with or without a channel axis and of any number type, as the model takes it."""
     source = domain.scale(_fit(pixels, name, spec, domain))
-    if not domain.is_picture and np.mean(np.abs(source) > 1.5) > 0.25:
-        logging.getLogger("bbdm").warning(
+    if domain.is_far_out(source):
+        log.warning(
             "Much of %s lies far outside the training sources (%s). Is it in the same units?", name, domain
         )
     return tasks.grey(source) if spec.task == "colorization" else source
 
 
-def _fit(pixels: np.ndarray, name: str, spec: DataSpec, domain: Domain) -> Pixels:
+def _fit(pixels: np.ndarray, name: str, spec: DataSettings, domain: Domain) -> Pixels:
     pixels = domain.conform(pixels, name)
     if spec.fit == "crop":
         return pixels
-    return geometry.resize(pixels, parse_size(spec.size), nearest=domain.labels)
+    return resizing.resize(pixels, spec.shape, nearest=domain.labels)
 
 
 def _labels(pairs: Pairs, i: int) -> tuple[str, str]:
     """What to call a pair's two images in a message."""
     if isinstance(pairs, FilePairs):
-        return pairs.entries[i].source, pairs.entries[i].target
+        entry, _ = pairs.place(i)
+        return entry.source, entry.target
     return f"the source of {pairs.name(i)}", f"the target of {pairs.name(i)}"
 
 

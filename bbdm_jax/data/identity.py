@@ -3,13 +3,14 @@
 import hashlib
 import json
 from collections.abc import Iterable
-from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Int64, UInt64
 
 from bbdm_jax.data.pairs import Pairs
+from bbdm_jax.system.ledger import checksum
+from bbdm_jax.system.threads import read_ahead
 
 SAMPLED_PAIRS = 256
 _SAMPLED_VALUES = 100_000_000  # Of large images, fewer pairs are read.
@@ -35,9 +36,8 @@ class Comparison(NamedTuple):
 
 
 def sample(pairs: Pairs) -> Sample:
-    order = (
-        np.random.default_rng(0).choice(len(pairs), min(len(pairs), SAMPLED_PAIRS), replace=False).tolist()
-    )
+    rng = np.random.default_rng(0)
+    order = rng.choice(len(pairs), min(len(pairs), SAMPLED_PAIRS), replace=False).tolist()
     seen: list[_Seen] = []
     while len(seen) < len(order) and sum(one.values for one in seen) < _SAMPLED_VALUES:
         seen += _look_at(pairs, order[len(seen) : len(seen) + _THREADS])
@@ -98,18 +98,14 @@ def _look_at(pairs: Pairs, places: Iterable[int]) -> list[_Seen]:
     def look(i: int) -> _Seen:
         pair = pairs.read(i)
         blank = any((image == image[0, 0]).all() for image in pair)
-        return _Seen(_hash(image.tobytes() for image in pair), blank, sum(image.size for image in pair))
+        return _Seen(_hash(*(image.tobytes() for image in pair)), blank, sum(image.size for image in pair))
 
-    with ThreadPoolExecutor(_THREADS) as pool:
-        return list(pool.map(look, places))
+    return list(read_ahead(look, places, _THREADS))
 
 
 def _name(pairs: Pairs, i: int) -> int:
-    return _hash([pairs.name(i).encode(errors="surrogateescape")])
+    return _hash(pairs.name(i).encode(errors="surrogateescape"))
 
 
-def _hash(parts: Iterable[bytes]) -> int:
-    hashed = hashlib.sha256()
-    for part in parts:
-        hashed.update(part)
-    return int.from_bytes(hashed.digest()[:8])
+def _hash(*parts: bytes) -> int:
+    return int(checksum(*parts)[:16], 16)

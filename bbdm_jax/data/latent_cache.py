@@ -14,11 +14,11 @@ import numpy as np
 from etils import epath
 from tqdm import tqdm
 
-from bbdm_jax import files, parallel
 from bbdm_jax.data import pipeline, tasks
 from bbdm_jax.data.examples import Examples
 from bbdm_jax.data.pipeline import Example, Source
 from bbdm_jax.errors import UserError
+from bbdm_jax.system import files, parallel
 
 FORMAT = 1
 SHARD_RECORDS = 256

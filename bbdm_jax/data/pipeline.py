@@ -8,8 +8,8 @@ from typing import Any
 import grain
 import numpy as np
 
-from bbdm_jax import parallel
 from bbdm_jax.data.examples import Examples
+from bbdm_jax.system import parallel
 
 Example = dict[str, np.ndarray]
 READ_THREADS = 8
@@ -40,12 +40,11 @@ def training_batches(
 ) -> Generator[Example, None, None]:
     """This host's rows of the batches of steps start to stop-1. Each epoch is a new order of all examples."""
     order = grain.MapDataset.range(source.count).shuffle(seed).repeat()
-    return _batches(
-        lambda slot: source.load(int(order[slot]), np.random.default_rng([seed, slot])),
-        batch_size,
-        start,
-        stop,
-    )
+
+    def load(slot: int) -> Example:
+        return source.load(int(order[slot]), np.random.default_rng([seed, slot]))
+
+    return _batches(load, batch_size, start, stop)
 
 
 def validation_batches(source: Source, batch_size: int) -> Iterator[tuple[Example, np.ndarray]]:

@@ -3,24 +3,19 @@
 import io
 import os
 from collections.abc import Mapping, Sequence
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
 from jaxtyping import UInt8
 from PIL import Image, ImageDraw, ImageFont
 
-from bbdm_jax.data import paths
+from bbdm_jax.system import files
 
 Preview = UInt8[np.ndarray, "_height _width 3"]
 
 _SMALLEST, _LARGEST = 96, 512  # Of a cell's longer side.
 _GAP, _HEADER = 4, 22
 _PAPER = (232, 232, 232)
-
-
-def save_sheet(path: str | os.PathLike[str], columns: Mapping[str, Sequence[Preview] | np.ndarray]) -> None:
-    """Writes a PNG with one labelled column for each key."""
-    paths.write_atomically(path, encode_sheet(columns))
 
 
 def is_sheet(file: IO[bytes]) -> bool:
@@ -34,7 +29,8 @@ def is_sheet(file: IO[bytes]) -> bool:
     return bool(paper[0].all() and paper[:, : _GAP - 1].all() and not paper[:_HEADER].all())
 
 
-def encode_sheet(columns: Mapping[str, Sequence[Preview] | np.ndarray]) -> bytes:
+def save_sheet(path: str | os.PathLike[str], columns: Mapping[str, Sequence[Preview] | np.ndarray]) -> None:
+    """Writes a PNG with one labelled column for each key."""
     cells = {label: [_cell(image) for image in column] for label, column in columns.items()}
     font = ImageFont.load_default(14)
     every = [cell for column in cells.values() for cell in column]
@@ -48,18 +44,12 @@ def encode_sheet(columns: Mapping[str, Sequence[Preview] | np.ndarray]) -> bytes
         draw.text((left + (width - _GAP - font.getlength(label)) / 2, 3), label, fill="black", font=font)
         for y, cell in enumerate(column):
             sheet.paste(cell, (left, _HEADER + y * height))
-    buffer = io.BytesIO()
-    sheet.save(buffer, "PNG")
-    return buffer.getvalue()
+    files.write_atomically(path, _encode(sheet))
 
 
 def encode_strip(frames: Sequence[Preview] | np.ndarray) -> bytes:
     """A PNG of the frames from left to right."""
-    buffer = io.BytesIO()
-    Image.fromarray(np.concatenate([np.asarray(_cell(frame)) for frame in frames], axis=1)).save(
-        buffer, "PNG"
-    )
-    return buffer.getvalue()
+    return _encode(Image.fromarray(np.concatenate([np.asarray(_cell(frame)) for frame in frames], axis=1)))
 
 
 def encode_animation(frames: Sequence[Preview] | np.ndarray) -> bytes:
@@ -67,8 +57,17 @@ def encode_animation(frames: Sequence[Preview] | np.ndarray) -> bytes:
     first, *rest = (_cell(frame) for frame in frames)
     durations = [150] * len(frames)
     durations[0], durations[-1] = 600, 1200
-    buffer = io.BytesIO()
-    first.save(buffer, "GIF", save_all=True, append_images=rest, duration=durations, loop=0)
+    return _encode(first, "GIF", save_all=True, append_images=rest, duration=durations, loop=0)
+
+
+def encode_thumbnail(pixels: Preview, side: int) -> bytes:
+    image = Image.fromarray(np.ascontiguousarray(pixels))
+    image.thumbnail((side, side))
+    return _encode(image)
+
+
+def _encode(image: Image.Image, format: str = "PNG", **options: Any) -> bytes:
+    image.save(buffer := io.BytesIO(), format, **options)
     return buffer.getvalue()
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from bbdm_jax import parallel
+from bbdm_jax.system import parallel
 
 _PIXELS_PER_DEVICE = 1 << 21
 _ITEMS_PER_DEVICE = 16

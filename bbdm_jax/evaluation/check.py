@@ -1,37 +1,33 @@
 """Find what would spoil a training run before it starts: bad files, leaks, an unsuitable VQGAN."""
 
+import dataclasses
+import functools
 import hashlib
-import logging
 import math
 import os
-from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 from tqdm import tqdm
 
-from bbdm_jax import parallel
-from bbdm_jax.data import paths
 from bbdm_jax.data.examples import Examples
 from bbdm_jax.data.pairs import Dataset, Pairs
 from bbdm_jax.data.sheets import save_sheet
-from bbdm_jax.errors import UserError
+from bbdm_jax.errors import UserError, listed, log
 from bbdm_jax.evaluation.fidelity import MAX_PSNR
 from bbdm_jax.model import Codec
 from bbdm_jax.networks.params import Params
+from bbdm_jax.system import parallel
+from bbdm_jax.system.threads import or_mistake, read_ahead
 
-SIDES = ("source", "target")
 _QUICK_PAIRS = 8
 
 # Decibels by which a round trip must beat a blank image of the picture's mean colour. PSNR alone would
 # flatter any VQGAN on mostly empty images. Sources get the lower bar because they are never decoded.
 _NEEDED_GAIN = {"source": 0.5, "target": 5.0}
 _BLANK_PSNR, _NEEDED_ON_BLANK = 50.0, 30.0
-
-log = logging.getLogger("bbdm")
 
 
 class RoundTrip(NamedTuple):
@@ -55,20 +51,17 @@ def check_data(dataset: Dataset, examples: Examples, sheet_path: str | os.PathLi
     spec = examples.spec
     log.info("Data: %s", dataset.description)
     log.info("Training on %s of size %s.", "crops" if spec.fit == "crop" else "resized images", spec.size)
-    sides = _some_pairs(examples, _QUICK_PAIRS)
-    domains = (examples.source, examples.target)
-    for side, domain, images in zip(SIDES, domains, sides, strict=True):
-        values = domain.to_units(images)
-        log.info(
-            "%s: %s. %d images span %.4g to %.4g, with mean %.4g.",
-            *(side.capitalize(), domain, len(images), values.min(), values.max(), values.mean()),
-        )
+    sides, domains = _some_pairs(examples, _QUICK_PAIRS), examples.domains
+    for side, images in sides.items():
+        values = domains[side].to_units(images)
+        span = f"span {values.min():.4g} to {values.max():.4g}, with mean {values.mean():.4g}"
+        log.info(f"{side.capitalize()}: {domains[side]}. {len(images)} images {span}.")
         if not np.ptp(images, axis=(1, 2)).any():
             log.warning("Every %s looked at is blank. Look at %s and at the files.", side, sheet_path)
-    if np.array_equal(sides[0], sides[1]):
+    if np.array_equal(sides["source"], sides["target"]):
         log.warning("The sources equal their targets, so there is nothing to learn. Check the data's paths.")
     if parallel.is_lead():
-        save_sheet(sheet_path, {s: d.preview(x) for s, d, x in zip(SIDES, domains, sides, strict=True)})
+        save_sheet(sheet_path, {side: domains[side].preview(images) for side, images in sides.items()})
         log.info("Contact sheet: %s. If source and target are swapped, set data.reverse.", sheet_path)
 
 
@@ -84,17 +77,13 @@ def check_vqgan(
     @jax.jit
     def round_trip(weights: Params, image: Float[Array, "h w c"]) -> tuple[Array, Array, Array]:
         latent = codec.encode(weights, image[None])
-        return (
-            latent.astype(jnp.float32),
-            codec.decode(weights, latent, image.shape)[0],
-            codec.codes(weights, latent),
-        )
+        return latent, codec.decode(weights, latent, image.shape)[0], codec.codes(weights, latent)
 
     weights = jax.device_put(vqgan, jax.local_devices()[0])
     results, chosen = [], []
     columns: dict[str, np.ndarray] = {}
-    domains = (examples.source, examples.target)
-    for side, domain, images in zip(SIDES, domains, _some_pairs(examples, count), strict=True):
+    for side, images in _some_pairs(examples, count).items():
+        domain = examples.domains[side]
         trips = [jax.device_get(round_trip(weights, image)) for image in images]
         latents, decoded, codes = (np.stack(part) for part in zip(*trips, strict=True))
         decoded = decoded.clip(-1, 1) if domain.is_picture else decoded
@@ -136,65 +125,49 @@ def check_every_pair(dataset: Dataset, examples: Examples) -> list[str]:
         if any(pairs is other for other in done):
             continue
         done.append(pairs)
-        view = Examples(pairs, examples.spec, examples.source, examples.target)
-        outside: dict[str, list[str]] = {side: [] for side in SIDES}
+        view = dataclasses.replace(examples, pairs=pairs)
+        outside: dict[str, list[str]] = {side: [] for side in view.domains}
         leaks = []
-        for i, found in enumerate(_inspect_all(view, split)):
-            if isinstance(found, str):
-                failures.append(found)
+        results = read_ahead(or_mistake(functools.partial(_inspect, view)), range(len(view)), depth=16)
+        for i, found in enumerate(
+            tqdm(results, f"Reading {split} pairs", len(view), leave=False, disable=None)
+        ):
+            if isinstance(found, UserError):
+                failures.append(str(found))
                 continue
-            for side in found.outside:
+            digest, far_out = found
+            for side in far_out:
                 outside[side].append(pairs.name(i))
-            if found.digest and pairs is dataset.train:
-                trained_on[found.digest] = pairs.name(i)
-            elif found.digest in trained_on:
-                leaks.append(f"{pairs.name(i)} = {trained_on[found.digest]}")
+            if digest and pairs is dataset.train:
+                trained_on[digest] = pairs.name(i)
+            elif digest in trained_on:
+                leaks.append(f"{pairs.name(i)} = {trained_on[digest]}")
         if leaks:
             log.warning(
                 "%d %s pair(s) are also training pairs, which flatters the scores. Remove one of each:%s",
-                *(len(leaks), split, paths.listed(leaks)),
+                *(len(leaks), split, listed(leaks)),
             )
-        for side, domain in zip(SIDES, (examples.source, examples.target), strict=True):
+        for side, domain in view.domains.items():
             if names := outside[side]:
                 log.warning(
                     "%d %s %s(s) lie far outside the others (%s). Are they in the same units?%s",
-                    *(len(names), split, side, domain, paths.listed(names)),
+                    *(len(names), split, side, domain, listed(names)),
                 )
     return failures
 
 
-class _Findings(NamedTuple):
-    digest: bytes  # Empty for a blank pair, such as a volume's empty slice, which recurs innocently.
-    outside: list[str]  # The sides whose values are far out of range.
+def _inspect(examples: Examples, i: int) -> tuple[bytes, list[str]]:
+    """A pair's hash, and its sides that lie far out. A blank pair has none, as it recurs innocently."""
+    pair, domains = examples.load_whole(i), examples.domains.items()
+    blank = not any(np.ptp(image) for image in pair)
+    digest = b"" if blank else hashlib.sha256(b"".join(image.tobytes() for image in pair)).digest()
+    return digest, [side for (side, domain), x in zip(domains, pair, strict=True) if domain.is_far_out(x)]
 
 
-def _inspect_all(examples: Examples, split: str) -> list[_Findings | str]:
-    def inspect(i: int) -> _Findings | str:
-        try:
-            pair = examples.load_whole(i)
-        except UserError as error:
-            return str(error)
-        blank = not any(np.ptp(image) for image in pair)
-        digest = b"" if blank else hashlib.sha256(b"".join(image.tobytes() for image in pair)).digest()
-        domains = (examples.source, examples.target)
-        far = [
-            not d.is_picture and np.mean(np.abs(x) > 1.5) > 0.25 for d, x in zip(domains, pair, strict=True)
-        ]
-        return _Findings(digest, [side for side, is_far in zip(SIDES, far, strict=True) if is_far])
-
-    pool = ThreadPoolExecutor(8)
-    try:
-        results = pool.map(inspect, range(len(examples)))
-        return list(tqdm(results, f"Reading {split} pairs", len(examples), leave=False, disable=None))
-    finally:
-        pool.shutdown(cancel_futures=True)
-
-
-def _some_pairs(examples: Examples, count: int) -> list[Float[np.ndarray, "n h w _"]]:
-    """Sources and targets, from the middles of `count` equal stretches of the split."""
+def _some_pairs(examples: Examples, count: int) -> dict[str, Float[np.ndarray, "n h w _"]]:
+    """From the middles of `count` equal stretches of the split."""
     count = min(count, len(examples))
-    pairs = [examples.load((2 * i + 1) * len(examples) // (2 * count)) for i in range(count)]
-    return [np.stack(side) for side in zip(*pairs, strict=True)]
+    return examples.stacked((2 * i + 1) * len(examples) // (2 * count) for i in range(count))
 
 
 def _psnr(a: np.ndarray, b: np.ndarray) -> float:

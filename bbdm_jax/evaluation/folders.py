@@ -1,7 +1,6 @@
 """Any tool's folder of outputs, matched to its targets by name."""
 
 import dataclasses
-import logging
 import posixpath
 import re
 from collections import defaultdict
@@ -10,29 +9,29 @@ from typing import NamedTuple
 import numpy as np
 from etils import epath
 
-from bbdm_jax.data import images, paths, volumes
-from bbdm_jax.data.ledger import Ledger
-from bbdm_jax.errors import UserError
-from bbdm_jax.evaluation.references import files_by_name
-from bbdm_jax.evaluation.subjects import Case, References, Subject, read_ahead
+from bbdm_jax.data.pairing.matching import files_by_name
+from bbdm_jax.errors import UserError, listed, log
+from bbdm_jax.evaluation.subjects import Case, References, Subject
+from bbdm_jax.formats import known
+from bbdm_jax.formats.pixels import Pixels
+from bbdm_jax.formats.scan import Scan
+from bbdm_jax.system import paths
+from bbdm_jax.system.ledger import Ledger
+from bbdm_jax.system.threads import read_ahead
 
 _SAMPLE = re.compile(r"(.+)/output_(\d+)", re.DOTALL)
 _EXTRAS = ("mean", "spread", "trajectory")  # What `bbdm sample` can write beside the samples.
 _ORIGINAL_TARGETS, _ORIGINAL_SOURCES = "ground_truth", "condition"
 
-log = logging.getLogger("bbdm")
-
 
 class Frame(NamedTuple):
-    """An image file, or one slice of a volume."""
+    """One slice of a scan."""
 
-    file: str
-    slice: int | None = None
+    scan: Scan
+    position: int
 
-    def read(self) -> images.Pixels:
-        return (
-            images.read_image(self.file) if self.slice is None else volumes.read_slice(self.file, self.slice)
-        )
+    def read(self) -> Pixels:
+        return self.scan.plane(self.position)
 
 
 class OutputFolder(NamedTuple):
@@ -78,19 +77,19 @@ def list_outputs(folder: str) -> dict[str, list[Frame]]:
         else:
             single[name] = [file]
     if both := sorted(single.keys() & numbered.keys()):
-        log.warning("These have one output and a folder of them; the folder counts:%s", paths.listed(both, 3))
+        log.warning("These have one output and a folder of them; the folder counts:%s", listed(both, 3))
     found = single | {name: [files[k] for k in sorted(files)] for name, files in numbered.items()}
 
     outputs = {}
     for name, files in found.items():
         parent, _, leaf = name.rpartition("/")
-        if parent in found and images.stem(leaf) in _EXTRAS:
+        if parent in found and known.stem(leaf) in _EXTRAS:
             continue
-        if files[0].lower().endswith((".nii", ".nii.gz")):
-            for index in range(volumes.volume_shape(files[0])[2]):
-                outputs[volumes.slice_name(name, index)] = [Frame(file, index) for file in files]
-        else:
-            outputs[name] = [Frame(file) for file in files]
+        first = Scan(files[0])
+        for index in range(first.depth):
+            outputs[first.slice_name(name, index)] = [
+                Frame(Scan(file, first.format), index) for file in files
+            ]
     return outputs
 
 
@@ -112,7 +111,7 @@ def match(folder: str, outputs: dict[str, list[Frame]], references: References, 
         if lonely and not partial:
             raise UserError(
                 f"{len(lonely):,} {problem}. Add the missing files, or pass --partial to score the "
-                f"{len(shared):,} that match.{paths.listed(lonely)}"
+                f"{len(shared):,} that match.{listed(lonely)}"
             )
         if lonely:
             log.warning("%d %s, and are left out.", len(lonely), problem)
@@ -138,10 +137,12 @@ def saved(
 
     def read(position: int) -> Case:
         frames = outputs[references.name(position)][:samples]
-        drawn = [references.examples.target.to_model(frame.read(), frame.file) for frame in frames]
+        drawn = [references.examples.target.to_model(frame.read(), frame.scan.path) for frame in frames]
         for frame, image in zip(frames, drawn, strict=True):
             if image.shape != drawn[0].shape:
-                raise UserError(f"{frame.file} and {frames[0].file} differ in size. Give them one size.")
+                raise UserError(
+                    f"{frame.scan.path} and {frames[0].scan.path} differ in size. Give them one size."
+                )
         return references.load(position, drawn[0].shape)._replace(outputs=np.stack(drawn))
 
     def pair(position: int) -> Case:

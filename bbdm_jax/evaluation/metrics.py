@@ -1,18 +1,13 @@
 """Which metrics there are, and the networks behind the ones asked for."""
 
 import dataclasses
-import logging
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 
-from bbdm_jax import parallel
-from bbdm_jax.errors import UserError
-from bbdm_jax.interop.inception_weights import load_inception
-from bbdm_jax.interop.lpips_weights import load_lpips
-
-log = logging.getLogger("bbdm")
+from bbdm_jax.errors import UserError, log
+from bbdm_jax.system import parallel
 
 
 class Metric(NamedTuple):
@@ -46,7 +41,9 @@ class Metrics:
         return tuple(name for name in self.names if name not in self.unavailable)
 
 
-def load_metrics(names: Sequence[str] = (), lpips_weights: str = "", inception_weights: str = "") -> Metrics:
+def load_metrics(
+    names: Sequence[str], read_lpips: Callable[[], Any], read_inception: Callable[[], Any]
+) -> Metrics:
     """Put the weights for `names`, by default every metric, on this host's devices."""
     if unknown := [name for name in names if name not in METRICS]:
         raise UserError(f"There is no metric {unknown[0]!r}. Choose from {', '.join(METRICS)}.")
@@ -57,23 +54,18 @@ def load_metrics(names: Sequence[str] = (), lpips_weights: str = "", inception_w
         wanted = [name for name in users if name in names]
         if not wanted:
             return None
-        weights, problem = None, ""
         try:
-            weights = read()
-        except UserError as error:
-            problem = str(error)
-        # A metric that one host lacks would cover part of the set, so all hosts give it up.
-        if problem := max(parallel.gather_objects(problem)):
-            unavailable.update(dict.fromkeys(wanted, problem))
+            with parallel.failing_together():  # A metric that one host lacks would cover part of the set.
+                weights = read()
+        except UserError as problem:
+            unavailable.update(dict.fromkeys(wanted, str(problem)))
             if len(unavailable) == len(names):
-                raise UserError(" ".join(dict.fromkeys(unavailable.values())))
+                raise UserError(" ".join(dict.fromkeys(unavailable.values()))) from None
             log.warning("Going on without %s. %s", " and ".join(wanted), problem)
             return None
         return jax.device_put(weights, parallel.replicated(parallel.local_mesh()))
 
-    lpips = load(("lpips",), lambda: load_lpips("alexnet", lpips_weights))
-    inception = load(("fid", "kid"), lambda: load_inception(inception_weights))
-    return Metrics(names, unavailable, lpips, inception)
+    return Metrics(names, unavailable, load(("lpips",), read_lpips), load(("fid", "kid"), read_inception))
 
 
 def format_value(name: str, value: float | None) -> str:

@@ -1,45 +1,41 @@
 """Where targets come from: a run's held-out split, a dataset, or a bare folder of images."""
 
-import dataclasses
-import logging
 import posixpath
 
 import numpy as np
-from etils import epath
 
-from bbdm_jax import parallel
-from bbdm_jax.data import images, matching, paths
+from bbdm_jax.config.schema import DataSettings
 from bbdm_jax.data.domain import Domain
 from bbdm_jax.data.examples import Examples
-from bbdm_jax.data.file_pairs import Entry, FilePairs, VolumePairs
-from bbdm_jax.data.pairs import Dataset, Pairs, open_dataset
-from bbdm_jax.data.spec import DataSpec
-from bbdm_jax.errors import UserError
+from bbdm_jax.data.opening import open_dataset
+from bbdm_jax.data.pairing.file_pairs import Entry, FilePairs
+from bbdm_jax.data.pairing.matching import files_by_name
+from bbdm_jax.data.pairs import Dataset, Pairs
+from bbdm_jax.errors import UserError, listed, log
 from bbdm_jax.evaluation.subjects import References
-from bbdm_jax.run import Run
+from bbdm_jax.formats import known
+from bbdm_jax.formats.scan import Scan, read_image
+from bbdm_jax.run.workdir import Run
+from bbdm_jax.system import parallel, paths
 
 DataRange = tuple[float, float]
 
 _SURVEYED = 8  # Pairs read to learn the channels and the number type.
 
-log = logging.getLogger("bbdm")
-
 
 def of_run(run: Run, data: str = "") -> References:
     """The held-out split of `data`, or else of the run's own data, in the run's value scaling."""
-    spec = dataclasses.replace(run.data, path=data) if data else run.data
     try:
-        dataset = open_dataset(spec)
+        return _held_out(*run.held_out(data))
     except UserError as error:
         if data:
             raise
         raise UserError(f"{error}\nThat is the data of {run.path}. Name other pairs with --data.") from error
-    return _held_out(dataset, Examples(dataset.test, spec, run.source, run.target))
 
 
 def of_dataset(data: str, reverse: bool, data_range: DataRange | None) -> References:
     """The held-out split of pairs in any layout that training reads."""
-    dataset = open_dataset(DataSpec(path=data, reverse=reverse))
+    dataset = open_dataset(DataSettings(path=data, reverse=reverse))
     return _held_out(dataset, _examples(dataset.test, data_range))
 
 
@@ -48,16 +44,16 @@ def of_folder(
 ) -> References:
     """Every image in `targets`. `half` is where the target is in each: auto, left, right or none."""
     files = files_by_name(targets, "--targets")
-    volumes = images.file_format(first := next(iter(files.values()))) == "nifti"
+    first = Scan(path := next(iter(files.values())), known.by_content(path))
     if half == "auto":
-        half = "none" if volumes or sources else _guess_half(first, output_shape)
-    if half != "none" and (volumes or sources):
+        half = "none" if first.is_stack or sources else _guess_half(path, output_shape)
+    if half != "none" and (first.is_stack or sources):
         raise UserError(f"--half={half} is for side-by-side images, which hold their sources. Leave it out.")
     source_files = files_by_name(sources, "--sources") if sources else files
     if missing := [name for name in files if name not in source_files]:
-        raise UserError(f"{sources} has no source for these targets. Add them:{paths.listed(missing)}")
+        raise UserError(f"{sources} has no source for these targets. Add them:{listed(missing)}")
     entries = [Entry(name, name, source_files[name], file) for name, file in files.items()]
-    pairs = VolumePairs(entries) if volumes else FilePairs(entries, None if half == "none" else half)
+    pairs = FilePairs(entries, None if half == "none" else half, first.format)
     folder = paths.absolute(targets)
     return References(
         _examples(pairs, data_range),
@@ -68,18 +64,6 @@ def of_folder(
     )
 
 
-def files_by_name(folder: str, flag: str) -> dict[str, str]:
-    """The images under `folder`, by relative path without the extension."""
-    folder = paths.absolute(folder)
-    if not epath.Path(folder).is_dir():
-        raise UserError(f"{folder} is not a folder. Pass {flag} a folder of images.")
-    files = images.list_images(folder)
-    if not files:
-        raise UserError(f"{folder} holds no images. Pass {flag} a folder of {images.FORMATS} files.")
-    names = matching.unique_stems(folder, files)
-    return {name: f"{folder}/{file}" for name, file in zip(names, files, strict=True)}
-
-
 def _held_out(dataset: Dataset, examples: Examples) -> References:
     if dataset.test_split == "train":
         log.warning("Nothing is held out, so these are scores on the training pairs.")
@@ -87,7 +71,7 @@ def _held_out(dataset: Dataset, examples: Examples) -> References:
 
 
 def _guess_half(target: str, output_shape: tuple[int, ...]) -> str:
-    height, width, _ = images.read_image(target).shape
+    height, width, _ = read_image(target).shape
     stretch = (width / height) / (output_shape[1] / output_shape[0])
     if width % 2 or not 1.8 < stretch < 2.2:
         return "none"
@@ -99,7 +83,7 @@ def _guess_half(target: str, output_shape: tuple[int, ...]) -> str:
 
 
 def _examples(pairs: Pairs, data_range: DataRange | None) -> Examples:
-    return Examples(pairs, DataSpec(), _domain(pairs, 0, None), _domain(pairs, 1, data_range))
+    return Examples(pairs, DataSettings(), _domain(pairs, 0, None), _domain(pairs, 1, data_range))
 
 
 def _domain(pairs: Pairs, side: int, data_range: DataRange | None) -> Domain:
@@ -116,4 +100,5 @@ def _domain(pairs: Pairs, side: int, data_range: DataRange | None) -> Domain:
         extremes = [value for host in hosts for both in host for value in both]
         low, high = min(extremes), max(extremes)
         data_range = low, high if high > low else low + max(1, abs(low))
-    return Domain(channels, dtype.name, "tiff", (data_range[0],) * channels, (data_range[1],) * channels)
+    low, high = data_range
+    return Domain(channels, dtype.name, known.ANY_IMAGE.name, (low,) * channels, (high,) * channels)

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from bbdm_jax.data.domain import Domain
+from bbdm_jax.errors import aligned
 from bbdm_jax.evaluation.metrics import METRICS, format_value
 from bbdm_jax.evaluation.scoring import Scores
 
@@ -87,7 +88,5 @@ def table(results: Sequence[Result]) -> str:
         values = [format_value(name, result.scores.values[name]) for name in names]
         known = ["-" if result.facts.get(fact) is None else str(result.facts[fact]) for fact in facts]
         cells.append([result.label, *values, *known])
-    first, *widths = (max(map(len, column)) for column in zip(*cells, strict=True))
-    lines = ["  ".join([label.ljust(first), *map(str.rjust, rest, widths)]) for label, *rest in cells]
     ranges = "; ".join(dict.fromkeys(map(describe_range, results)))
-    return "\n".join([*lines, f"Data range: {ranges}. MAE and diversity are in 255ths of it."])
+    return "\n".join([*aligned(cells), f"Data range: {ranges}. MAE and diversity are in 255ths of it."])

@@ -9,7 +9,6 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from bbdm_jax import parallel
 from bbdm_jax.errors import UserError
 from bbdm_jax.evaluation import fidelity
 from bbdm_jax.evaluation.batching import Batcher
@@ -17,6 +16,7 @@ from bbdm_jax.evaluation.distances import Moments, frechet_distance, kernel_dist
 from bbdm_jax.evaluation.metrics import Metrics
 from bbdm_jax.networks import inception
 from bbdm_jax.networks.lpips import as_rgb, lpips
+from bbdm_jax.system import parallel
 
 KID_IMAGES = 5000  # KID needs the features themselves, so it keeps an evenly spaced subset.
 STABLE_FID_IMAGES = 10_000

@@ -2,10 +2,8 @@
 
 import dataclasses
 import itertools
-from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from jaxtyping import Float
@@ -14,12 +12,22 @@ from bbdm_jax.data.domain import Domain
 from bbdm_jax.data.examples import Examples
 from bbdm_jax.errors import UserError
 from bbdm_jax.model import match_channels
+from bbdm_jax.run.workdir import Run
+from bbdm_jax.system.threads import read_ahead
 
-if TYPE_CHECKING:
-    from bbdm_jax.translation.translator import Translator
-
-_READ_AHEAD = 4
 _BATCH_VALUES = 2**24  # Large images are not held a whole batch at a time.
+
+
+class Translating(Protocol):
+    """What evaluation asks of a `Translator`."""
+
+    run: Run
+    batch_size: int
+
+    @property
+    def translate(self) -> Callable[..., np.ndarray]: ...
+
+    def round_trip(self, targets: np.ndarray) -> np.ndarray: ...
 
 
 class Case(NamedTuple):
@@ -77,7 +85,7 @@ class Subject:
 
 
 def sampled(
-    translator: "Translator", references: References, label: str, *, steps: int, seed: int, samples: int
+    translator: Translating, references: References, label: str, *, steps: int, seed: int, samples: int
 ) -> Subject:
     """What `bbdm sample` would write with these settings."""
 
@@ -90,7 +98,7 @@ def sampled(
     return Subject(label, references, cases, references.load, facts)
 
 
-def round_trip(translator: "Translator", references: References, pair: Callable[[int], Case]) -> Subject:
+def round_trip(translator: Translating, references: References, pair: Callable[[int], Case]) -> Subject:
     """The targets, encoded and decoded: the ceiling for a latent model."""
 
     def decode(batch: list[Case]) -> np.ndarray:
@@ -115,25 +123,13 @@ def as_saved(x: Float[np.ndarray, "*shape c"], domain: Domain) -> Float[np.ndarr
     return domain.scale(domain.from_model(x).reshape(-1, *x.shape[-2:])).reshape(x.shape)
 
 
-def read_ahead(read: Callable[[int], Case], positions: Iterable[int]) -> Iterator[Case]:
-    """`map`, with a few files being decoded on other threads."""
-    waiting: deque[Future[Case]] = deque()
-    with ThreadPoolExecutor(_READ_AHEAD) as pool:
-        for position in positions:
-            waiting.append(pool.submit(read, position))
-            if len(waiting) > _READ_AHEAD:
-                yield waiting.popleft().result()
-        while waiting:
-            yield waiting.popleft().result()
-
-
 def _computed(
-    translator: "Translator", pair: Callable[[int], Case], compute: Callable[[list[Case]], np.ndarray]
+    translator: Translating, pair: Callable[[int], Case], compute: Callable[[list[Case]], np.ndarray]
 ) -> Callable[[Sequence[int]], Iterator[Case]]:
     def cases(positions: Sequence[int]) -> Iterator[Case]:
         for shape, alike in itertools.groupby(read_ahead(pair, positions), lambda case: case.target.shape):
             size = translator.batch_size
-            if translator.run.data.fit == "crop":
+            if translator.run.settings.data.fit == "crop":
                 size = min(size, max(1, _BATCH_VALUES // int(np.prod(shape))))
             while batch := list(itertools.islice(alike, size)):
                 for case, outputs in zip(batch, compute(batch), strict=True):

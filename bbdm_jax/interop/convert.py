@@ -1,25 +1,23 @@
 """Turn a checkpoint of the original PyTorch code into a run."""
 
-import logging
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from etils import epath
-from ml_collections import ConfigDict
 
-from bbdm_jax import config as configs
-from bbdm_jax import specs
 from bbdm_jax.bridge.schedule import Bridge, times
+from bbdm_jax.config.rules import validate
+from bbdm_jax.config.schema import Settings
 from bbdm_jax.data.domain import Domain
-from bbdm_jax.errors import UserError
+from bbdm_jax.errors import UserError, log
 from bbdm_jax.interop.original_config import BRIDGE, RESCALER, UNET, OriginalConfig, restate
 from bbdm_jax.interop.torch_file import load_torch
 from bbdm_jax.interop.vqgan import import_vqgan
 from bbdm_jax.interop.weights import import_weights
-from bbdm_jax.networks.params import Params, count
+from bbdm_jax.networks.params import Params
 from bbdm_jax.networks.vqgan import VQGANSpec
-from bbdm_jax.run import Run
+from bbdm_jax.run.workdir import Run
 
 _SCHEDULE_BUFFERS = {
     "m_t",
@@ -37,17 +35,14 @@ _STATISTICS = {
 }
 _CURE = "Give the config that this checkpoint was trained with."
 
-log = logging.getLogger("bbdm")
 
-
-def convert(checkpoint: epath.PathLike, original_config: epath.PathLike, workdir: epath.PathLike) -> None:
-    """Write a run that samples as the original does. Nothing is written unless all of it converts."""
-    if Run.exists(workdir):
-        raise UserError(f"{workdir} already holds a run. Choose another --workdir, or delete that one.")
-    original = OriginalConfig.read(original_config)
+def converted(
+    checkpoint: epath.PathLike, original: OriginalConfig, workdir: epath.Path
+) -> tuple[Run, dict[str, Params], bool]:
+    """A run that samples as the original does, the arrays that it holds, and whether they are the EMA's."""
     saved = _read_checkpoint(checkpoint)
-    config = restate(original, saved["step"] if isinstance(saved.get("step"), int) else 0)
-    specs.validate(config)
+    settings = restate(original, saved["step"] if isinstance(saved.get("step"), int) else 0)
+    validate(settings)
     what = f"{checkpoint} does not fit {original.path}"
 
     tensors = {str(name): tensor for name, tensor in saved["model"].items() if name not in _SCHEDULE_BUFFERS}
@@ -57,31 +52,20 @@ def convert(checkpoint: epath.PathLike, original_config: epath.PathLike, workdir
     arrays, vqgan = {}, None
     if frozen:
         vqgan, arrays["vqgan"] = import_vqgan(frozen, f"The VQGAN in {checkpoint}", "Use another checkpoint.")
-        config = _with_vqgan(config, vqgan, original)
+        settings = _with_vqgan(settings, vqgan, original)
 
-    source, target = (Domain.eight_bit(channels) for channels in _channels(original, config, vqgan))
-    run = Run(epath.Path(workdir), config, source, target, vqgan)
+    source, target = (Domain.eight_bit(channels) for channels in _channels(original, settings, vqgan))
+    run = Run(workdir, settings, source, target, vqgan)
     averaged = original.uses_ema and isinstance(saved.get("ema"), Mapping)
     if original.uses_ema and not averaged:
         log.warning("%s has no EMA weights, though its config uses them. Taking the plain ones.", checkpoint)
     if averaged:
         tensors = {str(name): tensor for name, tensor in saved["ema"].items()}
     arrays["initial"] = import_weights(run.model.unet, tensors, what, _CURE)
-    _check_schedule(saved["model"], run.model.bridge, what)
-    if config.vqgan.normalize:
+    _check_schedule(saved["model"], run.model.process.bridge, what)
+    if settings.vqgan.normalize:
         arrays["statistics"] = _statistics(saved, run.model.unet.channels, what)
-
-    try:
-        run.create(arrays, "--workdir")
-    except OSError as error:
-        raise UserError(f"Cannot write {workdir}: {error.strerror or error}. Choose another.") from None
-    log.info(
-        "Converted a %s model with %s %s weights to %s.",
-        f"latent (f{vqgan.factor})" if vqgan else "pixel",
-        f"{count(arrays['initial']):,}",
-        "EMA" if averaged else "plain",
-        workdir,
-    )
+    return run, arrays, averaged
 
 
 def _read_checkpoint(path: epath.PathLike) -> Mapping[str, Any]:
@@ -96,29 +80,32 @@ def _read_checkpoint(path: epath.PathLike) -> Mapping[str, Any]:
     if "state_dict" in keys:
         raise UserError(
             f"{path} is a Lightning checkpoint, not one of the original BBDM. "
-            "If it is a VQGAN, train with it as --config.vqgan.checkpoint=FILE."
+            "If it is a VQGAN, train with it as --settings.vqgan.checkpoint=FILE."
         )
     raise UserError(
         f"{path} has no `model` entry. Give a checkpoint of the original, such as last_model.pth."
     )
 
 
-def _with_vqgan(config: ConfigDict, vqgan: VQGANSpec, original: OriginalConfig) -> ConfigDict:
-    if config.model.source == "rescaler" and 2 ** original.number(f"{RESCALER}.n_stages", 1) != vqgan.factor:
+def _with_vqgan(settings: Settings, vqgan: VQGANSpec, original: OriginalConfig) -> Settings:
+    if (
+        settings.model.source == "rescaler"
+        and 2 ** original.number(f"{RESCALER}.n_stages", 1) != vqgan.factor
+    ):
         raise UserError(
             f"{RESCALER}.n_stages in {original.path} does not lead to the size of the checkpoint's "
             f"f{vqgan.factor} latents. {_CURE}"
         )
     keys = ("width", "multipliers", "blocks", "attention", "latent_channels", "codes")
-    return configs.override(config, {f"vqgan.{key}": getattr(vqgan, key) for key in keys})
+    return settings.changed({f"vqgan.{key}": getattr(vqgan, key) for key in keys})
 
 
-def _channels(original: OriginalConfig, config: ConfigDict, vqgan: VQGANSpec | None) -> tuple[int, int]:
+def _channels(original: OriginalConfig, settings: Settings, vqgan: VQGANSpec | None) -> tuple[int, int]:
     """Of source and target images."""
     if vqgan:
         return vqgan.channels, vqgan.channels
     target = original.number(f"{UNET}.out_channels")
-    source = original.number(f"{UNET}.in_channels") - target if config.model.source == "concat" else target
+    source = original.number(f"{UNET}.in_channels") - target if settings.model.source == "concat" else target
     if min(source, target) < 1:
         raise UserError(
             f"The U-Net's channel counts in {original.path} do not fit its condition_key. {_CURE}"
@@ -132,15 +119,12 @@ def _check_schedule(model: Mapping[str, Any], bridge: Bridge, what: str) -> None
     expected = {"m_t": m, "variance_t": 2 * bridge.variance * m * (1 - m)}
     for (name, values), keys in zip(expected.items(), ("mt_type and num_timesteps", "max_var"), strict=True):
         stored = model.get(name)
-        if not isinstance(stored, np.ndarray) or stored.shape != m.shape or not _close(stored, values):
+        fits = isinstance(stored, np.ndarray) and stored.shape == m.shape
+        if not (fits and np.allclose(np.asarray(stored, np.float64), values, rtol=1e-3, atol=1e-6)):
             raise UserError(
                 f"{what}: its stored {name} is not the one given by {keys} in {BRIDGE}. {_CURE} "
                 "Schedules other than linear and the exponential `sin` are not covered."
             )
-
-
-def _close(stored: np.ndarray, values: np.ndarray) -> bool:
-    return np.allclose(stored.astype(np.float64), values, rtol=1e-3, atol=1e-6)
 
 
 def _statistics(saved: Mapping[str, Any], channels: int, what: str) -> Params:

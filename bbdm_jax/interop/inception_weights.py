@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from etils import epath
 
-from bbdm_jax.data.download import fetch
 from bbdm_jax.errors import UserError
 from bbdm_jax.interop.torch_file import load_torch
 from bbdm_jax.networks.inception import Weights, kernel_shapes
+from bbdm_jax.system.download import fetch
 
 _FILE = "pt_inception-2015-12-05-6726825d.pth"
 URL = f"https://github.com/mseitzer/pytorch-fid/releases/download/fid_weights/{_FILE}"

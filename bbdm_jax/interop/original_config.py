@@ -1,15 +1,14 @@
 """The original's YAML config: read safely, and restated in our keys."""
 
-import logging
 from dataclasses import dataclass
 from typing import Any
 
 import yaml
 from etils import epath
-from ml_collections import ConfigDict
 
-from bbdm_jax import config as configs
-from bbdm_jax.errors import UserError
+from bbdm_jax.config import paper
+from bbdm_jax.config.schema import Settings
+from bbdm_jax.errors import UserError, log
 
 BRIDGE = "model.BB.params"
 UNET = f"{BRIDGE}.UNetParams"
@@ -54,8 +53,6 @@ _TRAINING = {
     "ema.interval": "model.EMA.update_ema_interval",
 }
 _REQUIRED = object()
-
-log = logging.getLogger("bbdm")
 
 
 class _Loader(yaml.SafeLoader):
@@ -132,7 +129,7 @@ class OriginalConfig:
         return bool(self.get("model.EMA.use_ema", False))
 
 
-def restate(original: OriginalConfig, step: int) -> ConfigDict:
+def restate(original: OriginalConfig, step: int) -> Settings:
     """Our config for a checkpoint saved after `step` of the original's steps, but for the VQGAN's shape."""
     values = {
         "name": "converted",
@@ -146,7 +143,7 @@ def restate(original: OriginalConfig, step: int) -> ConfigDict:
         "bridge.objective": original.choice(f"{BRIDGE}.objective", ("grad", "noise", "ysubx")),
     }
     values |= _unet(original) | _source_input(original) | _data(original)
-    return configs.override(configs.paper(), values | _sampling(original) | _training(original, step))
+    return Settings.of(paper()).changed(values | _sampling(original) | _training(original, step))
 
 
 def _refuse_beyond(original: OriginalConfig, section: str, limits: dict[str, Any]) -> None:

@@ -19,7 +19,8 @@ import ml_dtypes
 import numpy as np
 from etils import epath
 
-from bbdm_jax.errors import UserError
+from bbdm_jax.errors import UserError, attempt
+from bbdm_jax.system import paths
 
 _LEGACY_MAGIC = 0x1950A86A20F9469CFC6C.to_bytes(10, "little")
 _STORAGE_DTYPES = {
@@ -71,15 +72,11 @@ class _Storage(NamedTuple):
 
 def load_torch(path: str | os.PathLike[str]) -> Any:
     """The saved object, with tensors as read-only NumPy arrays."""
-    try:
-        with epath.Path(path).open("rb") as file:
-            return read_torch(file, str(path))
-    except FileNotFoundError:
-        raise UserError(f"{path} does not exist. Give the path of a PyTorch checkpoint.") from None
-    except OSError as error:
-        raise UserError(
-            f"Cannot read {path}: {error.strerror or error}. Give the path of a PyTorch checkpoint."
-        ) from None
+    cure = "Give the path of a PyTorch checkpoint."
+    if not paths.exists(str(path)):
+        raise UserError(f"{path} does not exist. {cure}")
+    with attempt(f"read {path}", cure), epath.Path(path).open("rb") as file:
+        return read_torch(file, str(path))
 
 
 def read_torch(file: IO[bytes], name: str) -> Any:

@@ -11,14 +11,14 @@ from typing import Any
 import numpy as np
 from etils import epath
 
-from bbdm_jax.data.download import fetch
 from bbdm_jax.errors import UserError
 from bbdm_jax.interop.torch_file import load_torch, read_torch
 from bbdm_jax.interop.weights import import_weights
-from bbdm_jax.locations import locate
 from bbdm_jax.networks.params import Params
 from bbdm_jax.networks.vqgan import VQGANSpec
-from bbdm_jax.run import Run
+from bbdm_jax.run.workdir import Run
+from bbdm_jax.system.download import fetch
+from bbdm_jax.system.locations import locate
 
 LDM_URLS = {
     "ldm-f4": "https://ommer-lab.com/files/latent-diffusion/vq-f4.zip",

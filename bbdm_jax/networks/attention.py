@@ -4,8 +4,7 @@ import os
 
 import jax
 import jax.numpy as jnp
-from jax import Array
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 Heads = Float[Array, "n length heads depth"]
 TPU_BLOCK = 512

@@ -5,8 +5,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax import Array
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 from bbdm_jax.networks.winograd import winograd
 
@@ -27,12 +26,12 @@ def convolve(
     """
     plain = (kernel.shape[:2], stride, padding) == ((3, 3), 1, SAME)
     assert plain or not upsample
-    native = _folded if upsample else functools.partial(_native, stride=stride, padding=padding)
+    native = _folded if upsample else functools.partial(direct, stride=stride, padding=padding)
     on_cpu = _for_cpu(x, kernel.shape[-1], upsample) if plain else None
     return jax.lax.platform_dependent(x, kernel, cpu=on_cpu, default=native) if on_cpu else native(x, kernel)
 
 
-def _native(x: Array, kernel: Array, stride: int, padding: Padding) -> Array:
+def direct(x: Array, kernel: Array, stride: int, padding: Padding | str) -> Array:
     return jax.lax.conv_general_dilated(
         x, kernel.astype(x.dtype), (stride, stride), padding, dimension_numbers=("NHWC", "HWIO", "NHWC")
     )
@@ -47,7 +46,7 @@ def _folded(x: Array, kernel: Array) -> Array:
 
     def phase(row: int, column: int) -> Array:
         taps = fold(fold(kernel.astype(jnp.float32), 0, row), 1, column)
-        return _native(x, taps, 1, ((1 - row, row), (1 - column, column)))
+        return direct(x, taps, 1, ((1 - row, row), (1 - column, column)))
 
     n, h, w, _ = x.shape
     rows = [jnp.stack([phase(row, 0), phase(row, 1)], 3) for row in (0, 1)]

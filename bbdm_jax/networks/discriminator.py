@@ -4,8 +4,7 @@ import itertools
 from dataclasses import dataclass
 
 from flax import nnx
-from jax import Array
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 from bbdm_jax.networks.layers import Conv, GroupNorm, pad_to_multiple
 from bbdm_jax.networks.params import Rng

@@ -13,6 +13,8 @@ import jax.numpy as jnp
 from flax import nnx
 from jaxtyping import Array, ArrayLike, Float
 
+from bbdm_jax.networks.conv import direct
+
 SIDE = 299
 FEATURES = 2048
 
@@ -35,7 +37,8 @@ def features(weights: Weights, images: Float[ArrayLike, "n 299 299 3"]) -> Float
     """The final average-pooled activations for RGB images in [-1, 1]."""
 
     def conv(name: str, x: Array, channels: int, window: _Window, stride: int, padding: str) -> Array:
-        return jax.nn.relu(_convolve(x, weights[name]["kernel"], stride, padding) + weights[name]["bias"])
+        kernel = jnp.asarray(weights[name]["kernel"])
+        return jax.nn.relu(direct(x, kernel, stride, padding) + weights[name]["bias"])
 
     return _network(conv, jnp.asarray(images))
 
@@ -46,16 +49,10 @@ def kernel_shapes() -> dict[str, tuple[int, int, int, int]]:
 
     def conv(name: str, x: Array, channels: int, window: _Window, stride: int, padding: str) -> Array:
         shapes[name] = (*window, x.shape[-1], channels)
-        return _convolve(x, jnp.zeros(shapes[name]), stride, padding)
+        return direct(x, jnp.zeros(shapes[name]), stride, padding)
 
     jax.eval_shape(partial(_network, conv), jax.ShapeDtypeStruct((1, SIDE, SIDE, 3), jnp.float32))
     return shapes
-
-
-def _convolve(x: Array, kernel: ArrayLike, stride: int, padding: str) -> Array:
-    return jax.lax.conv_general_dilated(
-        x, jnp.asarray(kernel), (stride, stride), padding, dimension_numbers=("NHWC", "HWIO", "NHWC")
-    )
 
 
 def _network(conv: _Conv, x: Array) -> Array:

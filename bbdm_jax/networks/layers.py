@@ -6,8 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from flax import nnx
-from jax import Array
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 from bbdm_jax.networks.conv import SAME, Padding, convolve
 from bbdm_jax.networks.norm import group_norm
@@ -50,13 +49,11 @@ class Conv(nnx.Module):
         self.bias = nnx.Param(np.zeros(outputs, np.float32))
         self.stride, self.padding = stride, padding
 
-    def __call__(self, x: Float[Array, "n h w i"]) -> Float[Array, "n rows columns o"]:
-        y = convolve(x, jnp.asarray(self.kernel[...]), self.stride, self.padding)
-        return y + self.bias[...].astype(x.dtype)
-
-    def upsampled(self, x: Float[Array, "n h w i"]) -> Float[Array, "n 2*h 2*w o"]:
-        """`self(upsample(x))` in at most 4/9 of the operations."""
-        y = convolve(x, jnp.asarray(self.kernel[...]), self.stride, self.padding, upsample=True)
+    def __call__(
+        self, x: Float[Array, "n h w i"], upsample: bool = False
+    ) -> Float[Array, "n rows columns o"]:
+        """With `upsample`, it is `self(upsample(x))` in at most 4/9 of the operations."""
+        y = convolve(x, jnp.asarray(self.kernel[...]), self.stride, self.padding, upsample)
         return y + self.bias[...].astype(x.dtype)
 
 

@@ -6,8 +6,7 @@ from dataclasses import dataclass
 import jax
 import jax.numpy as jnp
 from flax import nnx
-from jax import Array
-from jaxtyping import Float, Real
+from jaxtyping import Array, Float, Real
 
 from bbdm_jax.networks.attention import attend
 from bbdm_jax.networks.layers import (
@@ -25,7 +24,6 @@ from bbdm_jax.networks.params import Rng
 from bbdm_jax.networks.precision import in_float32
 
 EPSILON = 1e-5
-INITS = ("zero", "original")
 
 
 @dataclass(frozen=True)
@@ -94,13 +92,7 @@ class Block(nnx.Module):
     """A residual block that may halve (`down`) or double (`up`) its input, and may attend afterwards."""
 
     def __init__(
-        self,
-        spec: UNetSpec,
-        inputs: int,
-        outputs: int,
-        rng: Rng,
-        resample: str = "",
-        attends: bool = False,
+        self, spec: UNetSpec, inputs: int, outputs: int, rng: Rng, resample: str = "", attends: bool = False
     ) -> None:
         usual, last = spec.deviations
         self.norm1 = GroupNorm(inputs, spec.groups, EPSILON)
@@ -117,7 +109,7 @@ class Block(nnx.Module):
     ) -> Float[Array, "n rows cols o"]:
         h = self.norm1(x, silu=True)
         if self.resample == "up":
-            x, h = upsample(x), self.conv1.upsampled(h)
+            x, h = upsample(x), self.conv1(h, upsample=True)
         elif self.resample == "down":
             x, h = halve(x), self.conv1(halve(h))
         else:

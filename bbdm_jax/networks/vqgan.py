@@ -5,8 +5,7 @@ from dataclasses import dataclass
 import jax
 import jax.numpy as jnp
 from flax import nnx
-from jax import Array
-from jaxtyping import Float, Int
+from jaxtyping import Array, Float, Int
 
 from bbdm_jax.networks.attention import attend
 from bbdm_jax.networks.layers import Conv, Dense, GroupNorm, from_patches, normal, pad_to_multiple, to_patches
@@ -132,7 +131,7 @@ class Decoder(nnx.Module):
             for block in self.levels[level]:
                 h = block(h)
             if level:
-                h = self.upsample[level - 1].upsampled(h)
+                h = self.upsample[level - 1](h, upsample=True)
         return self.norm_out(h, silu=True)
 
 

@@ -14,9 +14,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.experimental.xla_metadata import set_xla_metadata
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 _POINTS = {2: (0, 1, -1), 4: (0, 1, -1, 2, -2)}  # And infinity.
 

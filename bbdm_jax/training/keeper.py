@@ -1,7 +1,6 @@
 """What happens between steps: logging, validation, checkpoints and previews. None may cost a checkpoint."""
 
 import contextlib
-import logging
 import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple, NoReturn
@@ -10,16 +9,15 @@ import jax
 import numpy as np
 from clu import metrics
 
-from bbdm_jax import checkpoints, parallel
 from bbdm_jax.data import pipeline
-from bbdm_jax.errors import UserError
+from bbdm_jax.errors import UserError, log
+from bbdm_jax.run import checkpoints
+from bbdm_jax.system import parallel
 from bbdm_jax.training import state_files
 from bbdm_jax.training.logbook import Logbook, Speedometer
 from bbdm_jax.training.stage import Stage
 from bbdm_jax.training.step import Outputs, TrainState
 from bbdm_jax.training.validation import make_validation
-
-log = logging.getLogger("bbdm")
 
 
 class Standing(NamedTuple):
@@ -44,18 +42,11 @@ class Standing(NamedTuple):
 
 
 @jax.jit
-def _averages(scalars: Outputs) -> dict[str, metrics.Average]:
-    finite = jax.numpy.isfinite(scalars["loss"] + scalars["gradient_norm"])
-    return {
-        name: metrics.Average.from_model_output(v[None], mask=finite[None]) for name, v in scalars.items()
-    }
-
-
-@jax.jit
 def merge(window: dict[str, metrics.Average], scalars: Outputs) -> dict[str, metrics.Average]:
-    return {
-        name: window[name].merge(new) if name in window else new for name, new in _averages(scalars).items()
-    }
+    """The means with one more step in them, unless it was skipped."""
+    finite = jax.numpy.isfinite(scalars["loss"] + scalars["gradient_norm"])[None]
+    step = {name: metrics.Average.from_model_output(v[None], mask=finite) for name, v in scalars.items()}
+    return {name: window[name].merge(new) if name in window else new for name, new in step.items()}
 
 
 class Keeper:
@@ -68,30 +59,31 @@ class Keeper:
         self.window: dict[str, metrics.Average] = {}
         self.speed, self.waited, self.skipped, self.due = Speedometer(), 0.0, int(state.skipped), False
         self.best_loss, self.book, self.failed = standing.best, None, set[str]()
-        self._read_held_out()
+        for _ in self._held_out():  # So that a bad file is named before any step is taken.
+            pass
         self.latest, self.best = (
             cleanup.enter_context(contextlib.closing(checkpoints.Writer(stage.folder / name, keep)))
             for name, keep in (("checkpoints", 2), ("best", 1))
         )
         with parallel.failing_together():
             if parallel.is_lead():
-                self.book = Logbook(stage.folder, stage.title, start, stage.spec.optimizer.steps)
+                self.book = Logbook(stage.folder, stage.title, start, stage.settings.train.steps)
                 cleanup.callback(self._dispensable("Logging")(self.book.close))
         self.validate = make_validation(stage.task, stage.mesh, self._held_out)
         retry = standing.validation_failed and stage.validation.count
         self._keep_if_best(state, self.validate(state.ema, frozen) if retry else standing.newest)
 
     def after_step(self, step: int, state: TrainState, scalars: Outputs, waited: float) -> None:
-        stage, last = self.stage, step == self.stage.spec.optimizer.steps
+        stage, last = self.stage, step == self.stage.settings.train.steps
         self.window, self.waited = merge(self.window, scalars), self.waited + waited
         if self.book:
             with self._dispensable("Logging"):
                 self.book.advance()
-        checkpoint_step = step % stage.checkpoint_every == 0 or last
-        if not checkpoint_step and step % stage.log_every:
+        checkpoint_step = step % stage.settings.train.checkpoint_every == 0 or last
+        if not checkpoint_step and step % stage.settings.train.log_every:
             return
         window = jax.device_get(self.window)
-        speed = self.speed.take(stage.batch_size)
+        speed = self.speed.take(stage.settings.train.batch_size)
         with self.speed.paused():
             with np.errstate(invalid="ignore"):
                 values = {name: float(mean.compute()) for name, mean in window.items()}
@@ -166,8 +158,7 @@ class Keeper:
 
     def _held_out(self) -> Iterator[tuple[pipeline.Example, np.ndarray]]:
         """The hosts agree on each batch, or one's bad file would leave the others waiting in a collective."""
-        rows = self.stage.batch_size // self.stage.spec.accumulate
-        batches = pipeline.validation_batches(self.stage.validation, rows)
+        batches = pipeline.validation_batches(self.stage.validation, self.stage.rows)
         while True:
             with parallel.failing_together():
                 batch = next(batches, None)
@@ -175,14 +166,9 @@ class Keeper:
                 return
             yield batch
 
-    def _read_held_out(self) -> None:
-        """So that a bad file is named before any step is taken."""
-        for _ in self._held_out():
-            pass
-
     def _check_finite(self, step: int, state: TrainState) -> int:
         skipped, streak = int(state.skipped), int(state.streak)
-        if streak >= min(self.stage.max_bad_steps, self.stage.spec.optimizer.steps):
+        if streak >= min(self.stage.settings.train.max_bad_steps, self.stage.settings.train.steps):
             raise UserError(
                 f"The loss or gradient was not finite for {streak} steps in a row, up to step {step}. "
                 "The checkpoints hold the last good weights. Lower the learning rate or set "

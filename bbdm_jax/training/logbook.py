@@ -2,7 +2,6 @@
 
 import contextlib
 import json
-import logging
 import math
 import os
 import sys
@@ -15,7 +14,9 @@ from tensorboardX.event_file_writer import EventsWriter
 from tensorboardX.proto.event_pb2 import Event, SessionLog
 from tqdm import tqdm
 
-from bbdm_jax import files
+from bbdm_jax.errors import log
+from bbdm_jax.system import files
+from bbdm_jax.system.paths import is_remote
 
 
 def _lines_up_to(path: epath.Path, step: int) -> list[str]:
@@ -27,7 +28,7 @@ def _lines_up_to(path: epath.Path, step: int) -> list[str]:
             if line.endswith("\n") and json.loads(line)["step"] <= step:
                 kept.append(line)
         except (ValueError, KeyError, TypeError):
-            logging.getLogger("bbdm").warning(f"Dropping a damaged line of {path}: {line[:60]!r}")
+            log.warning(f"Dropping a damaged line of {path}: {line[:60]!r}")
     return kept
 
 
@@ -59,7 +60,7 @@ class Logbook:
         self._lines = _lines_up_to(self._path, start)
         files.write_text(self._path, "".join(self._lines))
         self._in_step = True  # Whether the file holds the lines. After a failed write it is made anew.
-        if not files.is_remote(folder):
+        if not is_remote(folder):
             (folder / "tensorboard").mkdir(exist_ok=True)
         self._events = EventsWriter(os.fspath(folder / "tensorboard" / "events"))
         restart = SessionLog(status=SessionLog.START)  # TensorBoard drops the events from this step on.
@@ -79,7 +80,7 @@ class Logbook:
     def record(self, step: int, values: dict[str, float]) -> None:
         line = {"step": step} | {name: v if math.isfinite(v) else None for name, v in values.items()}
         self._lines.append(json.dumps(line) + "\n")
-        appends, self._in_step = self._in_step and not files.is_remote(self._path), False  # Buckets cannot.
+        appends, self._in_step = self._in_step and not is_remote(self._path), False  # Buckets cannot.
         if appends:
             with self._path.open("a") as file:
                 file.write(self._lines[-1])

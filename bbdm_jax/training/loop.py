@@ -1,7 +1,6 @@
 """The one training loop: bridges, VQGANs and students all go through it."""
 
 import contextlib
-import logging
 import tempfile
 import time
 from collections.abc import Iterable, Iterator
@@ -11,9 +10,11 @@ from typing import Any
 import jax
 from etils import epath
 
-from bbdm_jax import files, parallel
 from bbdm_jax.data import pipeline
+from bbdm_jax.errors import log
 from bbdm_jax.networks.params import Params
+from bbdm_jax.system import parallel
+from bbdm_jax.system.paths import is_remote
 from bbdm_jax.training import state_files
 from bbdm_jax.training.keeper import Keeper, Standing, merge
 from bbdm_jax.training.logbook import Speedometer
@@ -21,7 +22,6 @@ from bbdm_jax.training.stage import Stage
 from bbdm_jax.training.step import TrainState, make_step
 from bbdm_jax.training.stopping import Stopped, stop_requests
 
-log = logging.getLogger("bbdm")
 STOP_POLL_STEPS = 10
 """How often the hosts ask each other whether one was told to stop."""
 PROFILED_STEPS = range(3, 8)
@@ -29,9 +29,9 @@ PROFILED_STEPS = range(3, 8)
 
 def fit(stage: Stage) -> Params:
     """Train to the last step, from the newest checkpoint if there is one. Returns the EMA weights."""
-    mesh, steps = stage.mesh, stage.spec.optimizer.steps
+    mesh, steps = stage.mesh, stage.settings.train.steps
     state, shardings = state_files.restore_or_start(
-        stage.folder / "checkpoints", stage.task, stage.spec, mesh, stage.initial
+        stage.folder / "checkpoints", stage.task, stage.settings, mesh, stage.initial
     )
     start, standing = int(state.step), Standing.of(stage)
     if start >= steps:
@@ -61,8 +61,10 @@ def _take_steps(
     stage: Stage, state: TrainState, shardings: TrainState, keeper: Keeper, signals: list[int]
 ) -> TrainState:
     """Up to the last step, or to a signal. The state that it returns is being saved."""
-    mesh, start, steps = stage.mesh, int(state.step), stage.spec.optimizer.steps
-    batches = pipeline.training_batches(stage.train, stage.batch_size, stage.spec.seed, start, steps)
+    mesh, start, steps = stage.mesh, int(state.step), stage.settings.train.steps
+    batches = pipeline.training_batches(
+        stage.train, stage.settings.train.batch_size, stage.settings.seed, start, steps
+    )
     poll = STOP_POLL_STEPS if jax.process_count() > 1 else 1
     programs: dict[bool, Any] = {}
     with contextlib.closing(batches), contextlib.ExitStack() as tracing:
@@ -79,7 +81,7 @@ def _take_steps(
             else:
                 jax.block_until_ready(state)
                 with keeper.speed.paused():
-                    programs[late] = make_step(stage.task, stage.spec, mesh, shardings, late)
+                    programs[late] = make_step(stage.task, stage.settings, mesh, shardings, late)
                     state, scalars = programs[late](state, keeper.frozen, rows)
                     jax.block_until_ready(merge(merge(keeper.window, scalars), scalars))  # Compiles both.
             if stage.profile and step - start == PROFILED_STEPS[-1]:
@@ -98,7 +100,7 @@ def _take_steps(
 @contextlib.contextmanager
 def _traced(folder: epath.Path) -> Iterator[None]:
     """A profiler trace. JAX is not relied on to write to a bucket."""
-    if not files.is_remote(folder):
+    if not is_remote(folder):
         with jax.profiler.trace(str(folder)):
             yield
         return

@@ -1,6 +1,5 @@
 """Adam or Muon, their learning-rate schedules, and the weight EMA, as one optax transformation."""
 
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
@@ -8,40 +7,8 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from bbdm_jax.config.schema import EmaSettings, PlateauSettings, Settings
 from bbdm_jax.networks.params import Params
-
-
-@dataclass(frozen=True)
-class EmaSpec:
-    decay: float = 0.0
-    start: int = 0
-    interval: int = 1
-    warmup: bool = False
-
-
-@dataclass(frozen=True)
-class PlateauSpec:
-    """As PyTorch's ReduceLROnPlateau counts them. `floor` is the lowest learning rate."""
-
-    factor: float = 0.5
-    patience: int = 3000
-    cooldown: int = 2000
-    threshold: float = 1e-4
-    floor: float = 5e-7
-
-
-@dataclass(frozen=True)
-class OptimizerSpec:
-    name: str
-    learning_rate: float
-    beta1: float
-    beta2: float
-    weight_decay: float
-    warmup: int
-    schedule: str
-    steps: int
-    plateau: PlateauSpec = PlateauSpec()  # noqa: RUF009, RUF100
-    ema: EmaSpec = EmaSpec()  # noqa: RUF009, RUF100
 
 
 class EmaState(NamedTuple):
@@ -49,7 +16,7 @@ class EmaState(NamedTuple):
     weights: Params
 
 
-def weight_ema(spec: EmaSpec) -> optax.GradientTransformation:
+def weight_ema(spec: EmaSettings) -> optax.GradientTransformation:
     """Track the weights that the updates lead to, and pass the updates on. It must come last in a chain.
 
     Up to step `start` the average is a copy. After it, at every `interval`-th step, e <- d e + (1 - d) w.
@@ -70,13 +37,14 @@ def weight_ema(spec: EmaSpec) -> optax.GradientTransformation:
     return optax.GradientTransformation(init, update)
 
 
-def _schedule(spec: OptimizerSpec) -> optax.Schedule:
+def _schedule(settings: Settings) -> optax.Schedule:
     """Linear warm-up; then, for `decay`, constant until half-way and linearly down to zero."""
+    spec = settings.optimizer
 
     def rate(count: Any) -> Array:
         share = jnp.minimum(1.0, (count + 1) / max(spec.warmup, 1))
         if spec.schedule == "decay":
-            share *= jnp.clip(2 * (1 - count / spec.steps), 0.0, 1.0)
+            share *= jnp.clip(2 * (1 - count / settings.train.steps), 0.0, 1.0)
         return spec.learning_rate * share
 
     return rate
@@ -92,7 +60,7 @@ def _muon_axes(params: Params) -> Params:
     return jax.tree.map_with_path(axes, params)
 
 
-def _reduce_on_plateau(spec: PlateauSpec, learning_rate: float) -> optax.GradientTransformationExtraArgs:
+def _reduce_on_plateau(spec: PlateauSettings, learning_rate: float) -> optax.GradientTransformationExtraArgs:
     reduce = optax.contrib.reduce_on_plateau(
         factor=spec.factor,
         patience=min(spec.patience + 1, 2**31 - 1),  # optax fires at the count, PyTorch beyond it.
@@ -113,9 +81,9 @@ def _reduce_on_plateau(spec: PlateauSpec, learning_rate: float) -> optax.Gradien
     return optax.GradientTransformationExtraArgs(reduce.init, update)
 
 
-def build(spec: OptimizerSpec) -> optax.GradientTransformationExtraArgs:
+def build(settings: Settings) -> optax.GradientTransformationExtraArgs:
     """Its `update` takes the loss as `value`. Its state is a dictionary with `ema`, and maybe `plateau`."""
-    rate, decay = _schedule(spec), spec.weight_decay
+    spec, rate, decay = settings.optimizer, _schedule(settings), settings.optimizer.weight_decay
     if spec.name == "muon":
         rule = optax.contrib.muon(
             rate,
@@ -130,11 +98,11 @@ def build(spec: OptimizerSpec) -> optax.GradientTransformationExtraArgs:
         rule = optax.adamw(rate, spec.beta1, spec.beta2, weight_decay=decay)
     parts: list[tuple[str, Any]] = [("rule", rule)]
     if spec.schedule == "plateau":
-        parts.append(("plateau", _reduce_on_plateau(spec.plateau, spec.learning_rate)))
-    return optax.named_chain(*parts, ("ema", weight_ema(spec.ema)))
+        parts.append(("plateau", _reduce_on_plateau(settings.plateau, spec.learning_rate)))
+    return optax.named_chain(*parts, ("ema", weight_ema(settings.ema)))
 
 
-def learning_rate(spec: OptimizerSpec, state: Any) -> Array:
+def learning_rate(settings: Settings, state: Any) -> Array:
     """The rate of the next update."""
-    rate = jnp.asarray(_schedule(spec)(state["ema"].steps))
+    rate = jnp.asarray(_schedule(settings)(state["ema"].steps))
     return rate * state["plateau"].scale if "plateau" in state else rate

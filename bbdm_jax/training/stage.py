@@ -1,17 +1,23 @@
 """What the training loop is given."""
 
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 from etils import epath
 from jax.sharding import Mesh
 
-from bbdm_jax import parallel
-from bbdm_jax.data import pipeline
+from bbdm_jax.config.schema import Settings
+from bbdm_jax.data.pipeline import Source
 from bbdm_jax.networks.params import Params
-from bbdm_jax.training.step import StepSpec, Task
+from bbdm_jax.system import parallel
+from bbdm_jax.system.costs import Program, abstract
+from bbdm_jax.training.step import Batch, Task, make_step, new_state, state_shardings
+
+Preview = Callable[[Params, int], None]
 
 
 @dataclass(frozen=True)
@@ -21,19 +27,32 @@ class Stage:
     title: str
     folder: epath.Path
     task: Task
-    spec: StepSpec
+    settings: Settings
     initial: Callable[[], Params]
     frozen: Any
-    train: pipeline.Source
-    validation: pipeline.Source
-    batch_size: int
-    log_every: int
-    checkpoint_every: int
-    max_bad_steps: int
-    preview: Callable[[Params, int], None] | None = None
+    train: Source
+    validation: Source
+    preview: Preview | None = None
     profile: bool = False
     parameters: float = math.inf
 
     @property
+    def rows(self) -> int:
+        """Of a micro-batch."""
+        return self.settings.train.batch_size // self.settings.train.accumulate
+
+    @property
     def mesh(self) -> Mesh:
-        return parallel.training_mesh(self.parameters, self.batch_size // self.spec.accumulate)
+        return parallel.training_mesh(self.parameters, self.rows)
+
+    def planned(self, name: str, batch: Batch, mesh: Mesh) -> Program:
+        """The step of its last, costliest phase, with shapes in place of weights and data."""
+        state = jax.eval_shape(functools.partial(new_state, self.task, self.settings), self.initial())
+        shardings = state_shardings(state, self.settings, mesh)
+        arguments = (
+            jax.tree.map(abstract, state, shardings),
+            abstract(self.frozen, parallel.replicated(mesh)),
+            abstract(batch, parallel.by_rows(mesh)),
+        )
+        step = make_step(self.task, self.settings, mesh, shardings, late=self.task.late_start is not None)
+        return Program(name, step, arguments, self.settings.train.batch_size, self.settings.train.accumulate)

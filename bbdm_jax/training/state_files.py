@@ -8,10 +8,12 @@ import jax
 from etils import epath
 from jax.sharding import Mesh
 
-from bbdm_jax import checkpoints, parallel
+from bbdm_jax.config.schema import Settings
 from bbdm_jax.errors import UserError
 from bbdm_jax.networks.params import Params
-from bbdm_jax.training.step import StepSpec, Task, TrainState, new_state, state_shardings
+from bbdm_jax.run import checkpoints
+from bbdm_jax.system import parallel
+from bbdm_jax.training.step import Task, TrainState, new_state, state_shardings
 
 _EMA_PATH = "optimizer.ema.weights."
 
@@ -26,10 +28,10 @@ def flatten(state: TrainState) -> dict[str, Any]:
 
 
 def restore_or_start(
-    folder: epath.Path, task: Task, spec: StepSpec, mesh: Mesh, initial: Callable[[], Params]
+    folder: epath.Path, task: Task, settings: Settings, mesh: Mesh, initial: Callable[[], Params]
 ) -> tuple[TrainState, TrainState]:
     """The newest whole state in `folder`, or a new one, on the mesh; and its shardings."""
-    start = functools.partial(new_state, task, spec)
+    start = functools.partial(new_state, task, settings)
     with parallel.failing_together():
         found = checkpoints.read_newest(folder)
     if len(set(parallel.gather_objects(found and found[0]))) > 1:
@@ -38,7 +40,7 @@ def restore_or_start(
         )
     if found is None:
         params = parallel.place(initial(), parallel.replicated(mesh))
-        shardings = state_shardings(jax.eval_shape(start, params), spec, mesh)
+        shardings = state_shardings(jax.eval_shape(start, params), settings, mesh)
         return jax.jit(start, donate_argnums=0, out_shardings=shardings)(params), shardings
 
     step, arrays = found
@@ -53,5 +55,5 @@ def restore_or_start(
         checkpoints.set_aside(folder, after=step)
     parallel.barrier("restored")
     state = jax.tree.unflatten(jax.tree.structure(abstract), [arrays[name] for name in flatten(abstract)])
-    shardings = state_shardings(abstract, spec, mesh)
+    shardings = state_shardings(abstract, settings, mesh)
     return parallel.place(state, shardings), shardings

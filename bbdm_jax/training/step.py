@@ -7,17 +7,16 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
-from jax import Array
 from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
-from jaxtyping import Float, Key
+from jaxtyping import Array, Float, Key
 
-from bbdm_jax import parallel
+from bbdm_jax.config.schema import Settings
 from bbdm_jax.networks.params import Params
 from bbdm_jax.networks.precision import products_for
-from bbdm_jax.parallel import AXIS
+from bbdm_jax.system import parallel
+from bbdm_jax.system.parallel import AXIS
 from bbdm_jax.training import optimizer
-from bbdm_jax.training.optimizer import OptimizerSpec
 
 Batch = dict[str, Any]
 Outputs = dict[str, Array]
@@ -28,6 +27,9 @@ class Draw(NamedTuple):
 
     keys: Key[Array, " n"]
     quantiles: Float[Array, " n"]
+
+
+Rows = tuple[Batch, Draw]
 
 
 @dataclass(frozen=True)
@@ -51,14 +53,6 @@ class Task:
     dtype: str = "float32"
 
 
-@dataclass(frozen=True)
-class StepSpec:
-    optimizer: OptimizerSpec
-    seed: int = 0
-    accumulate: int = 1
-    shard_optimizer: bool = False
-
-
 class TrainState(NamedTuple):
     """`step` counts batches, so it is also the data position. `streak` counts skipped steps in a row."""
 
@@ -74,21 +68,21 @@ class TrainState(NamedTuple):
         return self.optimizer["ema"].weights
 
 
-def new_state(task: Task, spec: StepSpec, params: Params) -> TrainState:
+def new_state(task: Task, settings: Settings, params: Params) -> TrainState:
     step, skipped, streak = (jnp.zeros((), jnp.int32) for _ in range(3))
     extra = jax.tree.map(jnp.asarray, task.extra)
-    return TrainState(step, params, optimizer.build(spec.optimizer).init(params), extra, skipped, streak)
+    return TrainState(step, params, optimizer.build(settings).init(params), extra, skipped, streak)
 
 
-def state_shardings(state: TrainState, spec: StepSpec, mesh: Mesh) -> TrainState:
-    """Weights are whole on every device. Moments and the EMA are split if the spec says so."""
+def state_shardings(state: TrainState, settings: Settings, mesh: Mesh) -> TrainState:
+    """Weights are whole on every device. Moments and the EMA are split if the settings say so."""
     whole = jax.tree.map(lambda _: parallel.replicated(mesh), state)
-    split = jax.tree.map(lambda leaf: NamedSharding(mesh, _layout(leaf, spec, mesh)), state.optimizer)
+    split = jax.tree.map(lambda leaf: NamedSharding(mesh, _layout(leaf, settings, mesh)), state.optimizer)
     return whole._replace(optimizer=split)
 
 
-def _layout(weight: Any, spec: StepSpec, mesh: Mesh) -> P:
-    return parallel.split_spec(weight.shape, mesh) if spec.shard_optimizer else P()
+def _layout(weight: Any, settings: Settings, mesh: Mesh) -> P:
+    return parallel.split_spec(weight.shape, mesh) if settings.train.shard_optimizer else P()
 
 
 def _draw(key: Array, count: int) -> Draw:
@@ -99,24 +93,25 @@ def _draw(key: Array, count: int) -> Draw:
 
 
 def _gradients(
-    task: Task, spec: StepSpec, mesh: Mesh, params: Params, frozen: Any, batch: Batch, draw: Draw, late: bool
+    task: Task, settings: Settings, mesh: Mesh, params: Params, frozen: Any, rows: Rows, late: bool
 ) -> tuple[Params, Outputs]:
     """Each device sums over its micro-batches. The devices then exchange gradients once."""
-    layouts = {name: _layout(weight, spec, mesh) for name, weight in params.items()}
+    count = len(rows[1].keys)
+    layouts = {name: _layout(weight, settings, mesh) for name, weight in params.items()}
 
-    def on_device(params: Params, frozen: Any, rows: tuple[Batch, Draw]) -> tuple[Params, Outputs]:
-        def share(params: Params, rows: tuple[Batch, Draw]) -> tuple[Array, Outputs]:
+    def on_device(params: Params, frozen: Any, rows: Rows) -> tuple[Params, Outputs]:
+        def share(params: Params, rows: Rows) -> tuple[Array, Outputs]:
             losses, outputs = task.loss(params, frozen, *rows, late)
-            return losses.sum() / len(draw.keys), outputs
+            return losses.sum() / count, outputs
 
-        def add(total: Params, rows: tuple[Batch, Draw]) -> tuple[Params, Outputs]:
+        def add(total: Params, rows: Rows) -> tuple[Params, Outputs]:
             grads, outputs = jax.grad(share, has_aux=True)(params, rows)
             return jax.tree.map(jnp.add, total, grads), outputs
 
-        if spec.accumulate == 1:
+        if settings.train.accumulate == 1:
             grads, outputs = jax.grad(share, has_aux=True)(params, rows)
         else:
-            micro = jax.tree.map(lambda x: x.reshape(spec.accumulate, -1, *x.shape[1:]), rows)
+            micro = jax.tree.map(lambda x: x.reshape(settings.train.accumulate, -1, *x.shape[1:]), rows)
             grads, outputs = jax.lax.scan(add, jax.tree.map(jnp.zeros_like, params), micro)
             outputs = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), outputs)
         if mesh.size == 1:  # XLA would copy every gradient to sum it with nothing.
@@ -125,7 +120,7 @@ def _gradients(
 
     return jax.shard_map(
         on_device, mesh=mesh, in_specs=(P(), P(), P(AXIS)), out_specs=(layouts, P(AXIS)), check_vma=False
-    )(params, frozen, (batch, draw))
+    )(params, frozen, rows)
 
 
 def _sum_over_devices(grad: Array, layout: P, mesh: Mesh) -> Array:
@@ -133,14 +128,10 @@ def _sum_over_devices(grad: Array, layout: P, mesh: Mesh) -> Array:
     if not len(layout):
         return jax.lax.psum(grad, AXIS)
     axis = len(layout) - 1
-    if not _on_cpu(mesh):
+    if parallel.platform(mesh) != "cpu":
         return jax.lax.psum_scatter(grad, AXIS, scatter_dimension=axis, tiled=True)
     part = grad.shape[axis] // mesh.size
     return jax.lax.dynamic_slice_in_dim(jax.lax.psum(grad, AXIS), jax.lax.axis_index(AXIS) * part, part, axis)
-
-
-def _on_cpu(mesh: Mesh) -> bool:
-    return mesh.devices.flat[0].platform == "cpu"
 
 
 def _only_if(condition: Array, change: Callable[..., Any], mesh: Mesh, *trees: Any) -> Any:
@@ -148,26 +139,26 @@ def _only_if(condition: Array, change: Callable[..., Any], mesh: Mesh, *trees: A
 
     The CPU updates in place only inside a branch. A GPU would send a branch's condition to the host.
     """
-    if _on_cpu(mesh):
+    if parallel.platform(mesh) == "cpu":
         return jax.lax.cond(condition, change, lambda *kept: kept, *trees)
     return optax.tree.where(condition, change(*trees), trees)
 
 
-def make_step(task: Task, spec: StepSpec, mesh: Mesh, shardings: TrainState, late: bool = False) -> Any:
+def make_step(task: Task, settings: Settings, mesh: Mesh, shardings: TrainState, late: bool = False) -> Any:
     """The jitted (state, frozen, batch) -> (state, scalars). It donates the state.
 
     A step whose loss or gradient is not finite moves on to the next batch and changes nothing else.
     """
-    transformation = optimizer.build(spec.optimizer)
+    transformation = optimizer.build(settings)
 
     @products_for(task.dtype)
     def step(state: TrainState, frozen: Any, batch: Batch) -> tuple[TrainState, Outputs]:
-        key, after_key = jax.random.split(jax.random.fold_in(jax.random.key(spec.seed), state.step))
+        key, after_key = jax.random.split(jax.random.fold_in(jax.random.key(settings.seed), state.step))
         draw = _draw(key, len(jax.tree.leaves(batch)[0]))
-        grads, outputs = _gradients(task, spec, mesh, state.params, frozen, batch, draw, late)
+        grads, outputs = _gradients(task, settings, mesh, state.params, frozen, (batch, draw), late)
         scalars = {name: rows.mean() for name, rows in outputs.items() if rows.ndim == 1}
         scalars["gradient_norm"] = optax.tree.norm(grads)
-        scalars["learning_rate"] = optimizer.learning_rate(spec.optimizer, state.optimizer)
+        scalars["learning_rate"] = optimizer.learning_rate(settings, state.optimizer)
 
         def updated(params: Params, moments: Any) -> tuple[Params, Any]:
             updates, moments = transformation.update(grads, moments, params, value=scalars["loss"])

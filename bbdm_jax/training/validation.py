@@ -10,9 +10,9 @@ from jax import Array
 from jax.sharding import Mesh
 from jax.sharding import PartitionSpec as P
 
-from bbdm_jax import parallel
 from bbdm_jax.networks.params import Params
 from bbdm_jax.networks.precision import products_for
+from bbdm_jax.system import parallel
 from bbdm_jax.training.step import Batch, Draw, Task
 
 _GOLDEN = (5**0.5 - 1) / 2  # Its multiples spread evenly over [0, 1) for any count.

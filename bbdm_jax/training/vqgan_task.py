@@ -1,7 +1,7 @@
 """The VQGAN's losses (Esser et al., 2021), and the revival of unused codes."""
 
+import math
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -11,31 +11,20 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from bbdm_jax.bridge.objectives import distance
+from bbdm_jax.config.schema import Settings
 from bbdm_jax.networks.conv import SAME, convolve
 from bbdm_jax.networks.discriminator import DiscriminatorSpec
 from bbdm_jax.networks.layers import pad_to_multiple, to_patches
+from bbdm_jax.networks.lpips import perceptual_loss
 from bbdm_jax.networks.params import Params, bind, initial
 from bbdm_jax.networks.vqgan import VQGANSpec
-from bbdm_jax.parallel import AXIS
-from bbdm_jax.training.perceptual import perceptual_loss
+from bbdm_jax.system.parallel import AXIS
 from bbdm_jax.training.step import Batch, Draw, Outputs, Task
 
 COMMITMENT = 0.25
 DISCRIMINATOR = "discriminator."
-
-
-@dataclass(frozen=True)
-class VQGANLossSpec:
-    """Weights of the perceptual and adversarial terms, and the step at which the second one starts.
-
-    A code that goes unused for `patience` steps is moved to a latent of the current batch.
-    """
-
-    perceptual: float
-    adversarial: float
-    adversarial_start: int
-    patience: int
-    dtype: str = "float32"
+LATENTS_PER_CODE = 20
+"""Once this many latents for each code have passed one by, it is moved to a latent of the current batch."""
 
 
 def _discriminator(vqgan: VQGANSpec) -> DiscriminatorSpec:
@@ -71,18 +60,21 @@ def _last_layer_norm(vqgan: VQGANSpec, features: Array, kernel: Array, slope: Ar
     return jnp.linalg.norm(jax.lax.psum(gradient, AXIS).ravel())
 
 
-def vqgan_task(vqgan: VQGANSpec, spec: VQGANLossSpec, pretrained: bool) -> Task:
+def vqgan_task(settings: Settings, vqgan: VQGANSpec, dtype: str) -> Task:
     """`frozen` is the LPIPS weights, and a batch is {"image": ...}."""
+    spec = settings.vqgan
+    latents_a_step = settings.train.batch_size * math.prod(settings.data.shape) / vqgan.factor**2
+    patience = max(10, round(LATENTS_PER_CODE * vqgan.codes / latents_a_step))
 
     def loss(params: Params, frozen: Any, batch: Batch, draw: Draw, late: bool) -> tuple[Array, Outputs]:
         network, images = bind(vqgan, params), pad_to_multiple(batch["image"], vqgan.factor)
-        latents = network.encode(images, dtype=spec.dtype)
+        latents = network.encode(images, dtype=dtype)
         codes = network.nearest(latents)
         quantized = network.codebook[...][codes]
         codebook = distance("l2", quantized, stop_gradient(latents))
         codebook += COMMITMENT * distance("l2", latents, stop_gradient(quantized))
         straight_through = latents + stop_gradient(quantized - latents)
-        features = network.features(straight_through, spec.dtype)
+        features = network.features(straight_through, dtype)
         decoded = network.images(features)
 
         def reconstruction(decoded: Array) -> Array:
@@ -99,13 +91,11 @@ def vqgan_task(vqgan: VQGANSpec, spec: VQGANLossSpec, pretrained: bool) -> Task:
         # The adaptive weight needs the two gradients apart, so each is taken once, at the image.
         fake, critic = stop_gradient((decoded, params))
         error, error_slope = _with_slope(reconstruction, fake)
-        _, fooling_slope = _with_slope(lambda x: -_judge(vqgan, critic, x, spec.dtype).mean(1), fake)
+        _, fooling_slope = _with_slope(lambda x: -_judge(vqgan, critic, x, dtype).mean(1), fake)
         last = (vqgan, stop_gradient(features), critic["decoder.conv_out.kernel"])
         ratio = _last_layer_norm(*last, error_slope) / (_last_layer_norm(*last, fooling_slope) + 1e-6)
         slope = error_slope + spec.adversarial * jnp.minimum(ratio, 1e4) * fooling_slope
-        real_logits, fake_logits = jnp.split(
-            _judge(vqgan, params, jnp.concatenate([images, fake]), spec.dtype), 2
-        )
+        real_logits, fake_logits = jnp.split(_judge(vqgan, params, jnp.concatenate([images, fake]), dtype), 2)
         hinge = (jax.nn.relu(1 - real_logits) + jax.nn.relu(1 + fake_logits)).mean(1) / 2
         objective = (decoded * stop_gradient(slope)).sum((1, 2, 3)) + codebook + hinge
         return objective, outputs | {"loss": error + codebook, "discriminator": hinge}
@@ -116,12 +106,11 @@ def vqgan_task(vqgan: VQGANSpec, spec: VQGANLossSpec, pretrained: bool) -> Task:
         # Badly served latents are the likeliest to get a code, so a blank background does not take them all.
         errors = jnp.square(latents - params["codebook"][outputs["codes"].ravel()]).sum(1) + 1e-12
         homes = jax.random.choice(key, latents, (vqgan.codes,), p=errors / errors.sum())
-        unused = idle >= spec.patience
+        unused = idle >= patience
         codebook = jnp.where(unused[:, None], homes, params["codebook"])
         scalars = {"codes_revived": unused.sum().astype(jnp.float32)}
         return params | {"codebook": codebook}, {"idle": jnp.where(unused, 0, idle)}, scalars
 
-    idle = np.full(vqgan.codes, 0 if pretrained else spec.patience, np.int32)
-    return Task(
-        loss, spec.adversarial_start if spec.adversarial else None, revive, {"idle": idle}, spec.dtype
-    )
+    idle = np.full(vqgan.codes, 0 if spec.finetune else patience, np.int32)
+    late_start = round(spec.adversarial_start * spec.steps) if spec.adversarial else None
+    return Task(loss, late_start, revive, {"idle": idle}, dtype)

@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import logging
 import os
 import posixpath
 import sys
@@ -10,11 +9,10 @@ from collections.abc import Callable, Sequence
 
 from etils import epath
 
-from bbdm_jax import files
-from bbdm_jax.data import paths
-from bbdm_jax.data.inputs import Input
-from bbdm_jax.data.ledger import Ledger, Record, checksum
-from bbdm_jax.errors import UserError
+from bbdm_jax.errors import UserError, attempt, listed, log
+from bbdm_jax.system import files, paths
+from bbdm_jax.system.ledger import Ledger, Record, checksum
+from bbdm_jax.translation.inputs import Input
 from bbdm_jax.translation.outputs import Outputs
 
 
@@ -50,10 +48,10 @@ class Destination:
             if record.name not in names and record.settings != self.settings
         ]
         if kept:
-            logging.getLogger("bbdm").warning(
+            log.warning(
                 "%s also holds results of other weights or settings, for %d input(s) that are not in this "
                 "job. They stay as they are:%s",
-                *(self.folder, len(kept), paths.listed(kept, 3)),
+                *(self.folder, len(kept), listed(kept, 3)),
             )
 
     def claim(self, items: Sequence[Input], source_of: Callable[[Input], str]) -> None:
@@ -76,7 +74,7 @@ class Destination:
         if foreign and not self._overwrite:
             raise UserError(
                 f"{self.folder} holds {len(foreign):,} file(s) that would be replaced, and that were not "
-                f"written by this program or have changed since:{paths.listed(foreign)}\n"
+                f"written by this program or have changed since:{listed(foreign)}\n"
                 "Choose another --output, or pass --overwrite."
             )
         namesakes = []
@@ -86,12 +84,8 @@ class Destination:
                     namesakes.append(item)
         if namesakes:
             raise self._taken(namesakes)
-        try:
+        with attempt(f"make {self.folder}", "Choose another --output."):
             epath.Path(self.folder).mkdir(parents=True, exist_ok=True)
-        except OSError as error:
-            raise UserError(
-                f"Cannot make {self.folder}: {error.strerror}. Choose another --output."
-            ) from error
 
     def is_finished(self, item: Input, source: str) -> bool:
         """Whether all outputs are there, made with these settings from a source with this checksum."""
@@ -125,14 +119,11 @@ class Destination:
 
     def warn_of_outdated(self) -> None:
         """A job that stops early, or fails for some inputs, leaves a mixture."""
-        records = self.ledger.records
-        if old := [
-            name for name, ours in self._ours.items() if ours and records[name].settings != self.settings
-        ]:
-            logging.getLogger("bbdm").warning(
-                "%s still holds results of other weights or settings for %d input(s) of this job. "
-                "Running it to its end replaces them:%s",
-                *(self.folder, len(old), paths.listed(old, 3)),
+        held = [name for name, ours in self._ours.items() if ours]
+        if old := [name for name in held if self.ledger.records[name].settings != self.settings]:
+            log.warning(
+                f"{self.folder} still holds results of other weights or settings for {len(old)} input(s) of "
+                f"this job. Running it to its end replaces them:{listed(old, 3)}"
             )
 
     def _may_be_anothers(self, item: Input) -> bool:
@@ -145,7 +136,7 @@ class Destination:
         lines = [f"{one.name}: of {old}, not of {one.origin}" for one, old in zip(items, before, strict=True)]
         return UserError(
             f"{self.folder} holds the results of {len(items):,} other input(s) of the same name:"
-            f"{paths.listed(lines)}\nChoose another --output, or pass --overwrite to replace them."
+            f"{listed(lines)}\nChoose another --output, or pass --overwrite to replace them."
         )
 
     def _is_input(self, file: str) -> bool:

@@ -1,38 +1,27 @@
-"""Translates files to files. Threads read ahead and write behind while the devices compute."""
+"""One host's share of a sampling job. Threads read ahead and write behind while the devices compute."""
 
-import dataclasses
 import errno
-import json
-import logging
-import os
-import posixpath
 from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from tqdm import tqdm
 
-from bbdm_jax import parallel
-from bbdm_jax.data import paths, volumes
-from bbdm_jax.data.inputs import Input, file_inputs, held_out_inputs
-from bbdm_jax.data.ledger import Ledger, checksum
-from bbdm_jax.data.pairs import open_dataset
 from bbdm_jax.data.tasks import Image
 from bbdm_jax.errors import UserError
-from bbdm_jax.files import remove_abandoned
+from bbdm_jax.system import parallel
+from bbdm_jax.system.ledger import checksum
+from bbdm_jax.system.threads import or_mistake, read_ahead
 from bbdm_jax.translation.destination import Destination
-from bbdm_jax.translation.outputs import Outputs
-
-if TYPE_CHECKING:
-    from bbdm_jax.translation.translator import Translator
+from bbdm_jax.translation.inputs import Input
+from bbdm_jax.translation.translator import Translator
 
 _THREADS = 4
 _BATCH_VALUES = 2**24  # Large images are not held a whole batch at a time.
 _FATAL = (errno.ENOSPC, errno.EDQUOT, errno.EROFS, errno.EACCES)  # Every later write would fail too.
-_log = logging.getLogger("bbdm")
 
 
 @dataclass
@@ -52,124 +41,37 @@ class _Work:
     results: list[np.ndarray] = field(default_factory=list)
 
 
-def translate_files(
-    translator: "Translator",
-    *,
-    output: str | os.PathLike[str],
-    input: str | os.PathLike[str] | None = None,
-    data: str | os.PathLike[str] | None = None,
-    steps: int | None = None,
-    seed: int = 0,
-    samples: int = 1,
-    summary: bool = False,
-    trajectory: bool = False,
-    overwrite: bool = False,
-    batch_size: int | None = None,
-    eta: float | None = None,
-) -> JobResult:
-    """Translates `input`, or else the held-out split of `data` or of the run's data. Every host calls it.
+class Job:
+    """Read -> batch -> translate -> write, with a bounded queue at either end."""
 
-    Finished outputs are skipped, and an input's own outputs of other settings are replaced. An input that
-    cannot be read is reported in the result, keeps its outputs, and does not stop the others.
-    """
-    steps = translator.default_steps if steps is None else steps
-    batch_size = translator.batch_size if batch_size is None else batch_size
-    translator.check_steps(steps)
-    if samples < 1 or batch_size < 1:
-        raise UserError(f"--{'samples' if samples < 1 else 'batch_size'} must be 1 or more.")
-    if summary and samples < 2:
-        raise UserError("--summary is the mean and spread of several samples. Add --samples=8 or so.")
-    folder = paths.absolute(output)
-    outputs = Outputs(translator.run.target, samples, summary, trajectory)
-    sampling = {"steps": steps, "seed": seed, "eta": eta}
-    settings = [translator.identity, sampling, samples, summary, trajectory, outputs.target.to_json()]
-
-    with parallel.failing_together():  # No host starts unless all can.
-        items, files = _list_inputs(translator, input, data, folder)
-        destination = Destination(folder, outputs, checksum(json.dumps(settings).encode()), files, overwrite)
-        destination.check_names(items)
-        mine = [items[i] for i in parallel.host_share(len(items))]
-        destination.claim(mine, lambda item: _read(item).checksum)
-
-    with parallel.failing_together():
-        try:
-            result = _Job(translator, destination, sampling, batch_size).run(mine)
-        finally:
-            destination.warn_of_outdated()
-    parts = [JobResult(**part) for part in parallel.gather_objects(dataclasses.asdict(result))]
-    if parallel.is_lead():
-        Ledger(folder).merge()
-        remove_abandoned(folder)
-    failures = [message for part in parts for message in part.failures]
-    return JobResult(sum(part.written for part in parts), sum(part.skipped for part in parts), failures)
-
-
-def _list_inputs(
-    translator: "Translator",
-    input: str | os.PathLike[str] | None,
-    data: str | os.PathLike[str] | None,
-    folder: str,
-) -> tuple[list[Input], list[str]]:
-    run = translator.run
-    if input and data:
-        raise UserError("Give --input (sources alone) or --data (pairs), not both.")
-    if input:
-        items, files = file_inputs(str(input), run.data, run.source)
-        read_folders = {paths.absolute(input)}
-    else:
-        spec = dataclasses.replace(run.data, path=str(data)) if data else run.data
-        try:
-            dataset = open_dataset(spec)
-        except UserError as error:
-            hint = "" if data else "\nThat is the run's own data."
-            raise UserError(f"{error}{hint} To translate source images alone, pass --input.") from error
-        _log.info("Translating the %s split of %s", dataset.test_split, dataset.description)
-        items, files = held_out_inputs(dataset, spec, run.source, run.target)
-        read_folders = {posixpath.dirname(file) for file in files}
-    if paths.resolve(folder) in map(paths.resolve, read_folders):
-        raise UserError(f"{folder} holds the inputs, which are never overwritten. Choose another --output.")
-    return items, files
-
-
-class _Job:
-    """One host's share: read -> batch -> translate -> write, with a bounded queue at either end."""
-
-    def __init__(
-        self, translator: "Translator", destination: Destination, sampling: dict[str, Any], batch_size: int
-    ) -> None:
+    def __init__(self, translator: Translator, destination: Destination, sampling: dict[str, Any]) -> None:
         self.translator, self.destination = translator, destination
-        self.sampling, self.batch_size = sampling, batch_size
+        self.sampling, self.batch_size = sampling, translator.batch_size
+        self._tiled = translator.run.settings.data.fit == "crop"
         self.result = JobResult()
         self.writing: deque[tuple[Input, Future[None]]] = deque()
 
     def run(self, items: Sequence[Input]) -> JobResult:
         # Inputs of unknown size are queued two at a time, others a batch at a time.
-        large = self._tiled or any(item.volume for item in items)
+        large = self._tiled or any(item.scan and item.scan.is_stack for item in items)
         depth = 2 if large else self.batch_size
         self.progress = tqdm(total=len(items), unit="input", disable=None if parallel.is_lead() else True)
-        with self.progress, ThreadPoolExecutor(_THREADS) as readers, ThreadPoolExecutor(_THREADS) as writers:
-            for batch in self._batches(self._unfinished(items, readers, depth)):
+        with self.progress, ThreadPoolExecutor(_THREADS) as writers:
+            for batch in self._batches(self._unfinished(items, depth)):
                 self._translate(batch)
                 for work, position in batch:
                     if position == len(work.sources) - 1:
-                        self.writing.append(
-                            (work.item, writers.submit(self._write, work, self._frames(work)))
-                        )
+                        written = writers.submit(self._write, work, self._frames(work))
+                        self.writing.append((work.item, written))
                 self._wait_for_writes(leave=depth)
             self._wait_for_writes(leave=0)
         return self.result
 
-    def _unfinished(self, items: Sequence[Input], readers: ThreadPoolExecutor, depth: int) -> Iterator[_Work]:
-        reading = deque(readers.submit(_read, item) for item in items[:depth])
-        for index, item in enumerate(items):
-            if index + depth < len(items):
-                reading.append(readers.submit(_read, items[index + depth]))
-            try:
-                work = reading.popleft().result()
-            except UserError as error:
-                self._fail(item, error, "an earlier version of the input")
-                continue
-            if self.destination.is_finished(item, work.checksum):
+    def _unfinished(self, items: Sequence[Input], depth: int) -> Iterator[_Work]:
+        for item, work in zip(items, read_ahead(or_mistake(read_work), items, depth), strict=True):
+            if isinstance(work, UserError):
+                self._fail(item, work, "an earlier version of the input")
+            elif self.destination.is_finished(item, work.checksum):
                 self.destination.keep(item)
                 self.result.skipped += 1
                 self.progress.update()
@@ -191,10 +93,6 @@ class _Job:
                     batch = []
         if batch:
             yield batch
-
-    @property
-    def _tiled(self) -> bool:
-        return self.translator.run.data.fit == "crop"
 
     def _translate(self, batch: list[tuple[_Work, int]]) -> None:
         sources = np.stack([work.sources[position] for work, position in batch])
@@ -237,7 +135,7 @@ class _Job:
         self.progress.set_postfix(failed=len(self.result.failures))
 
 
-def _read(item: Input) -> _Work:
+def read_work(item: Input) -> _Work:
     sources = [np.ascontiguousarray(source) for source in item.read()]
-    header = volumes.header_bytes(item.volume) if item.volume else b""
+    header = item.geometry.digest if item.geometry else b""
     return _Work(item, checksum(header, str(sources[0].shape).encode(), *(s.data for s in sources)), sources)

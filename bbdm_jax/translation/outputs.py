@@ -6,10 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Float
 
-from bbdm_jax.data import geometry, images, sheets, volumes
+from bbdm_jax.data import resizing, sheets
 from bbdm_jax.data.domain import Domain
-from bbdm_jax.data.inputs import Input
 from bbdm_jax.errors import UserError
+from bbdm_jax.formats import known
+from bbdm_jax.formats.format import Format
+from bbdm_jax.formats.scan import encode
+from bbdm_jax.translation.inputs import Input
 
 
 @dataclass(frozen=True)
@@ -23,14 +26,14 @@ class Outputs:
 
     def names(self, item: Input) -> list[str]:
         """Paths relative to the output folder, in the order of `encode`."""
-        extension = images.EXTENSIONS[self._format(item)]
+        extension = self._format(item).endings[0]
         if self.samples == 1:
             names = [item.name + extension]
         else:
             names = [f"{item.name}/output_{k}{extension}" for k in range(self.samples)]
         if self.summary:
             names.append(f"{item.name}/mean{extension}")
-            names.append(f"{item.name}/spread{images.EXTENSIONS[self._spread_format(item)]}")
+            names.append(f"{item.name}/spread{self._spread_format(item).endings[0]}")
         if self.trajectory:
             names += [f"{item.name}/trajectory.png", f"{item.name}/trajectory.gif"]
         return names
@@ -46,36 +49,29 @@ class Outputs:
             raise UserError(
                 f"The model's output for {item.name} is not finite. Check that its training did not diverge."
             )
-        if item.volume:  # Its affine holds only on its own grid.
-            height, width, _ = volumes.volume_shape(item.volume)
-            resize = functools.partial(geometry.resize, size=(height, width), nearest=self.target.labels)
+        if item.scan and item.geometry:  # It holds only on the scan's own grid.
+            *_, height, width, _ = item.scan.header.shape
+            resize = functools.partial(resizing.resize, size=(height, width), nearest=self.target.labels)
             slices = [np.stack([resize(sample) for sample in one]) for one in slices]
         samples = np.stack([self.target.from_model(one) for one in slices], axis=1)
-        contents = [_encode(sample, self._format(item), item) for sample in samples]
+        contents = [encode(sample, self._format(item), item.scan) for sample in samples]
         if self.summary:
             precision = np.result_type(samples.dtype, np.float32)
             mean, spread = samples.mean(0, dtype=precision), samples.std(0, dtype=precision)
             mean = mean if samples.dtype.kind == "f" else np.rint(mean)
-            contents.append(_encode(mean.astype(samples.dtype), self._format(item), item))
+            contents.append(encode(mean.astype(samples.dtype), self._format(item), item.scan))
             format = self._spread_format(item)
-            spread = np.rint(spread).astype(np.uint8) if format == "png" else spread.astype(np.float32)
-            contents.append(_encode(spread, format, item))
+            spread = spread.astype(np.float32) if format.floats else np.rint(spread).astype(np.uint8)
+            contents.append(encode(spread, format, item.scan))
         if frames is not None:
             previews = self.target.preview(frames)
             contents += [sheets.encode_strip(previews), sheets.encode_animation(previews)]
         return dict(zip(self.names(item), contents, strict=True))
 
-    def _format(self, item: Input) -> str:
-        if item.volume:
-            return "nifti"
-        return "tiff" if self.target.format == "nifti" else self.target.format
+    def _format(self, item: Input) -> Format:
+        source = item.scan.format if item.scan else known.PICTURE
+        return known.for_output(known.FORMATS[self.target.format], source)
 
-    def _spread_format(self, item: Input) -> str:
+    def _spread_format(self, item: Input) -> Format:
         format = self._format(item)
-        return "tiff" if format == "png" and not self.target.is_picture else format
-
-
-def _encode(slices: volumes.Slices, format: str, item: Input) -> bytes:
-    return (
-        volumes.encode_volume(slices, item.volume) if item.volume else images.encode_image(slices[0], format)
-    )
+        return format if format.floats or self.target.is_picture else known.ANY_IMAGE

@@ -2,19 +2,22 @@
 
 import functools
 import hashlib
+import math
+from collections.abc import Iterator
 from typing import Any
 
 import jax
 import numpy as np
-from jax import Array
 from jax.sharding import Mesh
-from jaxtyping import UInt32
+from jaxtyping import Array, UInt32
 
-from bbdm_jax import parallel
 from bbdm_jax.bridge import sampler
-from bbdm_jax.model import CodecWeights, Encoded, Model
-from bbdm_jax.networks.params import Params
+from bbdm_jax.model import CodecWeights, Encoded
+from bbdm_jax.networks.params import Params, shapes
 from bbdm_jax.networks.precision import FLOAT32_KERNELS
+from bbdm_jax.run.workdir import Run
+from bbdm_jax.system import parallel
+from bbdm_jax.system.costs import Program, abstract, floats
 
 
 def noise_key(seed: int, name: str, sample: int) -> UInt32[np.ndarray, " 2"]:
@@ -34,20 +37,51 @@ def for_inference(weights: Params, dtype: str) -> Params:
 
 
 class Programs:
-    """Each takes weights and plans first, the same for all rows, then arrays with a row for each image."""
+    """Each takes weights and plans first, the same for all rows, then arrays with a row for each image.
 
-    def __init__(self, model: Model, mesh: Mesh) -> None:
-        self._model = model
+    A full batch has `latent_rows` for the U-Net, and `image_rows` for the VQGAN. `tile` counts latents.
+    """
+
+    def __init__(self, run: Run, mesh: Mesh) -> None:
+        self._run, self._model, self._mesh = run, (model := run.model), mesh
+        size = run.settings.data.shape
+        self.tile = math.ceil(size[0] / model.codec.factor), math.ceil(size[1] / model.codec.factor)
+        self.latent_rows = parallel.inference_rows(math.prod(self.tile), mesh)
+        self.image_rows = parallel.inference_rows(math.prod(size), mesh)
         spread = functools.partial(parallel.over_rows, mesh=mesh)
         self.encode = spread(model.encode_source, shared=1)
-        self.denoise = spread(self._denoise, shared=2)
+        self.denoise = spread(
+            lambda params, index, x, given: model.denoise(params, x, index, given), shared=2
+        )
         self.walk = spread(functools.partial(self._walk, keep=False), shared=2)
         self.states = spread(functools.partial(self._walk, keep=True), shared=2)
-        self.decode = functools.cache(lambda shape: spread(functools.partial(self._decode, shape), shared=1))
-        self.round_trip = spread(self._round_trip, shared=1)
+        self.decode = functools.cache(
+            lambda shape: spread(functools.partial(model.decode_target, shape=shape), shared=1)
+        )
+        self.round_trip = spread(model.codec.round_trip, shared=1)
 
-    def _denoise(self, params: Params, index: Array, x: Array, encoded: Encoded) -> Array:
-        return self._model.denoise(params, x, index, encoded)
+    def planned(self) -> Iterator[Program]:
+        """The calls that translate a full batch, with shapes in place of weights and images."""
+        run, model, mesh = self._run, self._model, self._mesh
+        size, steps = run.settings.data.shape, run.settings.sample.steps
+        cast = functools.partial(jax.eval_shape, functools.partial(for_inference, dtype=model.codec.dtype))
+        codec, plan = CodecWeights(*map(cast, run.codec_weights())), model.process.plan(steps, None)
+
+        def images(rows: int) -> Any:
+            return floats(rows, *size, run.source.channels)
+
+        def program(name: str, function: Any, shared: Any, split: Any, repeats: int = 1) -> Program:
+            arguments = abstract(shared, parallel.replicated(mesh)) + abstract(split, parallel.by_rows(mesh))
+            return Program(name, function, arguments, len(jax.tree.leaves(split)[0]), repeats)
+
+        many = jax.eval_shape(model.encode_source, codec, images(self.latent_rows))
+        few = jax.eval_shape(model.encode_source, codec, images(self.image_rows))
+        keys = jax.ShapeDtypeStruct((self.latent_rows, 2), np.uint32)
+        if run.vqgan:
+            yield program("encode", self.encode, (codec,), (images(self.image_rows),))
+        yield program("sample", self.walk, (cast(shapes(model.unet)), plan), (many, keys), len(plan.indices))
+        if run.vqgan:
+            yield program("decode", self.decode((*size, run.target.channels)), (codec,), (few.source,))
 
     def _walk(self, params: Params, plan: sampler.Plan, encoded: Encoded, keys: Any, keep: bool) -> Array:
         def noise(k: Array) -> Array:
@@ -57,13 +91,6 @@ class Programs:
 
             return jax.vmap(draw)(keys)
 
-        walked = sampler.sample(
-            plan, lambda x, index: self._denoise(params, index, x, encoded), encoded.source, noise, keep
-        )
+        denoise = functools.partial(self._model.denoise, params, encoded=encoded)
+        walked = sampler.sample(plan, denoise, encoded.source, noise, keep)
         return walked.swapaxes(0, 1) if keep else walked
-
-    def _decode(self, shape: tuple[int, ...], weights: CodecWeights, x: Array) -> Array:
-        return self._model.decode_target(weights, x, shape)
-
-    def _round_trip(self, weights: CodecWeights, images: Array) -> Array:
-        return self._model.codec.round_trip(weights.vqgan, images)

@@ -1,8 +1,8 @@
 """`Translator`: a trained run, ready to turn sources into targets."""
 
 import collections
+import functools
 import hashlib
-import logging
 import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -12,18 +12,17 @@ import numpy as np
 from etils import epath
 from jaxtyping import Float
 
-from bbdm_jax import parallel, specs
-from bbdm_jax.bridge import sampler, schedule
+from bbdm_jax.bridge import sampler
+from bbdm_jax.config.rules import validate
 from bbdm_jax.data.examples import prepare_source
-from bbdm_jax.data.spec import parse_size
 from bbdm_jax.errors import UserError
-from bbdm_jax.locations import locate
 from bbdm_jax.model import CodecWeights
 from bbdm_jax.networks.params import Params, digest
-from bbdm_jax.run import Run
+from bbdm_jax.run.workdir import Run
+from bbdm_jax.system import parallel
+from bbdm_jax.system.locations import locate
 from bbdm_jax.translation import tiling
 from bbdm_jax.translation.programs import Programs, for_inference, noise_key
-from bbdm_jax.translation.weights import trained_weights
 
 
 class Translator:
@@ -34,15 +33,12 @@ class Translator:
     ) -> None:
         """With `consume`, the dictionaries of weights are emptied, so that none is in memory twice."""
         self.run, self.identity = run, identity
-        self.default_steps: int = run.config.sample.steps
-        self.latent = run.vqgan is not None
+        self.default_steps: int = run.settings.sample.steps
         self._model, self._mesh = run.model, parallel.local_mesh()
-        self._size = parse_size(run.config.data.size)
-        self.batch_size = parallel.inference_rows(math.prod(self._tile))
-        self._image_rows = parallel.inference_rows(math.prod(self._size))
-        self._programs = Programs(self._model, self._mesh)
+        self._size = run.settings.data.shape
+        self._programs, self._plans = Programs(run, self._mesh), functools.cache(self._model.process.plan)
+        self._tile, self.batch_size = self._programs.tile, self._programs.latent_rows
         self._rows: dict[Any, int] = {}
-        self._warned = False
         self._weights, vqgan, statistics = (
             self._moved(arrays if consume else dict(arrays)) for arrays in (weights, *codec)
         )
@@ -56,10 +52,10 @@ class Translator:
         run = Run.open(locate(workdir))
         if precision:
             run = run.configured({"precision": precision})
-        specs.validate(run.config)
-        _, weights = trained_weights(run, checkpoint)
+        validate(run.settings)
+        _, weights = run.trained_weights(checkpoint)
         codec = run.codec_weights()
-        identity = digest(repr((run.model, run.config.sample.to_dict())), weights, *codec)
+        identity = digest(_description(run), weights, *codec)
         return cls(run, weights, codec, identity, consume=True)
 
     def __call__(
@@ -92,7 +88,7 @@ class Translator:
             raise UserError(
                 f"There are {len(batch)} images. Give at least one, and one name for each or none."
             )
-        data, domain = self.run.data, self.run.source
+        data, domain = self.run.settings.data, self.run.source
         sources = [prepare_source(image, f"image {i}", data, domain) for i, image in enumerate(batch)]
         if len({source.shape for source in sources}) > 1:
             raise UserError(
@@ -110,7 +106,7 @@ class Translator:
         return self
 
     def check_steps(self, steps: int | None) -> int:
-        steps, most = self.default_steps if steps is None else steps, self._model.bridge.steps
+        steps, most = self.default_steps if steps is None else steps, self.run.settings.bridge.steps
         if not isinstance(steps, int | np.integer) or not 1 <= steps <= most:
             raise UserError(f"steps is {steps}, but this model takes a whole number from 1 to {most}.")
         return int(steps)
@@ -161,7 +157,7 @@ class Translator:
         """Targets through the VQGAN and back: the best that a latent model can do."""
 
         def trip(images: np.ndarray) -> np.ndarray:
-            return self._batched(self._programs.round_trip, (self._codec,), images)
+            return self._batched(self._programs.round_trip, (self._codec.vqgan,), images)
 
         if targets.shape[1:3] == self._size:
             return trip(targets)
@@ -169,25 +165,10 @@ class Translator:
         return np.stack([self._map_tiles(trip, *self._padded(target))[:height, :width] for target in targets])
 
     def _plan(self, steps: int | None, eta: float | None) -> sampler.Plan:
-        config, bridge, steps = self.run.config, self._model.bridge, self.check_steps(steps)
-        carries = eta is None and self._model.source_input != "none"
-        eta = config.sample.eta if eta is None else eta
-        if not 0 <= eta <= 1:
+        steps = self.check_steps(steps)
+        if eta is not None and not 0 <= eta <= 1:
             raise UserError(f"eta is {eta}. Give a number from 0 to 1.")
-        if config.distill.enabled:
-            if eta != 1:
-                raise UserError("A distilled model always draws fresh noise between calls. Leave eta out.")
-            return jax.device_get(sampler.student_plan(bridge, schedule.student_grid(bridge, steps)))
-        if eta < 1 and self._model.source_input == "none" and not self._warned:
-            self._warned = True
-            logging.getLogger("bbdm").warning(
-                "eta below 1 is exact only for a network that sees the source, and this one does not. "
-                "Its outputs may drift from the targets' distribution; eta=1 is safe."
-            )
-        indices = schedule.grid(bridge.steps, steps, config.sample.grid)
-        return jax.device_get(
-            sampler.plan(bridge, indices, eta, config.sample.carry_above if carries else 1.0)
-        )
+        return jax.device_get(self._plans(steps, None if eta is None else float(eta)))
 
     def _moved(self, weights: Params) -> Params:
         """Take the weights out of their dictionary one by one, and put them on the devices."""
@@ -201,7 +182,7 @@ class Translator:
         return self._batched(self._programs.encode, (self._codec,), sources)
 
     def _decode(self, latents: np.ndarray, size: tuple[int, ...]) -> np.ndarray:
-        if not self.latent:
+        if not self.run.vqgan:
             return latents
         return self._batched(
             self._programs.decode((*size, self.run.target.channels)), (self._codec,), latents
@@ -211,7 +192,7 @@ class Translator:
         """Run a program over any number of rows. Short batches are padded to the size already compiled."""
         count, devices = len(jax.tree.leaves(arrays)[0]), self._mesh.size
         on_latents = program in (self._programs.walk, self._programs.denoise)
-        most = self.batch_size if on_latents else min(self.batch_size, self._image_rows)
+        most = self.batch_size if on_latents else min(self.batch_size, self._programs.image_rows)
         needed = math.ceil(min(count, most) / devices) * devices
         rows = self._rows[program] = max(self._rows.get(program, 0), needed)
         running: collections.deque[Any] = collections.deque()
@@ -224,11 +205,6 @@ class Translator:
         return jax.tree.map(
             lambda *parts: np.concatenate(parts)[:count], *done, *jax.device_get(list(running))
         )
-
-    @property
-    def _tile(self) -> tuple[int, int]:
-        factor = self._model.codec.factor
-        return math.ceil(self._size[0] / factor), math.ceil(self._size[1] / factor)
 
     def _padded(self, image: np.ndarray) -> tuple[np.ndarray, tuple[int, int]]:
         """An image mirrored out to at least one tile and to whole latents, and its size in latents."""
@@ -246,7 +222,7 @@ class Translator:
         """The `chosen` states of each key's walk, decoded."""
         padded, cells = self._padded(source)
         encoded = self._map_tiles(self._encode, padded, cells)
-        tile_size = tuple(side * self._model.codec.factor for side in self._tile)
+        decode = functools.partial(self._decode, size=tuple(n * self._model.codec.factor for n in self._tile))
 
         def denoise(x: np.ndarray, index: Any) -> np.ndarray:
             shared = (self._weights, index)
@@ -258,14 +234,19 @@ class Translator:
             for key in keys:
                 for k, x in enumerate(tiling.walk(plan, denoise, encoded.source, key)):
                     if k in chosen:
-                        image = (
-                            self._map_tiles(lambda t: self._decode(t, tile_size), x, cells)
-                            if self.latent
-                            else x
-                        )
+                        image = self._map_tiles(decode, x, cells) if self.run.vqgan else x
                         yield image[: source.shape[0], : source.shape[1]]
 
         return np.stack(list(decoded()))
+
+
+def _description(run: Run) -> str:
+    """What decides the outputs beside the weights. Output folders hold its hash, so its form is fixed."""
+    model, process, sample = run.model, run.model.process, dict(sorted(vars(run.settings.sample).items()))
+    return (
+        f"(Model(bridge={process.bridge}, unet={model.unet}, codec={model.codec}, "
+        f"source_input={model.source_input!r}, clip={process.clips}), {sample})"
+    )
 
 
 def _is_one_image(images: Any, channels: int) -> bool:

@@ -1,0 +1,64 @@
+"""Which settings can work together, and what is chosen for the keys that are left open."""
+
+import math
+
+from bbdm_jax.config.schema import KEYS, Settings
+from bbdm_jax.errors import UserError
+
+DEFAULT_BATCH = 8
+
+
+def validate(settings: Settings) -> None:
+    """Refuse values that cannot work, before anything is read or compiled."""
+    for name, declaration in KEYS.items():
+        declaration.check(name, settings[name])
+    if settings.data.size != "auto":
+        _ = settings.data.shape
+    if settings.sample.steps > settings.bridge.steps:
+        raise UserError(
+            f"sample.steps is {settings.sample.steps}, above bridge.steps={settings.bridge.steps}. "
+            "Lower sample.steps."
+        )
+    if settings.bridge.objective == "scaled" and settings.model.source == "none":
+        raise UserError(
+            "bridge.objective=scaled takes the source out of the network's input, so with model.source=none "
+            "the network would never see it. Set model.source=concat or bridge.objective=grad."
+        )
+    if not settings.vqgan.multipliers:
+        raise UserError("vqgan.multipliers is empty. Give one number for each level, such as 1,2,4.")
+    if settings.model.source == "rescaler" and settings.vqgan.patch.bit_count() != 1:
+        raise UserError("model.source=rescaler halves the image, so make vqgan.patch a power of two.")
+    if settings.vqgan.finetune and not settings.vqgan.checkpoint:
+        raise UserError("vqgan.finetune needs a VQGAN to start from. Set vqgan.checkpoint.")
+
+
+def choose_unet(settings: Settings, factor: int, channels: int, platform: str) -> Settings:
+    """With the U-Net's open keys chosen, for targets of `channels` and latents that are `factor` smaller.
+
+    Pixels go in 2x2 patches, levels go down to about 8x8, and the first is twice as wide as a patch.
+    """
+    side, given = max(settings.data.shape) / factor, settings.model
+    patch = given.patch or (2 if factor == 1 and side >= 32 else 1)
+    levels = min(max(round(math.log2(side / patch / 8)) + 1, 2), 5)
+    width = given.width or max(32 if platform == "cpu" else 64, 32 * math.ceil(channels * patch**2 / 16))
+    multipliers = given.multipliers or (1, 2, 2, 4, 4)[:levels]
+    return settings.changed({"model.patch": patch, "model.width": width, "model.multipliers": multipliers})
+
+
+def batch_size(settings: Settings, devices: int) -> int:
+    """The global batch: the config's if the devices divide it, or one that they do if it is left open."""
+    parts = devices * settings.train.accumulate
+    size = settings.train.batch_size or math.ceil(DEFAULT_BATCH / parts) * parts
+    if size % parts:
+        raise UserError(
+            f"train.batch_size={size} cannot be split over {devices} device(s) and "
+            f"train.accumulate={settings.train.accumulate} micro-batch(es). "
+            f"Make it a multiple of {parts}, such as {math.ceil(size / parts) * parts}."
+        )
+    return size
+
+
+def compute_type(settings: Settings, platform: str) -> str:
+    if settings.precision != "auto":
+        return settings.precision
+    return "float32" if platform == "cpu" else "bfloat16"

@@ -1,0 +1,212 @@
+"""Every config key. Validation, resume checks and the tables of docs/configuration.md follow from this."""
+
+import dataclasses
+import difflib
+import operator
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from bbdm_jax.config.keys import declared, flatten, key
+from bbdm_jax.errors import UserError
+
+Numbers = tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class DataSettings:
+    path: str = key("", "What `--data` sets. It wins over the next three", place=True, resume="same data")
+    source: str = key("", "A folder of sources, paired by name", place=True, resume="same data")
+    target: str = key("", "The folder of their targets", place=True, resume="same data")
+    dataset: str = key("", "`shapes`, or a TFDS name", resume="same data")
+    source_feature: str = key("source", "The TFDS feature that is the source", resume="same data")
+    target_feature: str = key("target", "The TFDS feature that is the target", resume="same data")
+    manual_dir: str = key("", "Where a manual download is unpacked", place=True, resume="same data")
+    task: str = key("pairs", "The others derive the source", choices=("pairs", "colorization", "inpainting"))
+    layout: str = key(
+        "auto", "What a single file holds", choices=("auto", "side_by_side", "photos"), resume="same data"
+    )
+    size: str = key("auto", "`64`, or `64x96` with the height first", auto="auto")
+    fit: str = key("auto", "`crop` takes any size, in tiles", choices=("auto", "resize", "crop"), auto="auto")
+    reverse: bool = key(False, "Swap source and target")
+    flip: bool = key(True, "Random left-right flips. Turn it off for anatomy or text", resume="untrained")
+    labels: str = key("none", "Label maps, never interpolated", choices=("none", "source", "target", "both"))
+    holdout: float = key(0.1, "The share held out if the data has no split", below=1, resume="untrained")
+    crops: int = key(16, "Crops of each image that a latent run caches", above=0, resume="untrained")
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The height and width of `size`, once it is chosen."""
+        match = re.fullmatch(r"\s*([1-9]\d*)\s*(?:[xX\u00d7]\s*([1-9]\d*)\s*)?", self.size)
+        if not match:
+            raise UserError(f"data.size is {self.size!r}. Write one number (64), or height x width (64x96).")
+        return int(match[1]), int(match[2] or match[1])
+
+
+@dataclass(frozen=True)
+class BridgeSettings:
+    steps: int = key(1000, "T, the number of time indices", above=1)
+    variance: float = key(1.0, "s, the scale of the noise", above=0)
+    schedule: str = key("cosine", "Where each index lies", choices=("paper", "linear", "sin", "cosine"))
+    objective: str = key("scaled", "What the U-Net answers", choices=("grad", "noise", "ysubx", "scaled"))
+
+
+@dataclass(frozen=True)
+class ModelSettings:
+    source: str = key("concat", "What the U-Net sees of the source", choices=("none", "concat", "rescaler"))
+    rescaler_channels: int = key(3, "Outputs of the original's `rescaler`", above=0)
+    width: int = key(0, "Of the first level. 0 is 32 on a CPU, else 64; more for many channels", auto=0)
+    multipliers: Numbers = key((), "Level widths, as `1,2,4`. Empty goes down to 8x8", above=0, auto=())
+    blocks: int = key(1, "Residual blocks in a level", above=0)
+    attention: Numbers = key((), "Downsampling factors whose levels attend. The middle always does")
+    head_channels: int = key(32, "Channels of an attention head", above=0)
+    groups: int = key(8, "GroupNorm groups", above=0)
+    patch: int = key(0, "Block side folded into channels. 0 is 2 for pixels from 32x32, else 1", auto=0)
+    init: str = key("zero", "Branches start at zero, or all at N(0, 0.02)", choices=("zero", "original"))
+
+
+@dataclass(frozen=True)
+class VQGANSettings:
+    enabled: bool = key(False, "Work in latents. Without a checkpoint, a VQGAN is trained first")
+    checkpoint: str = key("", "`ldm-f4`, `ldm-f8`, `ldm-f16`, LDM's `.ckpt` or `.zip`, or one of our runs")
+    finetune: bool = key(False, "Train the checkpoint further on your data")
+    only: bool = key(False, "Stop after the VQGAN")
+    width: int = key(32, "The first level's channels", above=0)
+    multipliers: Numbers = key((1, 2), "Each level's width. The factor is patch x 2^(levels - 1)", above=0)
+    blocks: int = key(1, "Residual blocks in a level", above=0)
+    attention: Numbers = key((), "Downsampling factors whose levels attend")
+    groups: int = key(8, "GroupNorm groups", above=0)
+    patch: int = key(2, "Side of the pixel blocks folded into channels", above=0)
+    latent_channels: int = key(4, "Channels of a code", above=0)
+    codes: int = key(1024, "Size of the codebook", above=0)
+    before_quant_conv: bool = key(False, "The original's `latent_before_quant_conv`")
+    normalize: bool = key(True, "Standardise each domain's latents by channel")
+    cache: str = key("", "For latents. Default: the cache folder; on many hosts the workdir", resume="always")
+    steps: int = key(1500, "Of its training. They are fixed once a bridge uses it", above=0, resume="always")
+    learning_rate: float = key(1.5e-3, "The peak", above=0, resume="always")
+    perceptual: float = key(0.5, "Weight of LPIPS, beside L1")
+    adversarial: float = key(0.1, "The discriminator's pull, relative to the other losses")
+    adversarial_start: float = key(0.7, "The share of the steps before the discriminator joins", at_most=1)
+
+    @property
+    def used(self) -> bool:
+        return bool(self.enabled or self.checkpoint or self.only)
+
+    @property
+    def trained_here(self) -> bool:
+        return self.finetune or not self.checkpoint
+
+
+@dataclass(frozen=True)
+class TrainSettings:
+    steps: int = key(3000, "Optimizer steps", above=0, resume="always")
+    batch_size: int = key(0, "Global. 0 is 8, rounded up to what divides", auto=0, resume="untrained")
+    accumulate: int = key(1, "Micro-batches in a step", above=0, resume="always")
+    loss: str = key("l2", "The distance to the right answer", choices=("l1", "l2"), resume="untrained")
+    perceptual: float = key(1.0, "Weight of LPIPS, for pixel models", resume="untrained")
+    stratified: bool = key(True, "Spread each batch's times evenly", resume="untrained")
+    log_every: int = key(50, "Steps that each line of `metrics.jsonl` averages", above=0, resume="always")
+    checkpoint_every: int = key(500, "Steps between validation, save and preview", above=0, resume="always")
+    previews: bool = key(True, "Draw preview sheets", resume="always")
+    remat: bool = key(False, "Recompute activations, to [save memory](pods.md#memory)", resume="always")
+    shard_optimizer: bool = key(False, "Split the moments and the EMA over the devices", resume="always")
+    max_bad_steps: int = key(20, "Stop after this many non-finite steps in a row", above=0, resume="always")
+
+
+@dataclass(frozen=True)
+class OptimizerSettings:
+    name: str = key("muon", "The update rule", choices=("adam", "muon"), resume="untrained")
+    learning_rate: float = key(3e-3, "The peak", above=0, resume="always")
+    beta1: float = key(0.9, "Adam's first beta", below=1, resume="untrained")
+    beta2: float = key(0.99, "Adam's second beta", below=1, resume="untrained")
+    weight_decay: float = key(0.0, "Decoupled, of every weight, under either optimizer", resume="untrained")
+    warmup: int = key(50, "Steps of linear warm-up", resume="untrained")
+    schedule: str = key("decay", "Of the rate", choices=("constant", "decay", "plateau"), resume="untrained")
+
+
+@dataclass(frozen=True)
+class PlateauSettings:
+    factor: float = key(0.5, "What a plateau multiplies the rate by", above=0, below=1, resume="always")
+    patience: int = key(3000, "Steps without progress that are let pass", resume="always")
+    cooldown: int = key(2000, "Steps after a reduction that are not counted", resume="always")
+    threshold: float = key(1e-4, "The relative fall in loss that is progress", below=1, resume="always")
+    floor: float = key(5e-7, "The lowest rate", resume="always")
+
+
+@dataclass(frozen=True)
+class EmaSettings:
+    decay: float = key(0.99, "Of the weight average that sampling uses", below=1, resume="untrained")
+    start: int = key(0, "Up to this step the average is a copy", resume="untrained")
+    interval: int = key(1, "Steps between its updates", above=0, resume="untrained")
+    warmup: bool = key(True, "Let the decay grow from 0.18", resume="untrained")
+
+
+@dataclass(frozen=True)
+class SampleSettings:
+    steps: int = key(20, "Network calls, unless `--steps` says otherwise", above=0, resume="always")
+    eta: float = key(1.0, "Fresh noise at each step", at_most=1, resume="always")
+    carry_above: float = key(0.6, "Steps that end above this m draw no noise", at_most=1, resume="always")
+    grid: str = key("quadratic", "Of the steps", choices=("quadratic", "even", "original"), resume="always")
+    clip: bool = key(True, "Keep a pixel model's predicted target in the training range", resume="always")
+
+
+@dataclass(frozen=True)
+class DistillSettings:
+    enabled: bool = key(False, "Set by `bbdm distill`: this is a student")
+    teacher: bool = key(True, "Set by `bbdm distill`: it follows its teacher, not the pairs alone")
+    intervals: int = key(16, "Noiseless steps into which the bridge is divided", above=0, resume="untrained")
+
+
+@dataclass(frozen=True)
+class Settings:
+    """A config as the package takes it. `settings["train.steps"]` is `settings.train.steps`."""
+
+    name: str = key("auto", "Of the default workdir, `runs/<name>`; a config file's stem", resume="always")
+    seed: int = key(0, "Initial weights, data order and training noise", resume="untrained")
+    precision: str = key(
+        "auto", "[Of products](pods.md#precision)", choices=("auto", "float32", "bfloat16"), resume="always"
+    )
+    process: str = key("bridge", "What the U-Net learns", before="bridge")
+    data: DataSettings = DataSettings()
+    bridge: BridgeSettings = BridgeSettings()
+    model: ModelSettings = ModelSettings()
+    vqgan: VQGANSettings = VQGANSettings()
+    train: TrainSettings = TrainSettings()
+    optimizer: OptimizerSettings = OptimizerSettings()
+    plateau: PlateauSettings = PlateauSettings()
+    ema: EmaSettings = EmaSettings()
+    sample: SampleSettings = SampleSettings()
+    distill: DistillSettings = DistillSettings()
+
+    def __getitem__(self, name: str) -> Any:
+        return operator.attrgetter(name)(self)
+
+    def changed(self, values: Mapping[str, Any]) -> "Settings":
+        """With values set by dotted name. Text is read as the key's type."""
+        settings = self
+        for name, value in values.items():
+            if name not in KEYS:
+                same_ending = [known for known in KEYS if known.endswith(f".{name}")]
+                nearest = same_ending or difflib.get_close_matches(name, KEYS, 1, cutoff=0)
+                raise UserError(f"There is no config key {name}. Did you mean {' or '.join(nearest)}?")
+            section, _, leaf = name.rpartition(".")
+            change = {leaf: KEYS[name].read(name, value)}
+            if section:
+                change = {section: dataclasses.replace(settings[section], **change)}
+            settings = dataclasses.replace(settings, **change)
+        return settings
+
+    @classmethod
+    def of(cls, config: Any) -> "Settings":
+        """From a ConfigDict, or other nested values. Keys that are missing take their defaults."""
+        return cls().changed(flatten(config))
+
+    @classmethod
+    def stored(cls, config: Mapping[str, Any]) -> "Settings":
+        """From a run's manifest. Keys that are newer than the run take the values that it had in effect."""
+        before = {name: one.before for name, one in KEYS.items() if one.before is not None}
+        return cls().changed(before | flatten(config))
+
+
+KEYS = dict(declared(Settings))

@@ -1,1 +1,0 @@
-"""TFDS builders for the paper's datasets, which TFDS does not have."""

@@ -1,0 +1,36 @@
+"""Resizing and cropping, at full precision for any number of channels."""
+
+import numpy as np
+from jaxtyping import Float
+from PIL import Image
+
+from bbdm_jax.formats.pixels import Pixels
+
+
+def resize(
+    pixels: Pixels, size: tuple[int, int], *, nearest: bool = False
+) -> Float[np.ndarray, "h w channels"]:
+    """Antialiased bilinear, or nearest for label maps. Always computed in float32."""
+    if pixels.shape[:2] == size:
+        return pixels.astype(np.float32, copy=False)
+    method = Image.Resampling.NEAREST if nearest else Image.Resampling.BILINEAR
+    planes = np.ascontiguousarray(np.moveaxis(pixels, -1, 0), np.float32)
+    return np.stack([np.asarray(Image.fromarray(plane).resize(size[::-1], method)) for plane in planes], -1)
+
+
+def crop_corner(
+    shape: tuple[int, ...], size: tuple[int, int], rng: np.random.Generator | None
+) -> tuple[int, int]:
+    """Top and left of a random crop, or of the central one without `rng`."""
+    spare = np.maximum(np.subtract(shape[:2], size), 0)
+    top, left = spare // 2 if rng is None else rng.integers(spare + 1)
+    return int(top), int(left)
+
+
+def crop(pixels: Pixels, corner: tuple[int, int], size: tuple[int, int]) -> np.ndarray:
+    """The window at `corner`. An image smaller than the window is mirrored to fill it."""
+    (top, left), (height, width) = corner, size
+    window = pixels[top : top + height, left : left + width]
+    if window.shape[:2] == size:
+        return window
+    return np.pad(window, ((0, height - window.shape[0]), (0, width - window.shape[1]), (0, 0)), "symmetric")

@@ -1,1 +1,0 @@
-"""Compiling a config's programs ahead of time, to learn what they need before any hardware is rented."""

@@ -1,0 +1,81 @@
+"""What every process provides. Training, translation and planning know nothing else of it."""
+
+import abc
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from bbdm_jax.bridge.sampler import Plan
+from bbdm_jax.bridge.schedule import Bridge
+
+Images = Float[Array, "n h w c"]
+Network = Callable[[Images, Array], Images]
+"""The U-Net: (what it is shown, one time index or one for each example) -> its answer.
+
+If the model sees the source, that is already bound in.
+"""
+
+
+class Networks(NamedTuple):
+    """The one that learns, the same without gradients, and the teacher if the process follows one."""
+
+    learner: Network
+    frozen: Network
+    teacher: Network | None
+
+
+class Lesson(NamedTuple):
+    """The loss draws `answer` to `wanted`. A perceptual term draws the picture `predicted` to `goal`."""
+
+    answer: Images
+    wanted: Images
+    predicted: Images
+    goal: Images
+
+
+@dataclass(frozen=True)
+class Process(abc.ABC):
+    """`settings` are the run's, which this layer reads by name. `latent` is whether it works in latents."""
+
+    settings: Any
+    latent: bool
+
+    @abc.abstractmethod
+    def lesson(
+        self, networks: Networks, target: Images, source: Images, time: Array, noise: Images
+    ) -> Lesson:
+        """Draw a training point for each pair, from its `time` in [0, 1) and its unit `noise`."""
+
+    @abc.abstractmethod
+    def predict(self, network: Network, x: Images, index: Array, source: Images) -> Images:
+        """The target that the network predicts from the state x."""
+
+    @abc.abstractmethod
+    def plan(self, steps: int, eta: float | None) -> Plan:
+        """A walk of `steps` network calls, or of fewer if it needs no more. `eta` is the user's, if any."""
+
+    @property
+    def title(self) -> str:
+        return type(self).__module__.rpartition(".")[2].capitalize()
+
+    @property
+    def follows_teacher(self) -> bool:
+        return False
+
+    @property
+    def bridge(self) -> Bridge:
+        """The time indices and the noise. Latents vary as much from one to the next as overall."""
+        scale = {"spread": 1.0, "detail": 1.0} if self.latent else {}
+        return Bridge(**vars(self.settings.bridge) | scale)
+
+    @property
+    def clips(self) -> bool:
+        return self.settings.sample.clip and not self.latent
+
+    def denoise(self, network: Network, x: Images, index: Array, source: Images) -> Images:
+        """The predicted target as a walk takes it: for pixels, within the training range."""
+        target = self.predict(network, x, index, source)
+        return jnp.clip(target, -1, 1) if self.clips else target

@@ -1,0 +1,1 @@
+"""The workdir: its manifest, checkpoints and lock, and when it may resume."""

@@ -1,0 +1,36 @@
+"""What an earlier model left in a workdir is neither used nor lost: it moves into a folder of its own."""
+
+import itertools
+
+from bbdm_jax.errors import log
+from bbdm_jax.networks.params import Params
+from bbdm_jax.run import checkpoints
+from bbdm_jax.run.workdir import MANIFEST, Run
+from bbdm_jax.system import files
+
+_RECORDS = ("best", "previews", "metrics.jsonl", "tensorboard")
+_CODEC = ("vqgan.npz", "statistics.npz")
+
+
+def set_aside_leftovers(run: Run, resumed: bool, imported: Params | None) -> None:
+    """If the bridge is to start from its first step. Call it before the new manifest is saved.
+
+    `imported` are the weights of `vqgan.checkpoint`.
+    """
+    path = run.path
+    if not Run.exists(path) or checkpoints.steps(path / "checkpoints"):
+        return
+    keeps_vqgan = resumed or (imported and not run.settings.vqgan.finetune and run.holds("vqgan", imported))
+    trained = checkpoints.steps(path / "best") or any((path / "previews").glob("0*.png"))
+    if not trained and (keeps_vqgan or not run.has("vqgan")):
+        return
+    earlier = next(p for k in itertools.count(1) if not files.exists(p := path / f"earlier-{k}"))
+    earlier.mkdir(parents=True)
+    copied, moved = (_CODEC, _RECORDS) if keeps_vqgan else ((), (*_RECORDS, *_CODEC, "vqgan"))
+    for name in (MANIFEST, *copied, *moved):
+        if files.exists(path / name):
+            ((path / name).rename if name in moved else (path / name).copy)(earlier / name)
+    log.warning(
+        f"{path} has no checkpoint to resume from, so it starts afresh. What an earlier model left there "
+        f"is now in {earlier}."
+    )

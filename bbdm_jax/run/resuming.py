@@ -1,0 +1,33 @@
+"""Which settings a stored run may go on with."""
+
+from bbdm_jax.config.schema import KEYS, Settings
+from bbdm_jax.errors import UserError
+from bbdm_jax.run import checkpoints
+from bbdm_jax.run.workdir import Run
+
+DATA_KEYS = [name for name, one in KEYS.items() if one.resume == "same data"]
+
+
+def resumed(stored: Run, settings: Settings) -> Settings:
+    """The settings with the stored run's choices filled in, unless they would corrupt that run."""
+    before = stored.settings
+    kept = [name for name, one in KEYS.items() if settings[name] == one.auto]
+    if not (settings.data.dataset or any(settings[name] for name in DATA_KEYS if KEYS[name].place)):
+        kept += DATA_KEYS
+    if "data.size" not in kept and settings.data.shape == before.data.shape:
+        kept.append("data.size")
+    settings = settings.changed({name: before[name] for name in kept})
+
+    untrained = stored.has("initial") and not checkpoints.steps(stored.path / "checkpoints")
+    fixed = ("never",) if untrained else ("never", "untrained")
+    changed = [name for name in sorted(KEYS) if settings[name] != before[name]]
+    refused = [name for name in changed if KEYS[name].resume in fixed]
+    if "vqgan.steps" in changed and stored.has("vqgan") and not settings.vqgan.only:
+        refused.append("vqgan.steps")  # The bridge belongs to the VQGAN as it is.
+    if refused:
+        raise UserError(
+            f"{stored.path} holds a run with other settings:\n"
+            + "".join(f"  {name}: {before[name]!r} there, {settings[name]!r} now\n" for name in refused)
+            + "Put them back to resume it, or choose another --workdir for a new run."
+        )
+    return settings

@@ -1,0 +1,206 @@
+"""The workdir: everything a model needs to translate, and to carry on training.
+
+docs/usage.md lists its files.
+"""
+
+import dataclasses
+import json
+import os
+import zipfile
+from collections.abc import Collection
+from dataclasses import dataclass
+from typing import Any
+
+from etils import epath
+
+from bbdm_jax.config.schema import Settings
+from bbdm_jax.data.domain import Domain
+from bbdm_jax.data.examples import Examples
+from bbdm_jax.data.opening import open_dataset
+from bbdm_jax.data.pairs import Dataset
+from bbdm_jax.errors import UserError
+from bbdm_jax.model import CodecWeights, Model, model_of
+from bbdm_jax.networks.params import Params, equal
+from bbdm_jax.networks.vqgan import VQGANSpec
+from bbdm_jax.run import checkpoints
+from bbdm_jax.system import files
+
+FORMAT = 1
+MANIFEST = "run.json"
+LOCK = ".lock"
+RUNS = "runs"
+_CHECKPOINTS = {"latest": "checkpoints", "best": "best"}
+_CONTENTS = (
+    *("checkpoints", "best", "vqgan", "previews", "metrics.jsonl"),
+    *("vqgan.npz", "statistics.npz", "initial.npz", "pairs.npz"),
+)
+"""What a run writes over, deletes from, or would take for its own."""
+
+
+@dataclass(frozen=True)
+class Run:
+    """A workdir's description. `data_identity` recognises the training pairs; it is empty before training."""
+
+    path: epath.Path
+    settings: Settings
+    source: Domain
+    target: Domain
+    vqgan: VQGANSpec | None = None
+    data_identity: str = ""
+
+    @staticmethod
+    def exists(workdir: epath.PathLike) -> bool:
+        return files.exists(epath.Path(workdir) / MANIFEST)
+
+    @classmethod
+    def to_resume(cls, workdir: epath.PathLike) -> "Run | None":
+        """A run that failed before its first checkpoint binds nothing."""
+        return run if cls.exists(workdir) and (run := cls.open(workdir)).has_weights() else None
+
+    @classmethod
+    def open(cls, workdir: epath.PathLike) -> "Run":
+        path = epath.Path(workdir)
+        if not cls.exists(path):
+            raise UserError(f"{path} is not a run: it has no {MANIFEST}. Give the workdir of a training run.")
+        try:
+            stored = json.loads((path / MANIFEST).read_text())
+            if stored["format"] > FORMAT:
+                raise UserError(
+                    f"{path} has format {stored['format']}, and this release reads up to {FORMAT}. "
+                    "Upgrade bbdm-jax."
+                )
+            shape: dict[str, Any] = {
+                key: tuple(v) if isinstance(v, list) else v for key, v in (stored["vqgan"] or {}).items()
+            }
+            vqgan = VQGANSpec(**shape) if shape else None
+            source, target = Domain.from_json(stored["source"]), Domain.from_json(stored["target"])
+            settings = Settings.stored(stored["config"])
+            return cls(path, settings, source, target, vqgan, stored["data_identity"])
+        except (ValueError, KeyError, TypeError, AttributeError) as error:
+            raise UserError(
+                f"{path / MANIFEST} is damaged, or another program's ({error!r}). "
+                "Restore it from a copy, or name another folder."
+            ) from error
+
+    def create(self, weights: dict[str, Params], flag: str) -> None:
+        """Make a run of given weights, in a folder that holds none. `flag` is the one that named it.
+
+        The manifest comes last. Weights that an interrupted attempt wrote are not in the way.
+        """
+        written = [f"{name}.npz" for name, arrays in weights.items() if self.holds(name, arrays)]
+        require_vacant(self.path, flag, apart_from=written)
+        for name, arrays in weights.items():
+            self.write(name, arrays)
+        self.save()
+
+    def holds(self, name: str, arrays: Params) -> bool:
+        try:
+            return equal(self.read(name), arrays)
+        except UserError:
+            return False
+
+    def save(self) -> None:
+        """Write the manifest."""
+        manifest = {
+            "format": FORMAT,
+            "config": dataclasses.asdict(self.settings),
+            "source": self.source.to_json(),
+            "target": self.target.to_json(),
+            "vqgan": self.vqgan and dataclasses.asdict(self.vqgan),
+            "data_identity": self.data_identity,
+        }
+        files.write_text(self.path / MANIFEST, json.dumps(manifest, indent=2) + "\n")
+
+    @property
+    def model(self) -> Model:
+        return model_of(self.settings, self.source.channels, self.target.channels, self.vqgan)
+
+    def configured(self, values: dict[str, Any]) -> "Run":
+        """This run with some config keys changed, in memory only."""
+        return dataclasses.replace(self, settings=self.settings.changed(values))
+
+    def held_out(self, data: str = "") -> tuple[Dataset, Examples]:
+        """The pairs at `data`, or else the run's own; and their test split as the model takes it."""
+        spec = dataclasses.replace(self.settings.data, path=data) if data else self.settings.data
+        dataset = open_dataset(spec)
+        return dataset, Examples(dataset.test, spec, self.source, self.target)
+
+    def has(self, name: str) -> bool:
+        return files.exists(self.path / f"{name}.npz")
+
+    def has_weights(self) -> bool:
+        """Whether there is anything to carry on from. An imported VQGAN can be imported again."""
+        own_vqgan = self.vqgan and self.settings.vqgan.trained_here
+        saved = (checkpoints.steps(folder / "checkpoints") for folder in (self.path, self.path / "vqgan"))
+        return self.has("initial") or bool(own_vqgan and self.has("vqgan")) or any(saved)
+
+    def write(self, name: str, arrays: Params) -> None:
+        """Store `vqgan`, `statistics`, `initial` or `pairs`."""
+        files.write_arrays(self.path / f"{name}.npz", arrays)
+
+    def read(self, name: str) -> Params:
+        file = self.path / f"{name}.npz"
+        if not self.has(name):
+            raise UserError(f"{file} is missing. Finish the run's training, or copy the whole workdir.")
+        try:
+            return files.read_arrays(file)
+        except (zipfile.BadZipFile, ValueError, EOFError) as error:
+            raise UserError(f"{file} is damaged ({error}). Restore it from a copy.") from error
+
+    def trained_weights(self, checkpoint: str = "latest") -> tuple[int, Params]:
+        """The step and EMA weights of the `latest` or `best` checkpoint, or else a converted run's own."""
+        if checkpoint not in _CHECKPOINTS:
+            raise UserError(f"There is no checkpoint {checkpoint!r}. Choose latest or best.")
+        if self.settings.vqgan.only:
+            raise UserError(
+                f"{self.path} holds only a VQGAN. Train a bridge with --config.vqgan.checkpoint={self.path}, "
+                "or name another run with --workdir."
+            )
+        if found := checkpoints.read_newest(self.path / _CHECKPOINTS[checkpoint], checkpoints.EMA):
+            return found
+        if checkpoint == "best" and checkpoints.steps(self.path / "checkpoints"):
+            raise UserError(
+                f"{self.path} has no best checkpoint, as it had no held-out pairs. Use the latest."
+            )
+        if self.has("initial") and not self.settings.distill.enabled:
+            return 0, self.read("initial")
+        raise UserError(
+            f"{self.path} has no checkpoint yet. Let its training reach one, or name another --workdir."
+        )
+
+    def codec_weights(self) -> CodecWeights:
+        if self.vqgan is None:
+            return CodecWeights({}, {})
+        statistics = self.settings.vqgan.normalize
+        return CodecWeights(self.read("vqgan"), self.read("statistics") if statistics else {})
+
+
+def require_vacant(workdir: epath.Path, flag: str, apart_from: Collection[str] = ()) -> None:
+    """Refuse to start a run where it would replace or adopt a file. Other files may lie beside a run."""
+    if files.exists(workdir) and not workdir.is_dir():
+        raise UserError(f"{workdir} is a file. Give {flag} a folder.")
+    taken = [name for name in _CONTENTS if name not in apart_from and _holds_anything(workdir / name)]
+    if files.exists(lock := workdir / LOCK) and (lock.is_dir() or lock.stat().length):  # Ours is empty.
+        taken.append(LOCK)
+    if taken:
+        raise UserError(
+            f"{workdir} is not a run, as it has no {MANIFEST}, but it holds {', '.join(taken)}, which a run "
+            f"would replace or take for its own. Choose another {flag}, or move that away."
+        )
+
+
+def _holds_anything(path: epath.Path) -> bool:
+    return files.exists(path) and (not path.is_dir() or any(path.iterdir()))
+
+
+def latest_workdir() -> epath.Path:
+    """The run under runs/ that was trained or made last."""
+
+    def touched(workdir: epath.Path) -> float:
+        marks = (workdir / MANIFEST, workdir / "metrics.jsonl")
+        return max(os.path.getmtime(mark) for mark in marks if mark.exists())
+
+    workdirs = [manifest.parent for manifest in epath.Path(RUNS).glob(f"*/{MANIFEST}")]
+    if not workdirs:
+        raise UserError(f"There is no run under {RUNS}/. Train one first, or name one with --workdir=DIR.")
+    return max(workdirs, key=touched)

@@ -1,0 +1,37 @@
+"""`check`: look over the data and the VQGAN before training."""
+
+import os
+import tempfile
+
+from bbdm_jax.config.schema import Settings
+from bbdm_jax.data import sheets
+from bbdm_jax.errors import UserError, listed, log
+from bbdm_jax.evaluation.check import check_data, check_every_pair, check_vqgan
+from bbdm_jax.run.workdir import RUNS
+from bbdm_jax.system import files
+from bbdm_jax.workflows.setup import resolve
+
+_VQGAN_PAIRS = 32
+
+
+def check(settings: Settings, workdir: str | None, output: str | None, quick: bool) -> bool:
+    """Whether the VQGAN, if there is one, suits the data. Pairs that cannot be used are an error."""
+    with tempfile.TemporaryDirectory() as empty:
+        setup = resolve(settings, workdir or empty)
+    folder = output or os.path.join(workdir or f"{RUNS}/{settings.name}", "check")
+    for name in ("data.png", "vqgan.png")[: 2 if setup.run.vqgan else 1]:
+        files.require_replaceable(os.path.join(folder, name), "--output", sheets.is_sheet)
+
+    failures = [] if quick else check_every_pair(setup.dataset, setup.examples)
+    if failures:
+        raise UserError(f"{len(failures):,} pair(s) cannot be used:{listed(failures, 20)}")
+    check_data(setup.dataset, setup.examples, os.path.join(folder, "data.png"))
+
+    weights = setup.run.read("vqgan") if setup.resumed and setup.run.has("vqgan") else setup.pretrained
+    if setup.run.vqgan and weights:
+        sheet, count = os.path.join(folder, "vqgan.png"), 8 if quick else _VQGAN_PAIRS
+        trips = check_vqgan(setup.run.model.codec, weights, setup.shown, sheet, count)
+        return all(trip.passed for trip in trips)
+    if setup.run.vqgan:
+        log.info("There is no VQGAN to check yet: training makes one from these images, and checks it.")
+    return True

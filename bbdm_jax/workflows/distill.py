@@ -1,0 +1,65 @@
+"""`distill`: make a trained run into one that translates in one to four calls."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from etils import epath
+
+from bbdm_jax.config.schema import KEYS
+from bbdm_jax.errors import UserError
+from bbdm_jax.networks.params import Params, equal, shapes
+from bbdm_jax.networks.unet import UNetSpec
+from bbdm_jax.run.workdir import Run
+from bbdm_jax.system import parallel
+from bbdm_jax.workflows.train import train
+
+STUDENT_CALLS = 4
+_STUDENT = {
+    "distill.enabled": True,
+    "sample.steps": STUDENT_CALLS,
+    "sample.eta": 1.0,
+    "train.steps": 800,
+    "train.loss": "l1",
+    "optimizer.learning_rate": 5e-4,
+}
+_FROM_DEFAULTS = ("optimizer.", "ema.", "train.perceptual", "train.stratified")
+
+
+def distill(
+    teacher: epath.PathLike, output: epath.PathLike, changes: Mapping[str, Any], *, profile: bool = False
+) -> None:
+    """Train a student of the run `teacher` in `output`, or carry on with it. `changes` are config keys."""
+    parent = Run.open(teacher)
+    if parent.settings.distill.enabled:
+        raise UserError(f"{parent.path} is already distilled. Give its teacher as --workdir.")
+    step, weights = parent.trained_weights()
+    blind = parent.settings.model.source == "none"
+    recipe = {name: one.default for name, one in KEYS.items() if name.startswith(_FROM_DEFAULTS)}
+    recipe |= _STUDENT | {"name": f"{parent.settings.name}_distilled"}
+    if blind:  # Its noiseless steps are not the bridge's, so the student learns from the pairs alone.
+        recipe |= {"model.source": "concat", "distill.teacher": False}
+    student = Run(
+        epath.Path(output), parent.settings.changed(recipe), parent.source, parent.target, parent.vqgan
+    )
+    weights = with_source_channels(weights, student.model.unet) if blind else weights
+
+    with parallel.failing_together():
+        if parallel.is_lead() and not Run.exists(output):
+            codec = {name: arrays for name, arrays in parent.codec_weights()._asdict().items() if arrays}
+            student.create({"initial": weights, **codec}, "--output")
+    stored = Run.open(output)
+    if not (stored.settings.distill.enabled and equal(stored.read("initial"), weights)):
+        raise UserError(
+            f"{stored.path} holds a run that is not a student of {parent.path} at step {step}. "
+            "Choose another --output."
+        )
+    train(stored.settings.changed(changes), output, profile=profile)
+
+
+def with_source_channels(weights: Params, unet: UNetSpec) -> Params:
+    """The same function as a U-Net that also takes the source: its new input channels start at zero."""
+    kernel, wanted = weights["conv_in.kernel"], shapes(unet)["conv_in.kernel"].shape
+    by_pixel = kernel.reshape(*kernel.shape[:2], unet.patch**2, unet.channels, -1)
+    padded = np.pad(by_pixel, [(0, 0)] * 3 + [(0, unet.context_channels), (0, 0)])
+    return weights | {"conv_in.kernel": padded.reshape(wanted)}

@@ -1,0 +1,115 @@
+"""`plan`: what a config needs on some devices, from shapes alone."""
+
+import dataclasses
+from typing import Any
+
+import jax
+from etils import epath
+
+from bbdm_jax.config.rules import batch_size, choose_unet, compute_type, validate
+from bbdm_jax.config.schema import Settings
+from bbdm_jax.data.datasets.shapes import SIZE
+from bbdm_jax.data.domain import Domain
+from bbdm_jax.data.examples import survey
+from bbdm_jax.data.opening import open_dataset
+from bbdm_jax.errors import log
+from bbdm_jax.model import vqgan_of
+from bbdm_jax.networks.params import Params, shapes
+from bbdm_jax.run.workdir import Run
+from bbdm_jax.system import files, parallel, slices
+from bbdm_jax.system.costs import capacity_of, floats, measure
+from bbdm_jax.training.stages import planned_steps
+from bbdm_jax.translation.programs import Programs
+
+ASSUMED_SIZE = 256
+ASSUMED_CHANNELS = 3
+
+
+def plan(
+    settings: Settings,
+    topology: str | None = None,
+    channels: tuple[int, int] | None = None,
+    only: str | None = None,
+    hlo: str | None = None,
+) -> dict[str, Any]:
+    """Compile for a TPU slice, or else for this host's devices. `only` is `train` or `sample`.
+
+    The top-level `fits` and `bytes_per_device` are those of the most demanding program.
+    """
+    validate(settings)
+    devices = slices.devices(topology) if topology else jax.local_devices()
+    settings, channels, assumptions = _described(settings, channels)
+    run = weightless_run(settings, channels, len(devices), devices[0].platform)
+    wanted = list(planned_steps(run, parallel.mesh_of(devices))) if only != "sample" else []
+    if only != "train" and not settings.vqgan.only:  # Devices sample apart, so one stands for any number.
+        wanted += Programs(run, parallel.mesh_of(devices[:1])).planned()
+    hlo_files = {program.name: epath.Path(hlo, f"{program.name}.hlo.txt") for program in wanted if hlo}
+    for hlo_file in hlo_files.values():
+        files.require_replaceable(str(hlo_file), "--hlo", lambda file: file.read(10) == b"HloModule ")
+    capacity, costs = None if topology else capacity_of(devices), {}
+    for program in wanted:
+        log.info(f"Compiling `{program.name}` for {len(devices)} x {devices[0].device_kind}.")
+        costs[program.name] = measure(program, capacity, hlo_files.get(program.name))
+    return {
+        "config": settings.name,
+        "topology": topology,
+        "device_kind": devices[0].device_kind,
+        "devices": len(devices),
+        "precision": run.settings.precision,
+        "size": settings.data.size,
+        "channels": list(channels),
+        "batch_size": run.settings.train.batch_size,
+        "sample_steps": settings.sample.steps,
+        "fits": all(cost.fits for cost in costs.values()),
+        "bytes_per_device": max((cost.bytes_per_device or 0 for cost in costs.values()), default=0),
+        "programs": {name: dataclasses.asdict(cost) for name, cost in costs.items()},
+        "assumptions": assumptions,
+    }
+
+
+class _WeightlessRun(Run):
+    """Answers every request for weights with their shapes."""
+
+    def has(self, name: str) -> bool:
+        return True
+
+    def read(self, name: str) -> Params:
+        model = self.model
+        if name != "statistics":
+            return shapes(self.vqgan if self.vqgan and name == "vqgan" else model.unet)
+        return {
+            f"{side}_{moment}": floats(model.codec.latent_channels(domain.channels))
+            for side, domain in (("source", self.source), ("target", self.target))
+            for moment in ("mean", "std")
+        }
+
+
+def weightless_run(settings: Settings, channels: tuple[int, int], devices: int, platform: str) -> Run:
+    """The run that training would make of settings whose data.size is known, on such devices."""
+    vqgan = vqgan_of(settings, max(channels)) if settings.vqgan.used else None
+    chosen = {
+        "train.batch_size": batch_size(settings, devices),
+        "precision": compute_type(settings, platform),
+    }
+    settings = choose_unet(settings.changed(chosen), vqgan.factor if vqgan else 1, channels[1], platform)
+    source, target = map(Domain.eight_bit, channels)
+    return _WeightlessRun(epath.Path(settings.name), settings, source, target, vqgan)
+
+
+def _described(
+    settings: Settings, channels: tuple[int, int] | None
+) -> tuple[Settings, tuple[int, int], list[str]]:
+    """The config with a size, the channels, and what had to be assumed. Only a user's own folder is read."""
+    size, assumptions = settings.data.size, []
+    if settings.data.path and (size == "auto" or not channels):
+        data, source, target = survey(open_dataset(settings.data), settings.data)
+        size, channels = data.size, channels or (source.channels, target.channels)
+    if size == "auto":
+        size = str(SIZE if settings.data.dataset == "shapes" else ASSUMED_SIZE)
+        assumptions.append(f"Images are taken to be {size}x{size}; --config.data.size changes that.")
+    if not channels:
+        channels = (ASSUMED_CHANNELS, ASSUMED_CHANNELS)
+        assumptions.append(f"Images are taken to have {ASSUMED_CHANNELS} channels; --channels changes that.")
+    if settings.vqgan.checkpoint:
+        assumptions.append(f"{settings.vqgan.checkpoint} is not read: it is taken to match the vqgan.* keys.")
+    return settings.changed({"data.size": size}), channels, assumptions

@@ -1,0 +1,91 @@
+"""`sample`: translate files with a trained run."""
+
+import dataclasses
+import json
+import os
+import posixpath
+from typing import Any
+
+from etils import epath
+
+from bbdm_jax.errors import UserError
+from bbdm_jax.run.workdir import Run
+from bbdm_jax.system import parallel, paths
+from bbdm_jax.system.files import remove_abandoned
+from bbdm_jax.system.ledger import Ledger, checksum
+from bbdm_jax.translation.destination import Destination
+from bbdm_jax.translation.inputs import Input, file_inputs, held_out_inputs
+from bbdm_jax.translation.job import Job, JobResult, read_work
+from bbdm_jax.translation.outputs import Outputs
+from bbdm_jax.translation.translator import Translator
+from bbdm_jax.workflows.setup import workdir_or_latest
+
+
+def sample(
+    workdir: str | None, output: str | None, checkpoint: str, precision: str | None, **options: Any
+) -> tuple[epath.PathLike, JobResult]:
+    """Where the outputs are, and how the job went. `options` are those of `translate_files`."""
+    translator = Translator.load(workdir_or_latest(workdir), checkpoint, precision)
+    folder = output or translator.run.path / "samples"
+    return folder, translate_files(translator, output=folder, **options)
+
+
+def translate_files(
+    translator: Translator,
+    *,
+    output: str | os.PathLike[str],
+    input: str | os.PathLike[str] | None = None,
+    data: str | os.PathLike[str] | None = None,
+    steps: int | None = None,
+    seed: int = 0,
+    samples: int = 1,
+    summary: bool = False,
+    trajectory: bool = False,
+    overwrite: bool = False,
+    batch_size: int | None = None,
+    eta: float | None = None,
+) -> JobResult:
+    """Translates `input`, or else the held-out split of `data` or of the run's data. Every host calls it.
+
+    Finished outputs are skipped, and an input's own outputs of other settings are replaced. An input that
+    cannot be read is reported in the result, keeps its outputs, and does not stop the others.
+    """
+    steps = translator.check_steps(steps)
+    translator.batch_size = translator.batch_size if batch_size is None else batch_size
+    if samples < 1 or translator.batch_size < 1:
+        raise UserError(f"--{'samples' if samples < 1 else 'batch_size'} must be 1 or more.")
+    if summary and samples < 2:
+        raise UserError("--summary is the mean and spread of several samples. Add --samples=8 or so.")
+    folder = paths.absolute(output)
+    outputs = Outputs(translator.run.target, samples, summary, trajectory)
+    sampling = {"steps": steps, "seed": seed, "eta": eta}
+    settings = [translator.identity, sampling, samples, summary, trajectory, outputs.target.to_json()]
+
+    with parallel.failing_together():  # No host starts unless all can.
+        items, files = _list_inputs(translator.run, str(input or ""), str(data or ""), folder)
+        destination = Destination(folder, outputs, checksum(json.dumps(settings).encode()), files, overwrite)
+        destination.check_names(items)
+        mine = [items[i] for i in parallel.host_share(len(items))]
+        destination.claim(mine, lambda item: read_work(item).checksum)
+
+    with parallel.failing_together():
+        try:
+            result = Job(translator, destination, sampling).run(mine)
+        finally:
+            destination.warn_of_outdated()
+    parts = [JobResult(**part) for part in parallel.gather_objects(dataclasses.asdict(result))]
+    if parallel.is_lead():
+        Ledger(folder).merge()
+        remove_abandoned(folder)
+    failures = [message for part in parts for message in part.failures]
+    return JobResult(sum(part.written for part in parts), sum(part.skipped for part in parts), failures)
+
+
+def _list_inputs(run: Run, input: str, data: str, folder: str) -> tuple[list[Input], list[str]]:
+    if input and data:
+        raise UserError("Give --input (sources alone) or --data (pairs), not both.")
+    items, files = file_inputs(run, input) if input else held_out_inputs(run, data)
+    read_folders = {paths.absolute(input)} if input else {posixpath.dirname(file) for file in files}
+    if paths.resolve(folder) in map(paths.resolve, read_folders):
+        raise UserError(f"{folder} holds the inputs, which are never overwritten. Choose another --output.")
+    return items, files

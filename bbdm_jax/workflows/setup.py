@@ -1,0 +1,111 @@
+"""What commands begin with: their settings, run and data, with every mistake named before compiling."""
+
+import dataclasses
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+from etils import epath
+
+from bbdm_jax.config import load
+from bbdm_jax.config.rules import batch_size, choose_unet, validate
+from bbdm_jax.config.schema import KEYS, Settings
+from bbdm_jax.data import identity
+from bbdm_jax.data.examples import Examples, survey
+from bbdm_jax.data.opening import open_dataset
+from bbdm_jax.data.pairs import Dataset
+from bbdm_jax.errors import UserError, log
+from bbdm_jax.interop.vqgan import load_vqgan
+from bbdm_jax.model import vqgan_of
+from bbdm_jax.networks.params import Params
+from bbdm_jax.networks.vqgan import VQGANSpec
+from bbdm_jax.processes.choice import process_of
+from bbdm_jax.run.resuming import DATA_KEYS, resumed
+from bbdm_jax.run.same_data import checked_sample
+from bbdm_jax.run.workdir import Run, latest_workdir
+from bbdm_jax.system import parallel, paths
+from bbdm_jax.system.locations import locate
+
+
+@dataclass(frozen=True)
+class Setup:
+    """A run and its data.
+
+    Attributes:
+        pretrained: the VQGAN checkpoint's weights, if the run does not hold a VQGAN yet.
+        resumed: whether the weights in the workdir are this run's.
+        sample: what recognises the training pairs when it next resumes.
+    """
+
+    run: Run
+    dataset: Dataset
+    examples: Examples
+    validation: Examples
+    pretrained: Params | None
+    resumed: bool
+    sample: identity.Sample
+
+    @property
+    def shown(self) -> Examples:
+        """The pairs to draw and to check a VQGAN on."""
+        return self.validation if len(self.validation) else self.examples
+
+
+def settings_from(config: str | None, workdir: str | None, changes: Mapping[str, Any]) -> Settings:
+    """A preset or file, or else the settings of the run in `workdir`, or else the defaults; then changed."""
+    if config:
+        return Settings.of(load(config)).changed(changes)
+    stored = Run.to_resume(workdir) if workdir else None
+    return (stored.settings if stored else Settings()).changed(changes)
+
+
+def workdir_or_latest(workdir: str | None) -> epath.PathLike:
+    if workdir:
+        return workdir
+    log.info(f"Using the latest run, {(latest := latest_workdir())}.")
+    return latest
+
+
+def resolve(settings: Settings, workdir: epath.PathLike) -> Setup:
+    """The run that `settings` start or resume in `workdir`. Writes nothing there."""
+    places = [name for name, one in KEYS.items() if one.place and settings[name]]
+    settings = settings.changed({name: paths.absolute(settings[name]) for name in places})
+    validate(settings)
+    process_of(settings, settings.vqgan.used)  # The schema does not know the processes' names.
+    locate(settings.vqgan.cache)  # It is not used until a VQGAN has been trained.
+    if stored := Run.to_resume(workdir):
+        settings = resumed(stored, settings)
+    settings = settings.changed({"train.batch_size": batch_size(settings, parallel.global_mesh().size)})
+    dataset = open_dataset(settings.data)
+    moved = [name for name in DATA_KEYS if stored and settings[name] != stored.settings[name]]
+    sample, digest = checked_sample(stored, dataset.train, moved), identity.digest(dataset.train)
+    if stored:
+        source, target, vqgan = stored.source, stored.target, stored.vqgan
+    else:
+        data, source, target = survey(dataset, settings.data)
+        settings, vqgan = dataclasses.replace(settings, data=data), None
+
+    pretrained, channels = None, max(source.channels, target.channels)
+    if settings.vqgan.used and not (stored and stored.has("vqgan")):
+        vqgan = vqgan_of(settings, channels)
+        if settings.vqgan.checkpoint:
+            vqgan, pretrained = _pretrained(settings, vqgan)
+    settings = choose_unet(settings, vqgan.factor if vqgan else 1, target.channels, jax.default_backend())
+    run = Run(epath.Path(workdir), settings, source, target, vqgan, digest)
+    examples, validation = (
+        Examples(p, settings.data, source, target) for p in (dataset.train, dataset.validation)
+    )
+    return Setup(run, dataset, examples, validation, pretrained, stored is not None, sample)
+
+
+def _pretrained(settings: Settings, wanted: VQGANSpec) -> tuple[VQGANSpec, Params]:
+    """The VQGAN of `vqgan.checkpoint`. If the config asks for a latent model, the factors must agree."""
+    checkpoint = settings.vqgan.checkpoint
+    vqgan, weights = load_vqgan(checkpoint, wanted if settings.vqgan.enabled else None)
+    if vqgan.channels < wanted.channels:
+        raise UserError(
+            f"{checkpoint} takes {vqgan.channels} channel(s), but the images have {wanted.channels}. "
+            "Clear vqgan.checkpoint to train a VQGAN on them, or use a pixel model."
+        )
+    return vqgan, weights

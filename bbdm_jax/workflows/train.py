@@ -1,0 +1,112 @@
+"""`train`: from a config to a trained run."""
+
+import functools
+
+import jax
+from etils import epath
+from ml_collections import ConfigDict
+
+from bbdm_jax.config.schema import Settings
+from bbdm_jax.data import pipeline
+from bbdm_jax.errors import log
+from bbdm_jax.evaluation.check import check_data, check_vqgan
+from bbdm_jax.networks.params import count, shapes
+from bbdm_jax.run.leftovers import set_aside_leftovers
+from bbdm_jax.run.lock import sole_trainer
+from bbdm_jax.run.workdir import Run, require_vacant
+from bbdm_jax.system import parallel
+from bbdm_jax.system.locations import locate
+from bbdm_jax.training import latents, previews, stages
+from bbdm_jax.training.loop import fit
+from bbdm_jax.training.stage import Preview
+from bbdm_jax.training.vqgan_task import without_discriminator
+from bbdm_jax.translation.translator import Translator
+from bbdm_jax.workflows.setup import Setup, resolve
+
+
+def train(config: ConfigDict | Settings, workdir: epath.PathLike, *, profile: bool = False) -> None:
+    """Train the run that `config` describes in `workdir`, or carry on with it.
+
+    With `profile`, a trace of a few early steps is written beside the TensorBoard events.
+    Raises UserError for a mistake, and KeyboardInterrupt once a signal to stop has been honoured.
+    """
+    workdir = epath.Path(locate(workdir))
+    with parallel.failing_together():
+        if not Run.exists(workdir):
+            require_vacant(workdir, "--workdir")
+    with sole_trainer(workdir):
+        with parallel.failing_together():
+            setup = resolve(Settings.of(config), workdir)
+        run = setup.run
+        with parallel.failing_together():
+            if parallel.is_lead():
+                _begin(setup)
+        if run.vqgan:
+            _provide_vqgan(setup, profile)
+            if run.settings.vqgan.only:
+                log.info(f"Other runs can use this VQGAN with --config.vqgan.checkpoint={run.path}")
+                return
+            sources = latents.cached_sources(run, setup.examples, setup.validation)
+        else:
+            sources = _images(setup)
+        fit(stages.unet_stage(run, *sources, preview=_translations(setup), profile=profile))
+    if run.settings.train.previews:
+        log.info(f"Look at the outputs: {max((run.path / 'previews').glob('0*.png'), default=run.path)}")
+
+
+def _begin(setup: Setup) -> None:
+    """The manifest is written first: it is what makes the folder a run's."""
+    run = setup.run
+    set_aside_leftovers(run, setup.resumed, setup.pretrained)
+    run.save()
+    run.write("pairs", setup.sample._asdict())
+    check_data(setup.dataset, setup.examples, run.path / "previews" / "data.png")
+    _describe(setup)
+
+
+def _provide_vqgan(setup: Setup, profile: bool) -> None:
+    """Train or import the run's VQGAN, unless it holds one."""
+    run, settings = setup.run, setup.run.settings.vqgan
+    held = all(parallel.gather_objects(run.has("vqgan"))) and not setup.pretrained
+    may_go_on = settings.trained_here and settings.only  # No bridge depends on it, so it may still change.
+    if held and not may_go_on:
+        return
+    weights = setup.pretrained or {}
+    if settings.trained_here:
+        preview = previews.round_trips(run, setup.shown) if run.settings.train.previews else None
+        stage = stages.vqgan_stage(run, *_images(setup), setup.pretrained, preview=preview, profile=profile)
+        weights = without_discriminator(fit(stage))
+    with parallel.failing_together():
+        if parallel.is_lead():
+            check_vqgan(run.model.codec, weights, setup.examples)
+            (run.path / "statistics.npz").unlink(missing_ok=True)
+            run.write("vqgan", weights)
+
+
+def _images(setup: Setup) -> tuple[pipeline.Source, pipeline.Source]:
+    return pipeline.image_source(setup.examples), pipeline.image_source(setup.validation)
+
+
+def _translations(setup: Setup) -> Preview | None:
+    run = setup.run
+    if not run.settings.train.previews:
+        return None
+    translator = functools.cache(lambda: Translator(run, {}, run.codec_weights()))
+    return previews.translations(
+        run, setup.shown, lambda weights: translator().with_weights(weights).translate
+    )
+
+
+def _describe(setup: Setup) -> None:
+    run, settings, model = setup.run, setup.run.settings, setup.run.model
+    space = f"the latents of an f{run.vqgan.factor} VQGAN" if run.vqgan else "pixels"
+    sees = "does not see" if model.source_input == "none" else "sees"
+    if not settings.vqgan.only:
+        log.info(
+            f"Model: a U-Net of {count(shapes(model.unet)):,} parameters that {sees} the source, in {space}; "
+            f"data.size={settings.data.size}, data.fit={settings.data.fit}."
+        )
+    log.info(
+        f"Training in {run.path}: batches of {settings.train.batch_size} in {model.codec.dtype} on "
+        f"{parallel.global_mesh().size} {jax.default_backend()} device(s)."
+    )

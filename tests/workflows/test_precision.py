@@ -1,0 +1,100 @@
+"""What `precision` asks of an accelerator, read from the programs lowered for one."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from subprocesses import TINY
+
+from bbdm_jax.config.schema import Settings
+from bbdm_jax.model import CodecWeights
+from bbdm_jax.networks import layers
+from bbdm_jax.networks.params import initial
+from bbdm_jax.system import parallel
+from bbdm_jax.training.stages import planned_steps
+from bbdm_jax.translation.programs import Programs, for_inference
+from bbdm_jax.workflows.plan import weightless_run
+
+EVERY_LOSS = {"optimizer.name": "muon", "vqgan.perceptual": 0.5, "vqgan.adversarial": 0.1}
+RUNS = {
+    "latent": EVERY_LOSS | {"model.source": "rescaler"},
+    "student": {"vqgan.enabled": False, "distill.enabled": True},
+}
+INPAINTING = {"data.task": "inpainting", "vqgan.checkpoint": "not-here.ckpt", "distill.enabled": True}
+
+
+def accelerated(changes):
+    config = Settings().changed(TINY | changes)
+    return weightless_run(config, (1, 3), 1, "gpu")
+
+
+def products(run, platforms):
+    """For each program, its lowered convolutions and matrix products."""
+    mesh, found = parallel.local_mesh(), {}
+    for program in (*planned_steps(run, mesh), *Programs(run, mesh).planned()):
+        traced = program.function.trace(*program.arguments)
+        text = "".join(traced.lower(lowering_platforms=(platform,)).as_text() for platform in platforms)
+        found[program.name] = re.findall(r"stablehlo\.(?:convolution|dot_general).*", text)
+        assert found[program.name]
+    return found
+
+
+def is_exact(product):
+    return product.count("HIGHEST") == 2 and "bf16" not in product
+
+
+@pytest.mark.parametrize("kind", RUNS)
+def test_float32_programs_hold_no_product_of_reduced_precision(kind):
+    found = products(accelerated(RUNS[kind] | {"precision": "float32"}), ["tpu", "cuda"])
+    assert len(found) == (5 if kind == "latent" else 2)
+    for name, lines in found.items():
+        assert not [line for line in lines if not is_exact(line)], name
+
+
+@pytest.mark.parametrize(("more", "first"), [({}, ["train_vqgan"]), (INPAINTING, [])])
+def test_in_bfloat16_only_the_layers_at_the_ends_are_exact(more, first):
+    changes = {"model.source": "rescaler", "model.width": 16, "vqgan.width": 16}
+    found = products(accelerated(changes | more), ["cuda"])
+    assert list(found) == [*first, "train", "encode", "sample", "decode"]
+    for name, lines in found.items():
+        convolutions = [line for line in lines if "convolution" in line]
+        # The hidden layers have 16 channels or more on both sides; images and latents have fewer.
+        hidden = [min(map(int, re.findall(r"x(\d+)xb?f\d+>", line))) >= 16 for line in convolutions]
+        assert any(hidden) and not all(hidden), name
+        assert all("xf32>" not in line for line, inner in zip(convolutions, hidden, strict=True) if inner)
+        assert all(is_exact(line) for line in lines if "xf32>" in line and "bf16" not in line), name
+
+
+def levels(channels):
+    """A dark 16-bit image in the model's range, and one that is brighter by one part in 2,000."""
+    dark = np.random.default_rng(0).integers(2000, 4000, (1, 8, 8, channels))
+    return [jnp.float32(image / 32767.5 - 1) for image in (dark, dark * 1.0005)]
+
+
+@pytest.mark.parametrize("changes", [{"vqgan.enabled": False}, {}], ids=["pixels", "latents"])
+def test_in_bfloat16_sixteen_bits_reach_the_first_layer_and_leave_the_last(changes, monkeypatch):
+    model = accelerated(changes | {"model.init": "original"}).model
+    unet = for_inference(initial(model.unet, 0), "bfloat16")
+    vqgan = for_inference(initial(model.codec.vqgan, 0), "bfloat16") if model.codec.vqgan else {}
+    ends = [w for name, w in (*unet.items(), *vqgan.items()) if re.search("conv_in|conv_out|quant", name)]
+    assert {str(w.dtype) for w in ends} == {"float32"} and unet["middle.0.conv1.kernel"].dtype == jnp.bfloat16
+    seen, convolve = [], layers.convolve
+    monkeypatch.setattr(
+        layers, "convolve", lambda x, *rest, **more: seen.append(x) or convolve(x, *rest, **more)
+    )
+
+    @jax.jit
+    def translate(image):
+        seen.clear()
+        encoded = model.encode_source(CodecWeights(vqgan, {}), image)
+        prediction = model.process.ask(
+            model.network(unet, encoded), encoded.source, jnp.array(500), encoded.source
+        )
+        return seen[0], prediction, model.decode_target(CodecWeights(vqgan, {}), prediction, (8, 8, 3))
+
+    (first, *outputs), (second, *_) = map(translate, levels(1))
+    assert (first != second).all()
+    for output in outputs:
+        assert (output != output.astype(jnp.bfloat16)).mean() > 0.9
