@@ -18,6 +18,7 @@ import numpy as np
 from PIL import Image
 
 from bbdm_jax.config.schema import DataSettings
+from bbdm_jax.data import identity
 from bbdm_jax.data.examples import Examples, survey
 from bbdm_jax.data.opening import open_dataset
 
@@ -48,6 +49,7 @@ def measure(root: str) -> tuple[float, float, float]:
     dataset = open_dataset(spec)
     examples = Examples(dataset.train, *survey(dataset, spec))
     examples.fingerprint()
+    identity.sample(dataset.train)
     examples.load(0)
     return time.process_time() - start, peak_megabytes(), peak_megabytes() - memory
 

@@ -30,18 +30,10 @@ def _channels(text: str | None) -> tuple[int, int] | None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from bbdm_jax.system import files
     from bbdm_jax.workflows.plan import plan
 
     settings, channels = flags.settings_from(args), _channels(args.channels)
-    if settings.vqgan.only and args.only == "sample":
-        raise UserError("This config trains only a VQGAN, so nothing samples. Leave --only out.")
-    if args.json:
-        files.require_replaceable(args.json, "--json", files.json_with("fits", "programs"))
-    found = plan(settings, args.topology, channels, args.only, args.hlo)
-    print(_table(found), flush=True)
-    if args.json:
-        files.write_json(args.json, found)
+    found = plan(settings, args.topology, channels, args.only, args.hlo, args.json, _print)
     if not found["fits"]:
         raise UserError(
             "It does not fit. Lower train.batch_size or data.size, raise train.accumulate, "
@@ -50,7 +42,7 @@ def run(args: argparse.Namespace) -> int:
     return 0
 
 
-def _table(found: dict[str, Any]) -> str:
+def _print(found: dict[str, Any]) -> None:
     def figure(value: float | None, unit: float) -> str:
         return "-" if value is None else f"{value / unit:,.{3 if 0 < value < unit else 2}f}"
 
@@ -69,4 +61,4 @@ def _table(found: dict[str, Any]) -> str:
         lines.append(f"`sample` is a walk of {found['sample_steps']} steps. Each device samples on its own.")
     lines += found["assumptions"]
     lines += [f"{name}: {cost['refusal']}" for name, cost in found["programs"].items() if cost["refusal"]]
-    return "\n".join(lines)
+    print(*lines, sep="\n", flush=True)

@@ -13,7 +13,7 @@ def validate(settings: Settings) -> None:
     for name, declaration in KEYS.items():
         declaration.check(name, settings[name])
     if settings.data.size != "auto":
-        _ = settings.data.shape
+        _ = settings.data.shape  # It refuses what is no size.
     if settings.sample.steps > settings.bridge.steps:
         raise UserError(
             f"sample.steps is {settings.sample.steps}, above bridge.steps={settings.bridge.steps}. "

@@ -35,7 +35,7 @@ def open_dataset(spec: DataSettings) -> Dataset:
         train, held_out = Shapes("train", 2000), Shapes("val", 16)
         dataset = Dataset(train, held_out, held_out, "generated shapes: 2,000 train, 16 val", "val")
     else:
-        from bbdm_jax.data.datasets.records import open_tfds
+        from bbdm_jax.data.datasets.records import open_tfds  # TFDS is slow to import.
 
         dataset = open_tfds(spec)
     if not spec.reverse:

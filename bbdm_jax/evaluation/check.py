@@ -129,9 +129,8 @@ def check_every_pair(dataset: Dataset, examples: Examples) -> list[str]:
         outside: dict[str, list[str]] = {side: [] for side in view.domains}
         leaks = []
         results = read_ahead(or_mistake(functools.partial(_inspect, view)), range(len(view)), depth=16)
-        for i, found in enumerate(
-            tqdm(results, f"Reading {split} pairs", len(view), leave=False, disable=None)
-        ):
+        shown = tqdm(results, f"Reading {split} pairs", len(view), leave=False, disable=None)
+        for i, found in enumerate(shown):
             if isinstance(found, UserError):
                 failures.append(str(found))
                 continue

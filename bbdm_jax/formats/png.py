@@ -9,14 +9,7 @@ import numpy as np
 from PIL import PngImagePlugin
 
 from bbdm_jax.formats.format import MAX_PIXELS, Format, Header, Opened, Region, starts_with
-from bbdm_jax.formats.pixels import (
-    ORIENTATION,
-    Pixels,
-    header_of,
-    over_white,
-    squeezed,
-    upright,
-)
+from bbdm_jax.formats.pixels import ORIENTATION, Pixels, header_of, over_white, squeezed, upright
 
 # libpng reports harmless things (interlacing, old colour profiles) once for every file read.
 logging.getLogger("imagecodecs").addFilter(lambda record: "PNG warning" not in record.getMessage())

@@ -9,14 +9,7 @@ import tifffile
 from PIL import Image
 
 from bbdm_jax.formats.format import Format, Header, Opened, Region, starts_with
-from bbdm_jax.formats.pixels import (
-    ORIENTATION,
-    Pixels,
-    channels_last,
-    header_of,
-    squeezed,
-    upright,
-)
+from bbdm_jax.formats.pixels import ORIENTATION, Pixels, channels_last, header_of, squeezed, upright
 
 _GDAL_NODATA = 42113
 

@@ -80,7 +80,7 @@ def _read_checkpoint(path: epath.PathLike) -> Mapping[str, Any]:
     if "state_dict" in keys:
         raise UserError(
             f"{path} is a Lightning checkpoint, not one of the original BBDM. "
-            "If it is a VQGAN, train with it as --settings.vqgan.checkpoint=FILE."
+            "If it is a VQGAN, train with it as --config.vqgan.checkpoint=FILE."
         )
     raise UserError(
         f"{path} has no `model` entry. Give a checkpoint of the original, such as last_model.pth."
@@ -88,10 +88,8 @@ def _read_checkpoint(path: epath.PathLike) -> Mapping[str, Any]:
 
 
 def _with_vqgan(settings: Settings, vqgan: VQGANSpec, original: OriginalConfig) -> Settings:
-    if (
-        settings.model.source == "rescaler"
-        and 2 ** original.number(f"{RESCALER}.n_stages", 1) != vqgan.factor
-    ):
+    rescales = settings.model.source == "rescaler"
+    if rescales and 2 ** original.number(f"{RESCALER}.n_stages", 1) != vqgan.factor:
         raise UserError(
             f"{RESCALER}.n_stages in {original.path} does not lead to the size of the checkpoint's "
             f"f{vqgan.factor} latents. {_CURE}"

@@ -1,6 +1,7 @@
 """`plan`: what a config needs on some devices, from shapes alone."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -12,7 +13,7 @@ from bbdm_jax.data.datasets.shapes import SIZE
 from bbdm_jax.data.domain import Domain
 from bbdm_jax.data.examples import survey
 from bbdm_jax.data.opening import open_dataset
-from bbdm_jax.errors import log
+from bbdm_jax.errors import UserError, log
 from bbdm_jax.model import vqgan_of
 from bbdm_jax.networks.params import Params, shapes
 from bbdm_jax.run.workdir import Run
@@ -31,12 +32,19 @@ def plan(
     channels: tuple[int, int] | None = None,
     only: str | None = None,
     hlo: str | None = None,
+    json: str | None = None,
+    show: Callable[[dict[str, Any]], Any] = lambda found: None,
 ) -> dict[str, Any]:
     """Compile for a TPU slice, or else for this host's devices. `only` is `train` or `sample`.
 
-    The top-level `fits` and `bytes_per_device` are those of the most demanding program.
+    The top-level `fits` and `bytes_per_device` are those of the most demanding program. `show` is called
+    before `json` is written.
     """
     validate(settings)
+    if settings.vqgan.only and only == "sample":
+        raise UserError("This config trains only a VQGAN, so nothing samples. Leave --only out.")
+    if json:
+        files.require_replaceable(json, "--json", files.json_with("fits", "programs"))
     devices = slices.devices(topology) if topology else jax.local_devices()
     settings, channels, assumptions = _described(settings, channels)
     run = weightless_run(settings, channels, len(devices), devices[0].platform)
@@ -50,7 +58,7 @@ def plan(
     for program in wanted:
         log.info(f"Compiling `{program.name}` for {len(devices)} x {devices[0].device_kind}.")
         costs[program.name] = measure(program, capacity, hlo_files.get(program.name))
-    return {
+    found = {
         "config": settings.name,
         "topology": topology,
         "device_kind": devices[0].device_kind,
@@ -65,6 +73,10 @@ def plan(
         "programs": {name: dataclasses.asdict(cost) for name, cost in costs.items()},
         "assumptions": assumptions,
     }
+    show(found)
+    if json:
+        files.write_json(json, found)
+    return found
 
 
 class _WeightlessRun(Run):

@@ -1,11 +1,14 @@
 """Flags, and what reading them costs."""
 
+import re
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
-from bbdm_jax.cli.main import COMMANDS, main
+from bbdm_jax.cli.main import COMMANDS, _parser, main
+from bbdm_jax.config.schema import KEYS
 
 
 def test_a_misspelt_flag_gets_the_nearest_one(capsys):
@@ -23,3 +26,14 @@ def test_help_imports_nothing_heavy():
     )
     printed = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True).stdout
     assert printed.count("usage:") == len(COMMANDS) and printed.endswith("set()\n")
+
+
+def test_every_flag_and_key_that_a_message_or_the_manual_names_exists():
+    root, flags = Path(__file__).parents[2], {"--config.KEY", *(f"--config.{name}" for name in KEYS)}
+    for command in COMMANDS:
+        (commands,) = _parser(command)._subparsers._group_actions
+        flags |= commands.choices[command]._option_string_actions.keys()
+    code = "".join(path.read_text() for path in (root / "bbdm_jax").rglob("*.py"))
+    manual = "".join(path.read_text() for path in (root / "README.md", *(root / "docs").glob("*.md")))
+    named = re.findall(r"--[a-z_]++(?:\.\w+)*+(?!\.\{)", code) + re.findall(r"--config(?:\.\w+)+", manual)
+    assert set(named) - flags == {"--file_format"}  # That one is TFDS's.
