@@ -141,6 +141,20 @@ def test_a_pixel_run_is_what_its_config_works_out_to(data, tmp_path, changes, lo
     np.testing.assert_allclose(outputs[:, 0], source - answer(emas[-1], source), atol=2e-3)
 
 
+@pytest.mark.parametrize("drawn", [(2, 4, 6), ()])
+def test_each_checkpoints_preview_shows_its_weights_on_the_held_out_pairs(data, tmp_path, monkeypatch, drawn):
+    sheets = {}
+    monkeypatch.setattr("bbdm_jax.training.previews.save_sheet", sheets.__setitem__)
+    bbdm_jax.train(tiny_config(data, PLAIN, {"train.previews": bool(drawn)}), tmp_path)
+    run, pairs = Run.open(tmp_path), [(scaled(SOURCES[split]), scaled(TARGETS[split])) for split in SOURCES]
+    (_, emas), source = worked_out(run, *pairs, jnp.square), pairs[1][0]
+    assert list(sheets) == [run.path / f"previews/{step:07d}.png" for step in drawn]
+    for step, sheet in zip(drawn, sheets.values(), strict=True):
+        np.testing.assert_array_equal([sheet["source"], sheet["target"]], [SOURCES["val"], TARGETS["val"]])
+        wanted = run.target.preview(source - answer(emas[step - 1], source))
+        np.testing.assert_allclose(sheet["output 4"], wanted.astype(int), atol=1)
+
+
 @pytest.fixture(scope="module")
 def vqgan(data, tmp_path_factory):
     """A run that holds a VQGAN of random weights."""
