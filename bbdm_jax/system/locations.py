@@ -3,9 +3,12 @@
 import functools
 import os
 import re
-from pathlib import Path
+from typing import TYPE_CHECKING
 
 from bbdm_jax.errors import UserError, log
+
+if TYPE_CHECKING:
+    from pathlib import Path
 
 _BUCKET = re.compile(r"gs://[^/]")
 
@@ -43,8 +46,10 @@ def _warn_of_literal(literal: str, expanded: str) -> None:
     )
 
 
-def cache_dir() -> Path:
+def cache_dir() -> "Path":
     """$BBDM_CACHE, or else bbdm-jax in the user's cache folder."""
+    from pathlib import Path  # Here, as --help imports this module.
+
     if chosen := os.environ.get("BBDM_CACHE"):
         if "://" in chosen:
             raise UserError(f"$BBDM_CACHE is {chosen}. Set it to a folder on a disk.")

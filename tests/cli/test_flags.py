@@ -22,7 +22,7 @@ def test_help_imports_nothing_heavy():
         "import contextlib, sys; from bbdm_jax.cli.main import main, COMMANDS\n"
         "for command in COMMANDS:\n"
         "    with contextlib.suppress(SystemExit): main([command, '--help'])\n"
-        "print({'jax', 'numpy'} & set(sys.modules))"
+        "print({'jax', 'numpy', 'pathlib'} & set(sys.modules))"
     )
     printed = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True).stdout
     assert printed.count("usage:") == len(COMMANDS) and printed.endswith("set()\n")
