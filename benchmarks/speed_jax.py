@@ -32,7 +32,6 @@ from bbdm_jax.training import latents, state_files
 from bbdm_jax.training.step import make_step
 from bbdm_jax.training.unet_task import (
     Frozen,
-    perceptual_weight,
     unet_task,
 )
 from bbdm_jax.translation.translator import Translator
@@ -63,7 +62,7 @@ def _training(preset: str, precision: str, batch: int) -> Work:
     state, shardings = state_files.restore_or_start(
         run.path, task, spec, mesh, lambda: initial(model.unet, 0)
     )
-    lpips = load_lpips() if perceptual_weight(run.settings, model) else {}
+    lpips = load_lpips() if model.process.perceptual else {}
     frozen = parallel.place(Frozen(CodecWeights({}, {}), lpips, {}), parallel.replicated(mesh))
     step, pairs = make_step(task, spec, mesh, shardings), _images(2 * batch, 64)
 

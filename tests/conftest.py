@@ -6,6 +6,7 @@ import tempfile
 from pathlib import Path
 
 os.environ["JAX_PLATFORMS"] = "cpu"
+os.environ["HF_HUB_DISABLE_TELEMETRY"] = "1"
 os.environ.setdefault("JAX_NUM_CPU_DEVICES", "1")  # Or the first test to train would decide it.
 if not os.environ.get("BBDM_TEST_CACHE"):  # The workers inherit it, and so share compiled programs.
     os.environ["BBDM_TEST_CACHE"] = tempfile.mkdtemp(prefix="bbdm-test-")

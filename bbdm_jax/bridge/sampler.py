@@ -49,6 +49,12 @@ def student_plan(bridge: Bridge, indices: Int[np.ndarray, " steps"]) -> Plan:
     return Plan(jnp.asarray(indices), fresh_step(n, bridge.variance), m[0], start_noise)
 
 
+def jump() -> Plan:
+    """One call, at index 0, whose prediction is the end."""
+    zero, one = jnp.zeros(1), jnp.ones(1)
+    return Plan(jnp.zeros(1, int), Step(zero, one, zero, zero), jnp.ones(()), jnp.zeros(()))
+
+
 def sample(
     plan: Plan,
     denoise: Callable[[Array, Array], Array],

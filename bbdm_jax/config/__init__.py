@@ -18,6 +18,8 @@ _PAPER: dict[str, Any] = {
     "data.fit": "resize",
     "bridge.schedule": "linear",
     "bridge.objective": "grad",
+    "diffusion.schedule": "linear",
+    "diffusion.objective": "noise",
     "model.source": "none",
     "model.width": 128,
     "model.multipliers": (1, 4, 8),

@@ -19,17 +19,36 @@ def validate(settings: Settings) -> None:
             f"sample.steps is {settings.sample.steps}, above bridge.steps={settings.bridge.steps}. "
             "Lower sample.steps."
         )
-    if settings.bridge.objective == "scaled" and settings.model.source == "none":
-        raise UserError(
-            "bridge.objective=scaled takes the source out of the network's input, so with model.source=none "
-            "the network would never see it. Set model.source=concat or bridge.objective=grad."
-        )
+    _validate_process(settings)
     if not settings.vqgan.multipliers:
         raise UserError("vqgan.multipliers is empty. Give one number for each level, such as 1,2,4.")
     if settings.model.source == "rescaler" and settings.vqgan.patch.bit_count() != 1:
         raise UserError("model.source=rescaler halves the image, so make vqgan.patch a power of two.")
     if settings.vqgan.finetune and not settings.vqgan.checkpoint:
         raise UserError("vqgan.finetune needs a VQGAN to start from. Set vqgan.checkpoint.")
+
+
+def _validate_process(settings: Settings) -> None:
+    process, blind = settings.process, settings.model.source == "none"
+    if process == "bridge" and blind and settings.bridge.objective == "scaled":
+        raise UserError(
+            "bridge.objective=scaled takes the source out of the network's input, so with model.source=none "
+            "the network would never see it. Set model.source=concat or bridge.objective=grad."
+        )
+    if process == "diffusion" and blind:
+        raise UserError(
+            "process=diffusion starts from noise, so with model.source=none its outputs would have nothing "
+            "to do with the source. Add --config.model.source=concat."
+        )
+    if settings.diffusion.objective == "noise" and settings.diffusion.schedule == "cosine":
+        raise UserError(
+            "diffusion.schedule=cosine ends in pure noise, where diffusion.objective=noise says nothing of "
+            "the target. Set diffusion.schedule=linear or diffusion.objective=velocity."
+        )
+    if settings.distill.enabled and process != "bridge":
+        raise UserError(
+            f"Only a bridge can be distilled, and this is process={process}. Give a bridge's run."
+        )
 
 
 def choose_unet(settings: Settings, factor: int, channels: int, platform: str) -> Settings:

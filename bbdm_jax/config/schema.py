@@ -53,6 +53,12 @@ class BridgeSettings:
 
 
 @dataclass(frozen=True)
+class DiffusionSettings:
+    schedule: str = key("cosine", "Of the noise, for `process=diffusion`", choices=("cosine", "linear"))
+    objective: str = key("velocity", "What its U-Net answers", choices=("velocity", "noise"))
+
+
+@dataclass(frozen=True)
 class ModelSettings:
     source: str = key("concat", "What the U-Net sees of the source", choices=("none", "concat", "rescaler"))
     rescaler_channels: int = key(3, "Outputs of the original's `rescaler`", above=0)
@@ -103,8 +109,8 @@ class TrainSettings:
     steps: int = key(3000, "Optimizer steps", above=0, resume="always")
     batch_size: int = key(0, "Global. 0 is 8, rounded up to what divides", auto=0, resume="untrained")
     accumulate: int = key(1, "Micro-batches in a step", above=0, resume="always")
-    loss: str = key("l2", "The distance to the right answer", choices=("l1", "l2"), resume="untrained")
-    perceptual: float = key(1.0, "Weight of LPIPS, for pixel models", resume="untrained")
+    loss: str = key("l2", "Regression always takes `l1`", choices=("l1", "l2"), resume="untrained")
+    perceptual: float = key(1.0, "Weight of LPIPS, in pixels. Regression has none", resume="untrained")
     stratified: bool = key(True, "Spread each batch's times evenly", resume="untrained")
     log_every: int = key(50, "Steps that each line of `metrics.jsonl` averages", above=0, resume="always")
     checkpoint_every: int = key(500, "Steps between validation, save and preview", above=0, resume="always")
@@ -167,9 +173,10 @@ class Settings:
     precision: str = key(
         "auto", "[Of products](pods.md#precision)", choices=("auto", "float32", "bfloat16"), resume="always"
     )
-    process: str = key("bridge", "What the U-Net learns", before="bridge")
+    process: str = key("bridge", "`bridge`, or a baseline: `regression`, `diffusion`", before="bridge")
     data: DataSettings = DataSettings()
     bridge: BridgeSettings = BridgeSettings()
+    diffusion: DiffusionSettings = DiffusionSettings()
     model: ModelSettings = ModelSettings()
     vqgan: VQGANSettings = VQGANSettings()
     train: TrainSettings = TrainSettings()

@@ -7,7 +7,7 @@ from bbdm_jax.errors import UserError
 from bbdm_jax.processes.process import Process
 from bbdm_jax.processes.student import StudentProcess
 
-NAMES = ("bridge",)
+NAMES = ("bridge", "regression", "diffusion")
 
 
 def process_of(settings: Any, latent: bool) -> Process:

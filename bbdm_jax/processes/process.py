@@ -3,7 +3,7 @@
 import abc
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -42,6 +42,8 @@ class Process(abc.ABC):
 
     settings: Any
     latent: bool
+    draws: ClassVar[bool] = True
+    """Whether it draws samples. If not, it gives each source's one answer in one call."""
 
     @abc.abstractmethod
     def lesson(
@@ -55,11 +57,24 @@ class Process(abc.ABC):
 
     @abc.abstractmethod
     def plan(self, steps: int, eta: float | None) -> Plan:
-        """A walk of `steps` network calls, or of fewer if it needs no more. `eta` is the user's, if any."""
+        """A walk of `calls(steps)` network calls. `eta` is the user's, if any."""
 
     @property
     def title(self) -> str:
         return type(self).__module__.rpartition(".")[2].capitalize()
+
+    @property
+    def loss(self) -> str:
+        return self.settings.train.loss
+
+    @property
+    def perceptual(self) -> float:
+        """The weight of LPIPS. Latents are not pictures, so they have none."""
+        return 0.0 if self.latent else self.settings.train.perceptual
+
+    def calls(self, steps: int) -> int:
+        """How many network calls a walk makes that may take `steps`."""
+        return steps if self.draws else 1
 
     @property
     def follows_teacher(self) -> bool:

@@ -24,9 +24,10 @@ def translations(run: Run, examples: Examples, translate_with: Callable[[Params]
         rows = range(min(ROWS, len(examples)))
         names, (sources, targets) = [examples.name(i) for i in rows], examples.stacked(rows).values()
         steps = min(run.settings.sample.steps, MOST_STEPS)
-        outputs = translate_with(weights)(sources, names, steps=steps, samples=SAMPLES)
+        samples = SAMPLES if run.model.process.draws else 1
+        outputs = translate_with(weights)(sources, names, steps=steps, samples=samples)
         columns = {"source": run.source.preview(sources)}
-        columns |= {f"output {k + 1}": run.target.preview(outputs[:, k]) for k in range(SAMPLES)}
+        columns |= {f"output {k + 1}": run.target.preview(outputs[:, k]) for k in range(samples)}
         columns["target"] = run.target.preview(targets)
         save_sheet(run.path / "previews" / f"{step:07d}.png", columns)
 

@@ -18,7 +18,7 @@ from bbdm_jax.run.workdir import Run
 from bbdm_jax.system.costs import Program, floats
 from bbdm_jax.training import latents
 from bbdm_jax.training.stage import Stage
-from bbdm_jax.training.unet_task import Frozen, perceptual_weight, unet_task
+from bbdm_jax.training.unet_task import Frozen, unet_task
 from bbdm_jax.training.vqgan_task import vqgan_task, with_discriminator
 
 
@@ -26,7 +26,7 @@ def unet_stage(run: Run, train: Source, validation: Source, **more: Any) -> Stag
     settings, model, codec = run.settings, run.model, run.codec_weights()
     frozen = Frozen(
         CodecWeights(codec.vqgan if settings.data.task == "inpainting" else {}, codec.statistics),
-        load_lpips() if perceptual_weight(settings, model) else {},
+        load_lpips() if model.process.perceptual else {},
         run.read("initial") if model.process.follows_teacher else {},
     )
     return Stage(

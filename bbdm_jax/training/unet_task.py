@@ -22,13 +22,8 @@ class Frozen(NamedTuple):
     teacher: Params
 
 
-def perceptual_weight(settings: Settings, model: Model) -> float:
-    """Latents are not pictures, so a latent model has no perceptual term."""
-    return 0.0 if model.codec.vqgan else settings.train.perceptual
-
-
 def unet_task(settings: Settings, model: Model) -> Task:
-    weight = perceptual_weight(settings, model)
+    weight = model.process.perceptual
 
     def loss(params: Params, frozen: Frozen, batch: Batch, draw: Draw, late: bool) -> tuple[Array, Outputs]:
         if "source_image" in batch:  # Sources that are new at every step have no cached latents.
@@ -48,7 +43,7 @@ def unet_task(settings: Settings, model: Model) -> Task:
         )
         time = draw.quantiles if settings.train.stratified else uniform
         lesson = model.process.lesson(networks, target, encoded.source, time, noise)
-        error = objectives.distance(settings.train.loss, lesson.answer, lesson.wanted)
+        error = objectives.distance(model.process.loss, lesson.answer, lesson.wanted)
         if not weight:
             return error, {"loss": error}
         perceptual = perceptual_loss(frozen.lpips, lesson.predicted, lesson.goal, draw.keys)

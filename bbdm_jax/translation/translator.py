@@ -33,8 +33,8 @@ class Translator:
     ) -> None:
         """With `consume`, the dictionaries of weights are emptied, so that none is in memory twice."""
         self.run, self.identity = run, identity
-        self.default_steps: int = run.settings.sample.steps
         self._model, self._mesh = run.model, parallel.local_mesh()
+        self.default_steps: int = self._model.process.calls(run.settings.sample.steps)
         self._size = run.settings.data.shape
         self._programs, self._plans = Programs(run, self._mesh), functools.cache(self._model.process.plan)
         self._tile, self.batch_size = self._programs.tile, self._programs.latent_rows
@@ -106,10 +106,11 @@ class Translator:
         return self
 
     def check_steps(self, steps: int | None) -> int:
+        """The network calls that it makes when asked for `steps`."""
         steps, most = self.default_steps if steps is None else steps, self.run.settings.bridge.steps
         if not isinstance(steps, int | np.integer) or not 1 <= steps <= most:
             raise UserError(f"steps is {steps}, but this model takes a whole number from 1 to {most}.")
-        return int(steps)
+        return self._model.process.calls(int(steps))
 
     def translate(
         self,
@@ -124,6 +125,8 @@ class Translator:
         """In the model's range. Each source is encoded once, however many samples it gets."""
         if samples < 1:
             raise UserError(f"samples is {samples}. Ask for at least 1.")
+        if samples > 1 and not self._model.process.draws:
+            return self.translate(sources, names, steps=steps, eta=eta).repeat(samples, 1)
         plan = self._plan(steps, eta)
         keys = np.array([[noise_key(seed, name, k) for k in range(samples)] for name in names])
         if sources.shape[1:3] != self._size:

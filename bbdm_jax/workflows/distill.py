@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from etils import epath
 
+from bbdm_jax.config.rules import validate
 from bbdm_jax.config.schema import KEYS
 from bbdm_jax.errors import UserError
 from bbdm_jax.networks.params import Params, equal, shapes
@@ -42,6 +43,7 @@ def distill(
     student = Run(
         epath.Path(output), parent.settings.changed(recipe), parent.source, parent.target, parent.vqgan
     )
+    validate(student.settings)
     weights = with_source_channels(weights, student.model.unet) if blind else weights
 
     with parallel.failing_together():

@@ -67,7 +67,7 @@ def plan(
         "size": settings.data.size,
         "channels": list(channels),
         "batch_size": run.settings.train.batch_size,
-        "sample_steps": settings.sample.steps,
+        "sample_steps": run.model.process.calls(settings.sample.steps),
         "fits": all(cost.fits for cost in costs.values()),
         "bytes_per_device": max((cost.bytes_per_device or 0 for cost in costs.values()), default=0),
         "programs": {name: dataclasses.asdict(cost) for name, cost in costs.items()},

@@ -8,7 +8,7 @@ from typing import Any
 
 from etils import epath
 
-from bbdm_jax.errors import UserError
+from bbdm_jax.errors import UserError, log
 from bbdm_jax.run.workdir import Run
 from bbdm_jax.system import parallel, paths
 from bbdm_jax.system.files import remove_abandoned
@@ -56,6 +56,11 @@ def translate_files(
         raise UserError(f"--{'samples' if samples < 1 else 'batch_size'} must be 1 or more.")
     if summary and samples < 2:
         raise UserError("--summary is the mean and spread of several samples. Add --samples=8 or so.")
+    if samples > 1 and not translator.run.model.process.draws:
+        log.warning(
+            f"process={translator.run.settings.process} has one answer for each input, so its samples are "
+            "all alike. That does not mean that it is sure."
+        )
     folder = paths.absolute(output)
     outputs = Outputs(translator.run.target, samples, summary, trajectory)
     sampling = {"steps": steps, "seed": seed, "eta": eta}

@@ -106,6 +106,9 @@ def _describe(setup: Setup) -> None:
             f"Model: a U-Net of {count(shapes(model.unet)):,} parameters that {sees} the source, in {space}; "
             f"data.size={settings.data.size}, data.fit={settings.data.fit}."
         )
+        process = model.process
+        perceptual = f"and {process.perceptual:g} x LPIPS" if process.perceptual else "alone"
+        log.info(f"Process: {process.title.lower()}, trained on {process.loss.upper()} {perceptual}.")
     log.info(
         f"Training in {run.path}: batches of {settings.train.batch_size} in {model.codec.dtype} on "
         f"{parallel.global_mesh().size} {jax.default_backend()} device(s)."

@@ -16,6 +16,11 @@ from bbdm_jax.processes.process import Networks
 from bbdm_jax.workflows.setup import resolve
 
 CASES = {name: {"process": name} for name in NAMES} | {
+    "diffusion of noise": {
+        "process": "diffusion",
+        "diffusion.schedule": "linear",
+        "diffusion.objective": "noise",
+    },
     "student": {"distill.enabled": True},
     "student of the pairs": {"distill.enabled": True, "distill.teacher": False},
 }
@@ -63,7 +68,7 @@ def test_a_walk_with_right_answers_ends_at_the_target(changes, steps):
 
     process = process_of(Settings().changed(changes), latent=False)
     plan = process.plan(steps, None)
-    assert 1 <= len(plan.indices) <= steps
+    assert 1 <= len(plan.indices) == process.calls(steps) <= steps
     np.testing.assert_allclose(sampler.sample(plan, denoise, SOURCE, lambda k: NOISE), TARGET, atol=1e-4)
 
 
