@@ -54,8 +54,12 @@ class BridgeSettings:
 
 @dataclass(frozen=True)
 class DiffusionSettings:
-    schedule: str = key("cosine", "Of the noise, for `process=diffusion`", choices=("cosine", "linear"))
-    objective: str = key("velocity", "What its U-Net answers", choices=("velocity", "noise"))
+    schedule: str = key(
+        "cosine", "Of the noise, for `process=diffusion`", choices=("cosine", "linear"), before="cosine"
+    )
+    objective: str = key(
+        "velocity", "What its U-Net answers", choices=("velocity", "noise"), before="velocity"
+    )
 
 
 @dataclass(frozen=True)

@@ -80,7 +80,10 @@ class Domain:
 
     def from_model(self, x: Float[np.ndarray, "*shape channels"]) -> np.ndarray:
         """The model's output in the files' own units and number type."""
-        values = self.to_units(x)
+        return self.as_stored(self.to_units(x))
+
+    def as_stored(self, values: Float[np.ndarray, "*shape channels"]) -> np.ndarray:
+        """Values in the files' units, rounded and clipped to their number type."""
         if self.labels:
             values = np.clip(values, self.low, self.high)
         if np.dtype(self.dtype).kind == "f":

@@ -1,7 +1,8 @@
-"""A run's training log as line charts, laid out in SVG coordinates."""
+"""Line charts, laid out in SVG coordinates: a run's training log, and calibration."""
 
 import json
 import math
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +26,21 @@ def charts(workdir: epath.Path) -> list[Chart]:
     logs = {"loss": workdir / "metrics.jsonl", "VQGAN loss": workdir / "vqgan" / "metrics.jsonl"}
     found = {title: read_series(file) for title, file in logs.items() if file.exists()}
     return [_chart(f"{workdir.name}: {title}", series) for title, series in found.items() if series]
+
+
+def calibration(nominal: Sequence[float], observed: Mapping[str, Sequence[float]]) -> Chart:
+    """The coverage that each model's intervals have, against the one that they claim."""
+
+    def point(claimed: float, held: float) -> tuple[float, float]:
+        return round(LEFT + (RIGHT - LEFT) * claimed, 1), round(BOTTOM - (BOTTOM - TOP) * held, 1)
+
+    shares = (0, 0.25, 0.5, 0.75, 1)
+    return Chart(
+        "Calibration",
+        {name: list(map(point, nominal, held)) for name, held in observed.items()},
+        [(point(share, 0)[0], f"{share:.0%}") for share in shares],
+        [(point(0, share)[1], f"{share:.0%}") for share in shares],
+    )
 
 
 def read_series(file: epath.Path) -> dict[str, np.ndarray]:

@@ -43,10 +43,11 @@ def frechet_distance(a: Moments, b: Moments) -> float:
     return max(float(distance), 0.0)
 
 
-def kernel_distance(a: Float[np.ndarray, "n d"], b: Float[np.ndarray, "m d"]) -> float:
+def kernel_distance(a: Float[np.ndarray, "n d"], b: Float[np.ndarray, "m d"], paired: bool = False) -> float:
     """KID: the unbiased estimate of squared MMD under the kernel (x.y / d + 1)^3. It can be negative.
 
-    It uses every pair, which is the value that averaging over random subsets converges to.
+    It uses every pair, which is the value that averaging over random subsets converges to. If the
+    sets are `paired` row by row, those pairs are left out: an output is not independent of its own target.
     """
     a, b = a.astype(np.float64), b.astype(np.float64)
 
@@ -56,7 +57,8 @@ def kernel_distance(a: Float[np.ndarray, "n d"], b: Float[np.ndarray, "m d"]) ->
     def total(x: np.ndarray, y: np.ndarray) -> float:
         return sum(kernel(x[start : start + 512] @ y.T).sum() for start in range(0, len(x), 512))
 
-    def within(x: np.ndarray) -> float:
-        return (total(x, x) - kernel(np.square(x).sum(1)).sum()) / (len(x) * (len(x) - 1))
+    def off_diagonal(x: np.ndarray, y: np.ndarray) -> float:
+        return (total(x, y) - kernel((x * y).sum(1)).sum()) / (len(x) * (len(x) - 1))
 
-    return float(within(a) + within(b) - 2 * total(a, b) / (len(a) * len(b)))
+    across = off_diagonal(a, b) if paired else total(a, b) / (len(a) * len(b))
+    return float(off_diagonal(a, a) + off_diagonal(b, b) - 2 * across)

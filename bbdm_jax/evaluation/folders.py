@@ -1,6 +1,5 @@
 """Any tool's folder of outputs, matched to its targets by name."""
 
-import dataclasses
 import posixpath
 import re
 from collections import defaultdict
@@ -11,9 +10,9 @@ from etils import epath
 
 from bbdm_jax.data.pairing.matching import files_by_name
 from bbdm_jax.errors import UserError, listed, log
-from bbdm_jax.evaluation.subjects import Case, References, Subject
+from bbdm_jax.evaluation.cases import Case, Reference, References, Size, in_units, remark_on_place
+from bbdm_jax.evaluation.subjects import Subject, depth
 from bbdm_jax.formats import known
-from bbdm_jax.formats.pixels import Pixels
 from bbdm_jax.formats.scan import Scan
 from bbdm_jax.system import paths
 from bbdm_jax.system.ledger import Ledger
@@ -23,15 +22,8 @@ _SAMPLE = re.compile(r"(.+)/output_(\d+)", re.DOTALL)
 _EXTRAS = ("mean", "spread", "trajectory")  # What `bbdm sample` can write beside the samples.
 _ORIGINAL_TARGETS, _ORIGINAL_SOURCES = "ground_truth", "condition"
 
-
-class Frame(NamedTuple):
-    """One slice of a scan."""
-
-    scan: Scan
-    position: int
-
-    def read(self) -> Pixels:
-        return self.scan.plane(self.position)
+Outputs = dict[str, list[list[Scan]]]
+"""By the input's name: each sample's file, or its files if it has one for each slice."""
 
 
 class OutputFolder(NamedTuple):
@@ -61,8 +53,8 @@ def find_folders(path: str) -> list[OutputFolder]:
     return [OutputFolder(path)]
 
 
-def list_outputs(folder: str) -> dict[str, list[Frame]]:
-    """Each input's samples, from NAME.png or NAME/output_K.png. A volume counts slice by slice."""
+def list_outputs(folder: str) -> Outputs:
+    """Each input's samples, from NAME.png or NAME/output_K.png."""
     if len({record.settings for record in Ledger(folder).standing()}) > 1:
         log.warning(
             "%s mixes outputs of different weights or settings, and its scores will too. "
@@ -80,23 +72,17 @@ def list_outputs(folder: str) -> dict[str, list[Frame]]:
         log.warning("These have one output and a folder of them; the folder counts:%s", listed(both, 3))
     found = single | {name: [files[k] for k in sorted(files)] for name, files in numbered.items()}
 
-    outputs = {}
-    for name, files in found.items():
-        parent, _, leaf = name.rpartition("/")
-        if parent in found and known.stem(leaf) in _EXTRAS:
-            continue
-        first = Scan(files[0])
-        for index in range(first.depth):
-            outputs[first.slice_name(name, index)] = [
-                Frame(Scan(file, first.format), index) for file in files
-            ]
-    return outputs
+    return {
+        name: [[Scan(file)] for file in files]
+        for name, files in found.items()
+        if not (posixpath.dirname(name) in found and known.stem(posixpath.basename(name)) in _EXTRAS)
+    }
 
 
-def match(folder: str, outputs: dict[str, list[Frame]], references: References, partial: bool) -> References:
-    """The references that have outputs. Unless `partial`, every file must have its partner."""
-    names = [references.name(i) for i in range(len(references))]
-    shared = [references.indices[i] for i, name in enumerate(names) if name in outputs]
+def match(folder: str, outputs: Outputs, references: References, partial: bool) -> tuple[Outputs, References]:
+    """The outputs, and the references that have some. Unless `partial`, every file must have its partner."""
+    outputs, names = _joined(outputs, references), [case.name for case in references.cases]
+    shared = [case for case in references.cases if case.name in outputs]
     if not shared:
         raise UserError(
             f"No output in {folder} is named like a target in {references.description}: the first are "
@@ -114,19 +100,26 @@ def match(folder: str, outputs: dict[str, list[Frame]], references: References, 
                 f"{len(shared):,} that match.{listed(lonely)}"
             )
         if lonely:
-            log.warning("%d %s, and are left out.", len(lonely), problem)
-    return dataclasses.replace(references, indices=shared)
+            references = references.keeping(shared, f"{len(lonely):,} {problem}, and are left out.")
+    return outputs, references
+
+
+def _joined(outputs: Outputs, references: References) -> Outputs:
+    """With a volume that has a file for each slice, as NAME/slice_0000.tif, under its own name."""
+    outputs = dict(outputs)
+    for case in references.cases:
+        names = [references.examples.name(i) for i in case.span]
+        if case.name not in outputs and all(name in outputs for name in names):
+            samples = zip(*(outputs.pop(name) for name in names), strict=False)
+            outputs[case.name] = [[scan for (scan,) in sample] for sample in samples]
+    return outputs
 
 
 def saved(
-    folder: OutputFolder,
-    outputs: dict[str, list[Frame]],
-    references: References,
-    label: str,
-    samples: int | None,
+    folder: OutputFolder, outputs: Outputs, references: References, label: str, samples: int | None
 ) -> Subject:
     """The first `samples` outputs of each input, by default all. Targets are resized to their size."""
-    counts = {len(outputs[references.name(i)]): references.name(i) for i in range(len(references))}
+    counts = {len(outputs[case.name]): case.name for case in references.cases}
     fewest, most = min(counts), max(counts)
     if fewest < (samples or most):
         wanted = f"--samples is {samples}" if samples else f"{counts[most]} has {most}"
@@ -135,18 +128,27 @@ def saved(
             f"Finish sampling, or pass --samples={fewest}."
         )
 
-    def read(position: int) -> Case:
-        frames = outputs[references.name(position)][:samples]
-        drawn = [references.examples.target.to_model(frame.read(), frame.scan.path) for frame in frames]
-        for frame, image in zip(frames, drawn, strict=True):
-            if image.shape != drawn[0].shape:
-                raise UserError(
-                    f"{frame.scan.path} and {frames[0].scan.path} differ in size. Give them one size."
-                )
-        return references.load(position, drawn[0].shape)._replace(outputs=np.stack(drawn))
+    def size(reference: Reference) -> Size:
+        *_, height, width, _ = outputs[reference.name][0][0].header.shape
+        return height, width
 
-    def pair(position: int) -> Case:
-        return references.load(position, outputs[references.name(position)][0].read().shape)
+    def read(reference: Reference) -> Case:
+        files = outputs[reference.name][:samples]
+        first, case = files[0][0], references.load(reference, size(reference))
+        drawn = []
+        for scans in files:
+            for scan in scans:
+                if scan.header.shape[-3:-1] != size(reference):
+                    raise UserError(f"{scan.path} and {first.path} differ in size. Give them one size.")
+            planes = np.concatenate([scan.planes() for scan in scans])
+            if len(planes) != len(reference.span):
+                raise UserError(
+                    f"{scans[0].path} has {len(planes)} slice(s), but its target has {len(reference.span)}. "
+                    "Resample the two onto one grid."
+                )
+            drawn.append(in_units(planes, references.examples.target, scans[0].path, "Outputs", case.remarks))
+        remark_on_place(first, reference, "Outputs", case.remarks)
+        return case._replace(outputs=np.stack([sample[reference.slices] for sample in drawn]))
 
     facts = {"outputs": folder.path, "steps": folder.steps, "seed": None}
-    return Subject(label, references, lambda positions: read_ahead(read, positions), pair, facts)
+    return Subject(label, references, lambda some: read_ahead(read, some, depth(some)), size, facts)

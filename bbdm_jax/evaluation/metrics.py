@@ -1,30 +1,107 @@
 """Which metrics there are, and the networks behind the ones asked for."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
-
-import jax
 
 from bbdm_jax.errors import UserError, log
 from bbdm_jax.system import parallel
 
+LEVELS = 255
+"""Errors are given in this many parts of the data range."""
+
+FAITHFUL, HONEST, REAL = (
+    "How close is it to the truth?",
+    "Does it know how unsure it is?",
+    "Does it look real?",
+)
+
 
 class Metric(NamedTuple):
+    """`ideal` is what the best value is nearest to, if any is best. Without `decimals`, four digits show."""
+
     title: str
-    higher_is_better: bool
-    decimals: int
+    question: str
+    ideal: float | None
+    decimals: int | None
+    meaning: str
+
+    @property
+    def aim(self) -> str:
+        if self.ideal is None:
+            return ""
+        words = {-math.inf: "lower is better", math.inf: "higher is better"}
+        return words.get(self.ideal, f"{self.ideal:g} is honest")
+
+    def badness(self, value: float) -> float:
+        assert self.ideal is not None
+        return -math.copysign(1, self.ideal) * value if math.isinf(self.ideal) else abs(value - self.ideal)
+
+    def text(self, value: float | None, sign: str = "") -> str:
+        form = ".4g" if self.decimals is None else f".{self.decimals}f"
+        return "-" if value is None else f"{value:{sign}{form}}"
 
 
+_LOW, _HIGH = -math.inf, math.inf
 METRICS = {
-    "fid": Metric("FID", False, 2),
-    "kid": Metric("KID", False, 4),
-    "lpips": Metric("LPIPS", False, 4),
-    "diversity": Metric("Diversity", True, 2),
-    "psnr": Metric("PSNR", True, 2),
-    "ssim": Metric("SSIM", True, 4),
-    "mae": Metric("MAE", False, 2),
+    "mae": Metric(
+        "MAE", FAITHFUL, _LOW, 2, "Mean absolute error of one output, in 255ths of the data range."
+    ),
+    "mae_units": Metric(
+        "MAE in the files' units", FAITHFUL, _LOW, None, "The same, in HU, counts or the like."
+    ),
+    "mae_of_mean": Metric(
+        "MAE of the mean", FAITHFUL, _LOW, 2, "The error once an input's samples are averaged, in 255ths."
+    ),
+    "psnr": Metric("PSNR", FAITHFUL, _HIGH, 2, "In decibels. It weighs large errors more than MAE does."),
+    "ssim": Metric("SSIM", FAITHFUL, _HIGH, 4, "Agreement in local structure. 1 is perfect."),
+    "lpips": Metric(
+        "LPIPS", FAITHFUL, _LOW, 4, "The difference as a network trained on photographs sees it."
+    ),
+    "crps": Metric(
+        "CRPS",
+        HONEST,
+        _LOW,
+        2,
+        "The error of the samples as a forecast, in 255ths. For a single answer it equals MAE, so it "
+        "compares models that sample with models that do not.",
+    ),
+    "spread": Metric(
+        "Spread",
+        HONEST,
+        1.0,
+        2,
+        "How much the samples differ, over how wrong their mean is. Under 1 is overconfident.",
+    ),
+    "coverage": Metric(
+        "Coverage", HONEST, 0.9, 3, "The share of true values inside the samples' 90% interval."
+    ),
+    "diversity": Metric("Diversity", HONEST, None, 2, "How much an input's samples differ, in 255ths."),
+    "swd": Metric(
+        "Texture distance (SWD)",
+        REAL,
+        _LOW,
+        3,
+        "Between small patches of outputs and targets, in percent of the range. Blur and noise raise it.",
+    ),
+    "fd_dino": Metric(
+        "DINOv2 distance",
+        REAL,
+        _LOW,
+        1,
+        "Between all outputs and all targets, as the network DINOv2 sees them.",
+    ),
+    "kd_dino": Metric("DINOv2 kernel distance", REAL, _LOW, 2, "The same, without the bias of small sets."),
+    "fid": Metric(
+        "FID", REAL, _LOW, 2, "Between all outputs and all targets, as the network Inception sees them."
+    ),
+    "kid": Metric("KID", REAL, _LOW, 4, "The same, without the bias of small sets."),
 }
+NEED_SAMPLES = ("spread", "coverage", "diversity")
+GAIN_BY_SAMPLES = (*NEED_SAMPLES, "crps", "mae_of_mean")
+NETWORKS = {"lpips": ("lpips",), "dino": ("fd_dino", "kd_dino"), "inception": ("fid", "kid")}
+"""The metrics that each network serves."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,41 +109,35 @@ class Metrics:
     """The metrics asked for. Those whose weights are missing are in `unavailable`, with the cure."""
 
     names: tuple[str, ...]
-    unavailable: dict[str, str]
-    lpips: Any = None
-    inception: Any = None
+    unavailable: dict[str, str] = dataclasses.field(default_factory=dict)
+    networks: dict[str, Any] = dataclasses.field(default_factory=dict)
 
     @property
     def available(self) -> tuple[str, ...]:
         return tuple(name for name in self.names if name not in self.unavailable)
 
+    @property
+    def reported(self) -> tuple[str, ...]:
+        """The error in the files' units comes with `mae`."""
+        along = {"mae_units"} if "mae" in self.names else set()
+        return tuple(name for name in METRICS if name in self.names or name in along)
 
-def load_metrics(
-    names: Sequence[str], read_lpips: Callable[[], Any], read_inception: Callable[[], Any]
-) -> Metrics:
-    """Put the weights for `names`, by default every metric, on this host's devices."""
+
+def load_metrics(names: Sequence[str], loaders: Mapping[str, Callable[[], Any]]) -> Metrics:
+    """Load the networks for `names`, by default every metric. `loaders` has one for each of NETWORKS."""
     if unknown := [name for name in names if name not in METRICS]:
         raise UserError(f"There is no metric {unknown[0]!r}. Choose from {', '.join(METRICS)}.")
-    names = tuple(name for name in METRICS if name in names or not names)
-    unavailable: dict[str, str] = {}
-
-    def load(users: tuple[str, ...], read: Callable[[], Any]) -> Any:
-        wanted = [name for name in users if name in names]
-        if not wanted:
-            return None
+    metrics = Metrics(tuple(name for name in METRICS if name in names or not names))
+    for network, served in NETWORKS.items():
+        if not (wanted := [name for name in served if name in metrics.names]):
+            continue
         try:
             with parallel.failing_together():  # A metric that one host lacks would cover part of the set.
-                weights = read()
+                loaded = loaders[network]()
+            metrics.networks[network] = loaded
         except UserError as problem:
-            unavailable.update(dict.fromkeys(wanted, str(problem)))
-            if len(unavailable) == len(names):
-                raise UserError(" ".join(dict.fromkeys(unavailable.values()))) from None
+            metrics.unavailable.update(dict.fromkeys(wanted, str(problem)))
+            if not metrics.available:
+                raise UserError(" ".join(dict.fromkeys(metrics.unavailable.values()))) from None
             log.warning("Going on without %s. %s", " and ".join(wanted), problem)
-            return None
-        return jax.device_put(weights, parallel.replicated(parallel.local_mesh()))
-
-    return Metrics(names, unavailable, load(("lpips",), read_lpips), load(("fid", "kid"), read_inception))
-
-
-def format_value(name: str, value: float | None) -> str:
-    return "-" if value is None else f"{value:.{METRICS[name].decimals}f}"
+    return metrics

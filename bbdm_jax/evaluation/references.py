@@ -1,5 +1,6 @@
 """Where targets come from: a run's held-out split, a dataset, or a bare folder of images."""
 
+import dataclasses
 import posixpath
 
 import numpy as np
@@ -12,7 +13,7 @@ from bbdm_jax.data.pairing.file_pairs import Entry, FilePairs
 from bbdm_jax.data.pairing.matching import files_by_name
 from bbdm_jax.data.pairs import Dataset, Pairs
 from bbdm_jax.errors import UserError, listed, log
-from bbdm_jax.evaluation.subjects import References
+from bbdm_jax.evaluation.cases import Reference, References
 from bbdm_jax.formats import known
 from bbdm_jax.formats.scan import Scan, read_image
 from bbdm_jax.run.workdir import Run
@@ -23,14 +24,18 @@ DataRange = tuple[float, float]
 _SURVEYED = 8  # Pairs read to learn the channels and the number type.
 
 
-def of_run(run: Run, data: str = "") -> References:
-    """The held-out split of `data`, or else of the run's own data, in the run's value scaling."""
+def of_run(run: Run, data: str, data_range: DataRange | None) -> References:
+    """The held-out split of `data`, or else of the run's own. The range defaults to the run's scaling."""
     try:
-        return _held_out(*run.held_out(data))
+        found = _held_out(*run.held_out(data))
     except UserError as error:
         if data:
             raise
         raise UserError(f"{error}\nThat is the data of {run.path}. Name other pairs with --data.") from error
+    if data_range is None:
+        return found
+    low, high = ((end,) * run.target.channels for end in data_range)
+    return dataclasses.replace(found, scale=dataclasses.replace(run.target, low=low, high=high))
 
 
 def of_dataset(data: str, reverse: bool, data_range: DataRange | None) -> References:
@@ -54,10 +59,11 @@ def of_folder(
         raise UserError(f"{sources} has no source for these targets. Add them:{listed(missing)}")
     entries = [Entry(name, name, source_files[name], file) for name, file in files.items()]
     pairs = FilePairs(entries, None if half == "none" else half, first.format)
-    folder = paths.absolute(targets)
+    folder, examples = paths.absolute(targets), _examples(pairs, data_range)
     return References(
-        _examples(pairs, data_range),
-        range(len(pairs)),
+        examples,
+        _cases(pairs),
+        examples.target,
         split=posixpath.basename(folder),
         description=folder if half == "none" else f"{folder} ({half} halves)",
         has_sources=bool(sources) or half != "none",
@@ -65,9 +71,19 @@ def of_folder(
 
 
 def _held_out(dataset: Dataset, examples: Examples) -> References:
-    if dataset.test_split == "train":
-        log.warning("Nothing is held out, so these are scores on the training pairs.")
-    return References(examples, range(len(examples)), dataset.test_split, dataset.description)
+    split, trained_on = dataset.test_split, "Nothing is held out, so these are scores on the training pairs."
+    cases, validates = _cases(examples.pairs), dataset.test is dataset.validation
+    found = References(examples, cases, examples.target, split, dataset.description, validates=validates)
+    return found.keeping(found.cases, trained_on if split == "train" else "")
+
+
+def _cases(pairs: Pairs) -> list[Reference]:
+    if not isinstance(pairs, FilePairs):
+        return [Reference(pairs.name(i), range(i, i + 1), "") for i in range(len(pairs))]
+    return [
+        Reference(name, span, entry.group, source, Scan(entry.target, source.format))
+        for entry, (name, span, source) in zip(pairs.entries, pairs.wholes(), strict=True)
+    ]
 
 
 def _guess_half(target: str, output_shape: tuple[int, ...]) -> str:

@@ -3,14 +3,29 @@
 import base64
 from collections.abc import Sequence
 from importlib import resources
-from typing import IO
+from typing import IO, NamedTuple
 
 import jinja2
 from etils import epath
 
-from bbdm_jax.evaluation import curves
-from bbdm_jax.evaluation.metrics import METRICS, format_value
-from bbdm_jax.evaluation.results import Result, describe_range, notes, rows
+from bbdm_jax.evaluation import curves, fidelity, gallery, tables
+from bbdm_jax.evaluation.metrics import METRICS
+from bbdm_jax.evaluation.results import Result, columns, notes
+
+_PROCESSES = {
+    "bridge": "a Brownian bridge, which walks from the source to a sampled target",
+    "regression": "a plain U-Net, which gives one answer",
+    "diffusion": "a diffusion model, which walks from noise to a sampled target",
+}
+
+
+class Panel(NamedTuple):
+    """One slice, with the example of each result that shows it. `scale` says `full` in words."""
+
+    choice: gallery.Choice
+    examples: list[tuple[Result, gallery.Example]]
+    full: float
+    scale: str
 
 
 def is_report(file: IO[bytes]) -> bool:
@@ -25,15 +40,84 @@ def render(results: Sequence[Result]) -> bytes:
     )
     environment.filters["base64"] = lambda content: base64.b64encode(content).decode()
     template = resources.files("bbdm_jax.evaluation").joinpath("report.html").read_text("utf-8")
-    workdirs = dict.fromkeys(result.facts["workdir"] for result in results if "workdir" in result.facts)
+    workdirs = dict.fromkeys(result.origin["workdir"] for result in results if "workdir" in result.origin)
+    questions: dict[str, list[str]] = {}
+    for name in results[0].scores.values:
+        if any(result.scores.values[name] is not None for result in results):
+            questions.setdefault(METRICS[name].question, []).append(name)
+    calibrated = [result for result in results if result.scores.calibration]
+    observed = {str(i): result.scores.calibration for i, result in enumerate(calibrated)}
     page = environment.from_string(template).render(
         results=results,
-        rows=list(rows(results)),
-        metrics={name: METRICS[name] for name in results[0].scores.values},
+        columns=list(columns(results)),
+        metrics=METRICS,
+        questions=questions,
+        processes=_PROCESSES,
         notes=notes(results),
+        calibrated=calibrated,
+        calibration=curves.calibration(fidelity.NOMINAL, observed),
+        panels=_panels(results),
         charts=[chart for workdir in workdirs for chart in curves.charts(epath.Path(workdir))],
         frame=curves,
-        format_value=format_value,
-        describe_range=describe_range,
+        tables=tables,
+        gallery=gallery,
+        leads=_leads,
+        verdict=_verdict,
+        honesty=_honesty,
     )
     return page.encode(errors="replace")  # A file's name need not be valid Unicode.
+
+
+def _panels(results: Sequence[Result]) -> list[Panel]:
+    """Results share a panel if they were held against the same truth. A result's panels share a scale."""
+    shared: dict[tuple[gallery.Choice, str], list[tuple[Result, gallery.Example]]] = {}
+    for result in results:
+        truths = {
+            case.name: row.truth
+            for case, row in zip(result.references.cases, result.scores.rows, strict=True)
+        }
+        for example in result.examples:
+            shared.setdefault((example.choice, truths[example.choice.name]), []).append((result, example))
+    panels = []
+    for (choice, _), examples in shared.items():
+        spans = set(examples[0][0].references.span)
+        unit, words = (
+            (1 / spans.pop(), " in the files' units") if len(spans) == 1 else (0.01, "% of the range")
+        )
+        full = gallery.limit([example for result, _ in examples for example in result.examples], unit)
+        panels.append(Panel(choice, examples, full, f"{full / unit:g}{words}"))
+    return panels
+
+
+def _leads(result: Result, name: str, results: Sequence[Result]) -> bool:
+    """Whether it is the best of several that were scored on the same cases, and not all alike."""
+    metric, count = METRICS[name], len(results[0].references)
+    alike = all(len(one.references) == count == one.comparison.shared for one in results if one.comparison)
+    values, own = [one.scores.values[name] for one in results], result.scores.values[name]
+    if not alike or metric.ideal is None or own is None:
+        return False
+    badness = {metric.badness(value) for value in values if value is not None}
+    return len(badness) > 1 and metric.badness(own) == min(badness)
+
+
+def _verdict(name: str, value: float, margin: float | None) -> str:
+    """What a paired difference shows."""
+    if margin is None:
+        return ""
+    if abs(value) <= margin:
+        return "no clear difference"
+    metric = METRICS[name]
+    if metric.ideal is None or abs(metric.ideal) <= 1:
+        return "higher" if value > 0 else "lower"
+    return "better" if metric.badness(value) < 0 else "worse"
+
+
+def _honesty(result: Result) -> str:
+    held = result.scores.values["coverage"]
+    assert held is not None
+    if not any(row.tallies["diversity"][0] for row in result.scores.rows):
+        return "always gives the same answer, so it says nothing of where it may be wrong."
+    words = (
+        "overconfident" if held < 0.85 else "more cautious than it need be" if held > 0.95 else "about right"
+    )
+    return f"has 90% intervals that hold {held:.0%} of the true values: {words}."

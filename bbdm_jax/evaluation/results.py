@@ -1,39 +1,80 @@
-"""One subject's result, and how results read as JSON and as a table."""
+"""One subject's result, how results differ, and how they read as JSON."""
 
 import dataclasses
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
-from bbdm_jax.data.domain import Domain
-from bbdm_jax.errors import aligned
-from bbdm_jax.evaluation.metrics import METRICS, format_value
+from bbdm_jax.evaluation import fidelity, intervals
+from bbdm_jax.evaluation.cases import References
+from bbdm_jax.evaluation.gallery import Example
+from bbdm_jax.evaluation.metrics import METRICS
 from bbdm_jax.evaluation.scoring import Scores
 
 
-@dataclasses.dataclass(frozen=True)
-class Example:
-    """One input's pictures for the report, as PNG files by column title."""
+class Difference(NamedTuple):
+    """One result's score less another's. `margin` is half its interval, if there is one."""
 
-    rank: str
-    name: str
     value: float
-    pictures: dict[str, bytes]
+    margin: float | None
+
+
+class Comparison(NamedTuple):
+    """Differences from the result labelled `against`, on the cases that both were held against."""
+
+    against: str
+    shared: int
+    differences: dict[str, Difference]
 
 
 @dataclasses.dataclass(frozen=True)
 class Result:
+    """`asked` are the metrics that were asked for by name, and `origin` says where the outputs came from."""
+
     label: str
+    references: References
     scores: Scores
-    facts: dict[str, Any]  # split, data, count, size, samples, steps, seed, data_range, ...
+    asked: tuple[str, ...]
+    origin: dict[str, Any]
+    warnings: tuple[str, ...]
     baselines: dict[str, "Result"] = dataclasses.field(default_factory=dict)
-    ranked_by: str = ""
+    comparison: Comparison | None = None
     examples: Sequence[Example] = ()
 
+    @property
+    def facts(self) -> dict[str, Any]:
+        references, scale = self.references, self.references.scale
+        ranges = [[low, high] for low, high in zip(scale.low, scale.high, strict=True)]
+        return {
+            "data": references.description,
+            "split": references.split,
+            "count": len(references),
+            "slices": sum(len(case.span) for case in references.cases),
+            "groups": len({case.group for case in references.cases}),
+            "grouped_by": references.grouped_by or None,
+            "mask": references.masks or None,
+            "size": self.scores.size,
+            "samples": self.scores.samples,
+            "data_range": ranges[0] if all(one == ranges[0] for one in ranges) else ranges,
+            **self.origin,
+        }
 
-def data_range(domain: Domain) -> list[Any]:
-    """[low, high], or one such pair for each channel if they differ."""
-    ranges = [[low, high] for low, high in zip(domain.low, domain.high, strict=True)]
-    return ranges[0] if all(one == ranges[0] for one in ranges) else ranges
+
+def compared(result: Result, first: Result) -> Comparison:
+    """Case by case, where both had the same truth, mask and data range."""
+
+    def cases(one: Result) -> dict[tuple[str, str], int]:
+        both = zip(one.references.cases, one.scores.rows, strict=True)
+        return {(case.name, row.truth): row.position for case, row in both}
+
+    own, theirs = cases(result), cases(first)
+    shared = [case for case in own if case in theirs]
+    groups, differences = [result.references.cases[own[case]].group for case in shared], {}
+    for name in (name for name in result.scores.ratios if name in first.scores.ratios):
+        ours = result.scores.ratios[name].of([own[case] for case in shared])
+        other = first.scores.ratios[name].of([theirs[case] for case in shared])
+        if (a := ours.value) is not None and (b := other.value) is not None:
+            differences[name] = Difference(a - b, intervals.margin(groups, ours, other))
+    return Comparison(first.label, len(shared), differences)
 
 
 def to_json(results: Sequence[Result]) -> dict[str, Any]:
@@ -41,17 +82,40 @@ def to_json(results: Sequence[Result]) -> dict[str, Any]:
     if len(results) > 1:
         return {"results": [to_json([result]) for result in results]}
     (result,) = results
-    return {
-        **result.scores.values,
+    scores, baselines = result.scores, result.baselines.items()
+    found = {
+        **scores.values,
         "label": result.label,
         **result.facts,
-        "unavailable": result.scores.unavailable,
-        "warnings": result.scores.warnings,
-        "baselines": {key: baseline.scores.values for key, baseline in result.baselines.items()},
+        "confidence": intervals.CONFIDENCE,
+        "intervals": _intervals(scores),
+        "unavailable": scores.unavailable,
+        "warnings": list(result.warnings),
+        "baselines": {key: {n: one.scores.values[n] for n in one.asked} for key, one in baselines},
+        "baseline_intervals": {key: _intervals(one.scores) for key, one in baselines},
     }
+    if scores.calibration:
+        found["calibration"] = {"nominal": fidelity.NOMINAL, "observed": scores.calibration}
+    if comparison := result.comparison:
+        differences = comparison.differences.items()
+        found["difference"] = {
+            "against": comparison.against,
+            "count": comparison.shared,
+            **{name: one.value for name, one in differences},
+            "intervals": {name: _interval(*one) for name, one in differences},
+        }
+    return found
 
 
-def rows(results: Sequence[Result]) -> Iterator[tuple[Result, bool]]:
+def _intervals(scores: Scores) -> dict[str, list[float] | None]:
+    return {name: _interval(scores.values[name], scores.margins.get(name)) for name in scores.ratios}
+
+
+def _interval(value: float | None, margin: float | None) -> list[float] | None:
+    return None if value is None or margin is None else [value - margin, value + margin]
+
+
+def columns(results: Sequence[Result]) -> Iterator[tuple[Result, bool]]:
     """Each result, and whether it is a baseline. A baseline follows the last result that shares it."""
     for i, result in enumerate(results):
         yield result, False
@@ -62,31 +126,25 @@ def rows(results: Sequence[Result]) -> Iterator[tuple[Result, bool]]:
 
 
 def notes(results: Sequence[Result]) -> list[str]:
-    """What a reader must know before trusting the table."""
-    lines = []
+    """What a reader must know before trusting the table. One that holds for some results names them."""
+    whose: dict[str, list[str]] = {}
     for result in results:
-        reasons = result.scores.unavailable
+        reasons, own = result.scores.unavailable, list(result.warnings)
         for reason in dict.fromkeys(reasons.values()):
-            titles = " and ".join(METRICS[name].title for name in reasons if reasons[name] == reason)
-            lines.append(f"{titles} unavailable. {reason}")
-        lines += result.scores.warnings
+            titles = ", ".join(METRICS[name].title for name in reasons if reasons[name] == reason)
+            own.append(f"Unavailable: {titles}. {reason}")
+        for note in own:
+            whose.setdefault(note, []).append(result.label)
+    lines = [note if len(who) == len(results) else f"{', '.join(who)}: {note}" for note, who in whose.items()]
+    facts = [result.facts for result in results]
     for fact in ("data", "count", "size", "samples", "data_range"):
-        if any(result.facts[fact] != results[0].facts[fact] for result in results):
-            lines.append(f"The rows differ in {fact.replace('_', ' ')}, so compare them with care.")
-    return list(dict.fromkeys(lines))
-
-
-def describe_range(result: Result) -> str:
-    span = result.facts["data_range"]
-    return ", ".join(f"{low:g} to {high:g}" for low, high in (span if isinstance(span[0], list) else [span]))
-
-
-def table(results: Sequence[Result]) -> str:
-    names, facts = list(results[0].scores.values), ("split", "count", "size", "samples", "steps", "seed")
-    cells = [["", *names, *facts]]
-    for result, _ in rows(results):
-        values = [format_value(name, result.scores.values[name]) for name in names]
-        known = ["-" if result.facts.get(fact) is None else str(result.facts[fact]) for fact in facts]
-        cells.append([result.label, *values, *known])
-    ranges = "; ".join(dict.fromkeys(map(describe_range, results)))
-    return "\n".join([*aligned(cells), f"Data range: {ranges}. MAE and diversity are in 255ths of it."])
+        if any(own[fact] != facts[0][fact] for own in facts):
+            lines.append(f"The results differ in {fact.replace('_', ' ')}, so compare them with care.")
+    for result in results:
+        if result.comparison and result.comparison.shared < max(len(result.references), facts[0]["count"]):
+            lines.append(
+                f"{result.label} and {results[0].label} were held against the same truth, size and data "
+                f"range in only {result.comparison.shared:,} case(s), and only those are paired. "
+                "--data and --data_range give all results the same."
+            )
+    return lines

@@ -1,21 +1,21 @@
 """The things that get scored: a run's samples, a folder of outputs, and the two baselines."""
 
+import collections
 import dataclasses
 import itertools
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Protocol
 
 import numpy as np
-from jaxtyping import Float
 
-from bbdm_jax.data.domain import Domain
-from bbdm_jax.data.examples import Examples
 from bbdm_jax.errors import UserError
+from bbdm_jax.evaluation.cases import Case, Reference, References, Size, resized
 from bbdm_jax.model import match_channels
 from bbdm_jax.run.workdir import Run
 from bbdm_jax.system.threads import read_ahead
 
 _BATCH_VALUES = 2**24  # Large images are not held a whole batch at a time.
+_TRIED = 4  # Cases on which the better way to copy the source is chosen.
 
 
 class Translating(Protocol):
@@ -30,58 +30,33 @@ class Translating(Protocol):
     def round_trip(self, targets: np.ndarray) -> np.ndarray: ...
 
 
-class Case(NamedTuple):
-    """One input, in the model's range."""
-
-    name: str
-    source: Float[np.ndarray, "h w _"]
-    target: Float[np.ndarray, "h w c"]
-    outputs: Float[np.ndarray, "samples h w c"]
-
-
-@dataclasses.dataclass(frozen=True)
-class References:
-    """The pairs that outputs are held against: those at `indices` of `examples`."""
-
-    examples: Examples
-    indices: Sequence[int]
-    split: str
-    description: str
-    has_sources: bool = True
-
-    def __len__(self) -> int:
-        return len(self.indices)
-
-    def name(self, i: int) -> str:
-        return self.examples.name(self.indices[i])
-
-    def limited(self, limit: int | None) -> "References":
-        """At most `limit` pairs, evenly spaced."""
-        count = min(limit or len(self), len(self))
-        return dataclasses.replace(self, indices=[self.indices[i * len(self) // count] for i in range(count)])
-
-    def load(self, i: int, size: tuple[int, ...] | None = None) -> Case:
-        """A pair with no outputs yet, at `size` or else as translation sees it."""
-        examples = self.examples
-        if size:
-            spec = dataclasses.replace(examples.spec, fit="resize", size=f"{size[0]}x{size[1]}")
-            examples = dataclasses.replace(examples, spec=spec)
-        source, target = examples.load_whole(self.indices[i])
-        return Case(self.name(i), source, as_saved(target, examples.target), np.empty((0, *target.shape)))
-
-
 @dataclasses.dataclass(frozen=True)
 class Subject:
-    """`cases(positions)` streams those of the references, in order, each with its outputs.
+    """`cases(some)` streams those of the references, in order, each with its outputs.
 
-    `pair(position)` is one reference alone, at the size of its outputs. `facts` go into the result.
+    `size(reference)` is that of its outputs; None is the truth's own. `facts` go into the result, and
+    `notes` are what flatters it.
     """
 
     label: str
     references: References
-    cases: Callable[[Sequence[int]], Iterator[Case]]
-    pair: Callable[[int], Case]
+    cases: Callable[[Sequence[Reference]], Iterator[Case]]
+    size: Callable[[Reference], Size | None]
     facts: dict[str, Any] = dataclasses.field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+
+
+def written_size(run: Run) -> Callable[[Reference], Size | None]:
+    """The size at which `bbdm sample` writes. A scan that has a place in space keeps its grid."""
+
+    def size(reference: Reference) -> Size | None:
+        if run.settings.data.fit == "crop":
+            return None
+        if reference.source and reference.is_volume and reference.source.header.geometry:
+            return reference.source.header.shape[-3], reference.source.header.shape[-2]
+        return run.settings.data.shape
+
+    return size
 
 
 def sampled(
@@ -89,55 +64,100 @@ def sampled(
 ) -> Subject:
     """What `bbdm sample` would write with these settings."""
 
-    def translate(batch: list[Case]) -> np.ndarray:
-        sources, names = np.stack([case.source for case in batch]), [case.name for case in batch]
+    def translate(sources: np.ndarray, names: list[str]) -> np.ndarray:
         return translator.translate(sources, names, steps=steps, seed=seed, samples=samples)
 
-    facts = {"workdir": str(translator.run.path), "steps": steps, "seed": seed}
-    cases = _computed(translator, references.load, translate)
-    return Subject(label, references, cases, references.load, facts)
+    run, size = translator.run, written_size(translator.run)
+    facts = {"workdir": str(run.path), "steps": steps, "seed": seed}
+    return Subject(label, references, _computed(translator, references, size, 0, translate), size, facts)
 
 
-def round_trip(translator: Translating, references: References, pair: Callable[[int], Case]) -> Subject:
+def round_trip(
+    translator: Translating, references: References, size: Callable[[Reference], Size | None]
+) -> Subject:
     """The targets, encoded and decoded: the ceiling for a latent model."""
 
-    def decode(batch: list[Case]) -> np.ndarray:
-        return translator.round_trip(np.stack([case.target for case in batch]))[:, None]
+    def decode(targets: np.ndarray, names: list[str]) -> np.ndarray:
+        return translator.round_trip(targets)[:, None]
 
-    return Subject("VQGAN round trip", references, _computed(translator, pair, decode), pair)
+    return Subject("VQGAN round trip", references, _computed(translator, references, size, 1, decode), size)
 
 
 def source_copied(subject: Subject) -> Subject:
-    """The sources given back unchanged, their range and channels mapped onto the targets'."""
+    """The sources as they are, or with their range stretched onto the targets' if that errs less."""
+    references = subject.references
+    source, target = references.examples.source, references.examples.target
 
-    def copy(position: int) -> Case:
-        case = subject.pair(position)
-        outputs = np.asarray(match_channels(case.source[None], case.target.shape[-1]))  # type: ignore[arg-type]
-        return case._replace(outputs=as_saved(outputs, subject.references.examples.target))
+    def copies(reference: Reference) -> tuple[Case, np.ndarray, np.ndarray]:
+        case = references.load(reference, subject.size(reference))
+        given = references.as_given(reference, 0, (case.truth.shape[1], case.truth.shape[2]))
+        plain, stretched = (match_channels(x, target.channels) for x in (source.to_units(given), given))
+        return case, target.as_stored(np.asarray(plain)), target.from_model(np.asarray(stretched))
 
-    return Subject("Source copied", subject.references, lambda some: read_ahead(copy, some), subject.pair)
+    def errors(reference: Reference) -> list[float]:
+        case, *both = copies(reference)
+        return [np.abs(x[case.mask].astype(np.float64) - case.truth[case.mask]).mean() for x in both]
+
+    alike = (source.low, source.high) == (target.low, target.high)
+    better = 1 if alike else np.sum([errors(one) for one in references.limited(_TRIED).cases], 0).argmin()
+
+    def copy(reference: Reference) -> Case:
+        case, *both = copies(reference)
+        return case._replace(outputs=both[better][None])
+
+    return Subject(
+        "Source copied", references, lambda some: read_ahead(copy, some, depth(some)), subject.size
+    )
 
 
-def as_saved(x: Float[np.ndarray, "*shape c"], domain: Domain) -> Float[np.ndarray, "*shape c"]:
-    """Rounded and clipped as a file would be, so that a run scores the same as its saved outputs."""
-    return domain.scale(domain.from_model(x).reshape(-1, *x.shape[-2:])).reshape(x.shape)
+def depth(some: Sequence[Reference]) -> int:
+    """How many cases to read ahead."""
+    return 1 if any(one.is_volume for one in some) else 4
 
 
 def _computed(
-    translator: Translating, pair: Callable[[int], Case], compute: Callable[[list[Case]], np.ndarray]
-) -> Callable[[Sequence[int]], Iterator[Case]]:
-    def cases(positions: Sequence[int]) -> Iterator[Case]:
-        for shape, alike in itertools.groupby(read_ahead(pair, positions), lambda case: case.target.shape):
-            size = translator.batch_size
-            if translator.run.settings.data.fit == "crop":
-                size = min(size, max(1, _BATCH_VALUES // int(np.prod(shape))))
-            while batch := list(itertools.islice(alike, size)):
-                for case, outputs in zip(batch, compute(batch), strict=True):
+    translator: Translating,
+    references: References,
+    size: Callable[[Reference], Size | None],
+    side: int,
+    compute: Callable[[np.ndarray, list[str]], np.ndarray],
+) -> Callable[[Sequence[Reference]], Iterator[Case]]:
+    """Cases whose outputs `compute` makes of one side's slices. A batch of slices may span several cases."""
+    run = translator.run
+
+    def read(reference: Reference) -> tuple[Case, np.ndarray]:
+        return references.load(reference, size(reference)), references.as_given(reference, side)
+
+    def results(slices: Iterator[tuple[str, np.ndarray]]) -> Iterator[np.ndarray]:
+        for shape, alike in itertools.groupby(slices, lambda named: named[1].shape):
+            rows = translator.batch_size
+            if run.settings.data.fit == "crop":
+                rows = min(rows, max(1, _BATCH_VALUES // int(np.prod(shape))))
+            while batch := dict(itertools.islice(alike, rows)):
+                for name, outputs in zip(batch, compute(np.stack([*batch.values()]), [*batch]), strict=True):
                     if not np.isfinite(outputs).all():
                         raise UserError(
-                            f"The output of {translator.run.path} for {case.name} is not finite. "
+                            f"The output of {run.path} for {name} is not finite. "
                             "Check that its training did not diverge."
                         )
-                    yield case._replace(outputs=as_saved(outputs, translator.run.target))
+                    yield outputs
+
+    def as_saved(outputs: np.ndarray, case: Case) -> np.ndarray:
+        return run.target.from_model(resized(outputs, case.truth.shape[1:3], run.target.labels))
+
+    def cases(some: Sequence[Reference]) -> Iterator[Case]:
+        begun: collections.deque[Case] = collections.deque()
+
+        def slices() -> Iterator[tuple[str, np.ndarray]]:
+            for case, given in read_ahead(read, some, depth(some)):
+                begun.append(case)
+                pairs = case.reference.span[case.reference.slices]
+                yield from zip(map(references.examples.name, pairs), given, strict=True)
+
+        made = results(slices())
+        for first in made:
+            case = begun.popleft()
+            own = itertools.chain([first], itertools.islice(made, len(case.truth) - 1))
+            yield case._replace(outputs=np.stack([as_saved(outputs, case) for outputs in own], axis=1))
 
     return cases

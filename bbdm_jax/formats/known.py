@@ -16,7 +16,7 @@ _MODULES = ("png", "pillow", "tiff", "npy", "nifti")
 FORMATS: dict[str, Format] = {
     one.name: one for name in _MODULES for one in importlib.import_module(f"bbdm_jax.formats.{name}").FORMATS
 }
-PICTURE, ANY_IMAGE = FORMATS["png"], FORMATS["tiff"]
+PICTURE, ANY_IMAGE, LOSSY = FORMATS["png"], FORMATS["tiff"], FORMATS["jpeg"]
 TITLES = " or ".join(", ".join(one.title for one in FORMATS.values()).rsplit(", ", 1))
 
 _BY_ENDING = {ending: one for one in FORMATS.values() for ending in one.endings}
@@ -48,7 +48,7 @@ def sniff(file: IO[bytes]) -> Format | None:
 
 def is_photo(name: str) -> bool:
     """Whether it is named like the PNG and JPEG files that public datasets ship."""
-    return by_name(name) in (PICTURE, FORMATS["jpeg"]) and not name.startswith(".")
+    return by_name(name) in (PICTURE, LOSSY) and not name.startswith(".")
 
 
 def list_scans(folder: str, what: str = "the path") -> list[str]:

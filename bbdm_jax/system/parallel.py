@@ -148,6 +148,14 @@ def gather(tree: Any) -> Any:
     return jax.tree.map(stack, tree)
 
 
+def gather_rows(rows: np.ndarray) -> np.ndarray:
+    """Every host's rows, however many each has, one host's after another's."""
+    if jax.process_count() == 1:
+        return rows
+    hosts = [np.frombuffer(message, rows.dtype) for message in _exchange(rows.tobytes())]
+    return np.concatenate(hosts).reshape(-1, *rows.shape[1:])
+
+
 def barrier(name: str) -> None:
     """Wait until every host is here."""
     names = gather_objects(name)

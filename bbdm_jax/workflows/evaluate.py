@@ -8,11 +8,15 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 from bbdm_jax.errors import UserError, log
-from bbdm_jax.evaluation import folders, references, report, results, subjects
+from bbdm_jax.evaluation import features, folders, references, report, results, subjects, tables
+from bbdm_jax.evaluation.cases import References
+from bbdm_jax.evaluation.groups import grouped
 from bbdm_jax.evaluation.judge import Judge
-from bbdm_jax.evaluation.metrics import load_metrics
+from bbdm_jax.evaluation.masks import masked
+from bbdm_jax.evaluation.metrics import GAIN_BY_SAMPLES, Metrics, load_metrics
 from bbdm_jax.evaluation.results import Result
 from bbdm_jax.evaluation.subjects import Subject
+from bbdm_jax.interop.dino_weights import load_dino
 from bbdm_jax.interop.inception_weights import load_inception
 from bbdm_jax.model import CodecWeights
 from bbdm_jax.networks.lpips_weights import load_lpips
@@ -41,10 +45,14 @@ class Request:
     sources: str
     half: str | None
     partial: bool
+    mask: str
+    group: str
+    csv: str | None
     json: str
     report: str | None
     lpips_weights: str
     inception_weights: str
+    dino_weights: str
 
 
 def evaluate(asked: Request, show: Callable[[list[Result]], None]) -> list[Result]:
@@ -54,50 +62,78 @@ def evaluate(asked: Request, show: Callable[[list[Result]], None]) -> list[Resul
         log.info("Evaluating %s, the latest run.", asked.workdirs[0])
     for workdir in asked.workdirs:  # Before any weights are downloaded.
         Run.open(workdir)
-    page = asked.report
-    if page is None and not asked.outputs:
-        name = "report" if len(asked.workdirs) == 1 else "comparison"
-        page = os.path.join(asked.workdirs[0], "evaluation", f"{name}.html")
+    page, sheet = _destinations(asked)
     with parallel.failing_together():
-        _check_files(asked.json, page)
+        _check_files(asked.json, page, sheet)
+    # Open all the data first: a mistake in the last should not wait for the first to be sampled.
+    prepared = _saved_outputs(asked) if asked.outputs else []
+    held_out = [] if asked.outputs else [_of_run(asked, workdir) for workdir in asked.workdirs]
 
-    metrics = load_metrics(
-        asked.metrics,
-        lambda: load_lpips(asked.lpips_weights),
-        lambda: load_inception(asked.inception_weights),
-    )
-    judge = Judge(metrics, with_examples=bool(page))
-    scored = _saved_outputs(asked) if asked.outputs else _samples(asked, "diversity" in metrics.available)
-    found = list(itertools.starmap(judge.result, scored))
+    loaders = {
+        "lpips": lambda: features.with_lpips(load_lpips(asked.lpips_weights)),
+        "dino": lambda: features.with_dino(*load_dino(asked.dino_weights)),
+        "inception": lambda: features.with_inception(load_inception(asked.inception_weights)),
+    }
+    metrics = load_metrics(asked.metrics, loaders)
+    judge = Judge(metrics, bool(page), several=max(len(prepared), len(held_out), len(asked.steps)) > 1)
+    found = list(itertools.starmap(judge.result, prepared or _samples(asked, held_out, metrics)))
     if parallel.is_lead():
         show(found)
         if asked.json:
             files.write_json(asked.json, results.to_json(found))
+        if sheet:
+            files.write_atomically(sheet, tables.by_case(found))
+            log.info("Each case's scores: %s", sheet)
         if page:
             files.write_atomically(page, report.render(found))
             log.info("Report: %s", page)
     return found
 
 
-def _samples(asked: Request, diversity: bool) -> Iterator[tuple[Subject, Translator | None]]:
+def _of_run(asked: Request, workdir: str) -> References:
+    return _chosen(asked, references.of_run(Run.open(workdir), asked.data, asked.data_range))
+
+
+def _chosen(asked: Request, pairs: References) -> References:
+    return masked(grouped(pairs, asked.group).limited(asked.limit), asked.mask, asked.partial)
+
+
+def _samples(
+    asked: Request, held_out: list[References], metrics: Metrics
+) -> Iterator[tuple[Subject, Translator | None]]:
     """Each run at each number of steps. One that holds only a VQGAN is scored on its round trip."""
-    samples, checkpoint = asked.samples or (PAPER_SAMPLES if diversity else 1), asked.checkpoint or "latest"
-    # Open every run's data first: a mistake in the last should not wait for the first to be sampled.
-    held_out = [references.of_run(Run.open(one), asked.data).limited(asked.limit) for one in asked.workdirs]
+    samples = asked.samples or (PAPER_SAMPLES if set(GAIN_BY_SAMPLES) & set(metrics.available) else 1)
+    checkpoint = asked.checkpoint or "latest"
     for workdir, pairs, label in zip(asked.workdirs, held_out, _labels(asked.workdirs), strict=True):
         translator = _load(workdir, checkpoint)
-        if translator.run.settings.vqgan.only:
+        run = translator.run
+        notes = _flattery(asked, run, pairs, metrics)
+        if run.settings.vqgan.only:
             if asked.steps:
                 raise UserError(f"{workdir} holds only a VQGAN, which takes no steps. Leave --steps out.")
-            trip = subjects.round_trip(translator, pairs, pairs.load)
-            yield dataclasses.replace(trip, label=f"{label}, round trip", facts={"workdir": workdir}), None
+            trip = subjects.round_trip(translator, pairs, subjects.written_size(run))
+            title = f"{label}, round trip"
+            yield dataclasses.replace(trip, label=title, facts={"workdir": workdir}, notes=notes), None
             continue
-        for count in [translator.check_steps(count) for count in asked.steps] or [translator.default_steps]:
+        for count in dict.fromkeys(map(translator.check_steps, asked.steps or [translator.default_steps])):
             title = f"{label}, {count} step{'s' * (count > 1)}" if len(asked.steps) > 1 else label
             subject = subjects.sampled(
                 translator, pairs, title, steps=count, seed=asked.seed or 0, samples=samples
             )
-            yield dataclasses.replace(subject, facts=subject.facts | {"checkpoint": checkpoint}), translator
+            facts = subject.facts | {"checkpoint": checkpoint, "process": run.settings.process}
+            yield dataclasses.replace(subject, facts=facts, notes=notes), translator
+
+
+def _flattery(asked: Request, run: Run, pairs: References, metrics: Metrics) -> tuple[str, ...]:
+    """The ways in which a run has already met what it is scored by."""
+    vqgan, notes = run.settings.vqgan, []
+    if "lpips" in metrics.available and (vqgan.perceptual if run.vqgan else run.model.process.perceptual):
+        notes.append("Training lowered LPIPS directly, which flatters that score.")
+    if asked.checkpoint == "best" and not asked.data and pairs.validates:
+        notes.append(
+            "The best checkpoint was picked on these same cases, which flatters it. Add a test split."
+        )
+    return tuple(notes)
 
 
 def _saved_outputs(asked: Request) -> list[tuple[Subject, Translator | None]]:
@@ -107,17 +143,17 @@ def _saved_outputs(asked: Request) -> list[tuple[Subject, Translator | None]]:
     for folder, label in zip(found, _labels([folder.path for folder in found]), strict=True):
         outputs = folders.list_outputs(folder.path)
         if run:
-            pairs = references.of_run(run, asked.data)
+            pairs = references.of_run(run, asked.data, asked.data_range)
         elif asked.data:
             pairs = references.of_dataset(asked.data, asked.half == "left", asked.data_range)
         elif targets := asked.targets or folder.targets:
             sources = asked.sources or (folder.sources if paths.absolute(targets) == folder.targets else "")
-            shape = next(iter(outputs.values()))[0].read().shape
+            shape = next(iter(outputs.values()))[0][0].header.shape[-3:]
             pairs = references.of_folder(targets, sources, asked.half or "auto", shape, asked.data_range)
         else:
             raise UserError(f"There is nothing to compare {folder.path} with. Add --targets=DIR.")
-        pairs = folders.match(folder.path, outputs, pairs, asked.partial).limited(asked.limit)
-        subject = folders.saved(folder, outputs, pairs, label, asked.samples)
+        outputs, pairs = folders.match(folder.path, outputs, pairs, asked.partial)
+        subject = folders.saved(folder, outputs, _chosen(asked, pairs), label, asked.samples)
         facts = {"workdir": asked.workdirs[0]} if run else {}
         todo.append(dataclasses.replace(subject, facts=subject.facts | facts))
     translator = _load(asked.workdirs[0], "latest") if run and run.vqgan else None
@@ -131,13 +167,28 @@ def _load(workdir: str, checkpoint: str) -> Translator:
     return Translator.load(workdir, checkpoint=checkpoint)
 
 
-def _check_files(scores: str, page: str | None) -> None:
-    if scores:
-        files.require_replaceable(scores, "--json", files.json_with("label", "baselines"))
-    if page:
-        files.require_replaceable(page, "--report", report.is_report)
-    if scores and page and paths.resolve(scores) == paths.resolve(page):
-        raise UserError(f"--json and --report both name {page}. Give each a file of its own.")
+def _destinations(asked: Request) -> tuple[str, str]:
+    """The report and the CSV file. Either is empty if it is not to be written."""
+    page = asked.report or ""
+    if asked.report is None and not asked.outputs:
+        name = "report" if len(asked.workdirs) == 1 else "comparison"
+        page = os.path.join(asked.workdirs[0], "evaluation", f"{name}.html")
+    beside = page or asked.json
+    return page, beside and f"{posixpath.splitext(beside)[0]}.cases.csv" if asked.csv is None else asked.csv
+
+
+def _check_files(scores: str, page: str, sheet: str) -> None:
+    kinds = {
+        "--json": (scores, files.json_with("label", "baselines")),
+        "--report": (page, report.is_report),
+        "--csv": (sheet, tables.is_by_case),
+    }
+    taken: dict[str, str] = {}
+    for flag, (path, is_ours) in kinds.items():
+        if path:
+            files.require_replaceable(path, flag, is_ours)
+            if (other := taken.setdefault(paths.resolve(path), flag)) != flag:
+                raise UserError(f"{other} and {flag} both name {path}. Give each a file of its own.")
 
 
 def _labels(given: Sequence[str]) -> list[str]:

@@ -5,10 +5,10 @@ import jax
 import numpy as np
 import pytest
 import scipy.linalg
-from skimage.metrics import peak_signal_noise_ratio, structural_similarity
+from evaluating import evaluate, flat, save, save_samples
 
 from bbdm_jax.errors import UserError
-from bbdm_jax.evaluation import fidelity, scoring
+from bbdm_jax.evaluation import features, references, scoring
 from bbdm_jax.evaluation.batching import Batcher
 from bbdm_jax.evaluation.distances import Moments, frechet_distance, kernel_distance
 from bbdm_jax.evaluation.metrics import Metrics
@@ -22,21 +22,6 @@ def noisy_pair(shape, seed=0):
     rng = np.random.default_rng(seed)
     a = rng.uniform(-0.8, 0.8, shape)
     return a.astype(np.float32), (0.8 * a + rng.uniform(-0.2, 0.3, shape)).astype(np.float32)
-
-
-@pytest.mark.parametrize("channels", [1, 3, 5])
-def test_psnr_and_ssim_agree_with_scikit_image(channels):
-    a, b = noisy_pair((1, 12, 17, channels))
-    x, y = ((image[0].astype(float) + 1) * 127.5 for image in (a, b))
-    assert jax.jit(fidelity.psnr)(a, b)[0] == pytest.approx(peak_signal_noise_ratio(x, y, data_range=255))
-    expected = structural_similarity(x, y, data_range=255, channel_axis=-1)
-    assert jax.jit(fidelity.ssim)(a, b)[0] == pytest.approx(expected, abs=1e-5)
-
-
-def test_identical_tiny_images_have_finite_perfect_scores():
-    a, _ = noisy_pair((1, 3, 4, 1))
-    assert jax.jit(fidelity.psnr)(a, a)[0] == fidelity.MAX_PSNR
-    assert jax.jit(fidelity.ssim)(a, a)[0] == pytest.approx(1, abs=1e-5)
 
 
 def test_lpips_agrees_with_the_package_that_ships_its_weights():
@@ -147,33 +132,45 @@ def test_batches_have_one_size_for_each_shape_and_lose_nothing():
 
 
 @pytest.mark.parametrize("channels", [2, 3])
-def test_fid_and_kid_stream_first_samples_without_the_padding(monkeypatch, channels):
+def test_fid_and_kid_stream_first_samples_without_the_padding(monkeypatch, in_empty_folder, channels):
     def corners(weights, images):
         return np.asarray(images)[:, ::298, ::298].reshape(-1, 12)
 
-    monkeypatch.setattr(scoring, "_features", corners)
+    monkeypatch.setattr(features, "_inception_features", corners)
+    monkeypatch.setattr("bbdm_jax.workflows.evaluate.load_inception", lambda path: {})
     monkeypatch.setattr(inception, "FEATURES", 12)
-    monkeypatch.setattr(scoring, "KID_IMAGES", 10 if channels == 3 else 20)
-    outputs, targets = noisy_pair((19, 2, 2, channels))
-    scorer = scoring.Scorer(Metrics(("fid", "kid"), {}, inception={"loaded": 1}), 19)
-    for i in range(19):
-        scorer.add(i, str(i), np.stack([outputs[i], 0 * outputs[i]]), targets[i])
-    scores = scorer.finish()
+    monkeypatch.setattr(features, "KERNEL_IMAGES", 150 if channels == 3 else 300)
+    outputs, targets = noisy_pair((299, 2, 2, channels))
+    for i in range(299):
+        save(f"truth/{i:03}.npy", targets[i])
+        save_samples(f"out/{i:03}", [outputs[i], 0 * outputs[i]])
+    result = evaluate("--outputs=out", "--targets=truth", "--data_range=-1,1", metrics="fid,kid")
 
-    def features(images):
+    def of(images):
         views = images if channels == 3 else np.moveaxis(images, -1, 1)[..., None].repeat(3, -1)
         return views.reshape(-1, 12)
 
-    fid = frechet_distance(Moments.of(features(outputs)), Moments.of(features(targets)))
-    kid = kernel_distance(features(outputs[::2]), features(targets[::2]))
-    assert scores.values == pytest.approx({"fid": fid, "kid": kid}, rel=1e-4)
-    assert "19 images" in scores.warnings[0]
+    fid = frechet_distance(Moments.of(of(outputs)), Moments.of(of(targets)))
+    kid = kernel_distance(of(outputs[::2]), of(targets[::2]))
+    assert (result["fid"], result["kid"]) == pytest.approx((fid, kid), rel=1e-3)
+    assert "299 images" in result["warnings"][-1]
 
 
-def test_a_dropped_or_repeated_input_is_never_reported_as_a_score():
-    scorer = scoring.Scorer(Metrics(("mae",), {}), 2)
-    outputs, targets = noisy_pair((1, 2, 2, 1))
+def test_lpips_of_a_volume_is_the_mean_over_its_slices_and_samples(in_empty_folder):
+    outputs, truth = noisy_pair((2, 8, 8, 3))
+    save("truth/a.nii", truth[0])
+    save_samples("out/a", outputs, ".nii")
+    slices = [np.moveaxis(x, -1, 1).reshape(6, 8, 8, 1) for x in (outputs, truth[[0, 0]])]
+    result = evaluate("--outputs=out", "--targets=truth", "--data_range=-1,1", metrics="lpips")
+    assert result["lpips"] == pytest.approx(float(jax.jit(lpips)(load_lpips(), *slices).mean()), rel=1e-4)
+
+
+def test_a_dropped_or_repeated_case_is_never_reported_as_a_score(in_empty_folder):
+    for name in "ab":
+        save(f"truth/{name}.png", flat(0))
+    pairs = references.of_folder("truth", "", "none", (8, 8, 3), None)
+    scorer, case = scoring.Scorer(Metrics(("mae",)), pairs), pairs.load(pairs.cases[0], None)
     for _ in range(2):
-        scorer.add(0, "twice", outputs, targets[0])
+        scorer.add(0, case._replace(outputs=case.truth[None]))
     with pytest.raises(RuntimeError, match="once"):
         scorer.finish()

@@ -25,6 +25,7 @@ class Entry(NamedTuple):
     name: str
     source: str
     target: str
+    group: str = ""  # The patient, slide or scene, if a list says.
 
 
 class FilePairs:

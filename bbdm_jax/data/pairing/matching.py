@@ -40,6 +40,13 @@ def match(
     ]
 
 
+def partners(names: list[str], others: list[str]) -> dict[str, str]:
+    """The other name of each name that has one, as `match` would pair them."""
+    keys, other_keys = _keys(names, others)
+    by_key = dict(zip(other_keys, others, strict=True))
+    return {name: by_key[key] for name, key in zip(names, keys, strict=True) if key in by_key}
+
+
 def files_by_name(folder: str, flag: str) -> dict[str, str]:
     """The scans under the folder that a flag gave, by relative path without the extension."""
     names = known.list_scans(folder := paths.absolute(folder), flag)

@@ -23,19 +23,20 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_GROUP = re.compile(r"(group|patient|subject|slide|scene)([_\- ]?id)?")
 _FORM = "Write a header row `source,target`, then two image paths a row, relative to the list."
 
 
 def read_pair_list(path: str) -> Layout:
-    """Columns are found by a header (source, target, optionally split), or are the first two."""
+    """Columns are found by a header (source, target, optionally split and group), or are the first two."""
     rows = _rows(_text(path), path)
-    rows, source, target, split = _columns(rows, path)
+    rows, source, target, split, group = _columns(rows, path)
     folder = posixpath.dirname(path)
-    splits: dict[str, list[tuple[str, str, str]]] = {}
+    splits: dict[str, list[Entry]] = {}
     lines: dict[tuple[str, str], int] = {}
     missing = []
     for line, cells in rows:
-        cells = cells + [""] * (max(source, target, split or 0) + 1 - len(cells))
+        cells = cells + [""] * (max(source, target, split or 0, group or 0) + 1 - len(cells))
         if not cells[source] or not cells[target]:
             raise UserError(f"{path}, line {line}: a source or a target is missing. {_FORM}")
         part = "train" if split is None else SPLITS.get(cells[split].lower())
@@ -49,7 +50,8 @@ def read_pair_list(path: str) -> Layout:
             continue
         if lines.setdefault((first, second), line) != line:
             raise UserError(f"{path}, line {line} repeats line {lines[first, second]}. Remove one.")
-        splits.setdefault(part, []).append((first.removeprefix(f"{folder}/"), first, second))
+        key, whose = first.removeprefix(f"{folder}/"), "" if group is None else cells[group]
+        splits.setdefault(part, []).append(Entry(key, "", first, second, whose))
     if missing:
         raise UserError(
             f"{path} names files that do not exist:{listed(missing)}\n"
@@ -60,18 +62,19 @@ def read_pair_list(path: str) -> Layout:
     return Layout({part: name_pairs(found) for part, found in splits.items()}, "a list of pairs")
 
 
-def name_pairs(pairs: list[tuple[str, str, str]]) -> list[Entry]:
-    """Names each (key, source, target) after its source, and after its target too where sources repeat."""
-    sources, targets = (_below_common_folder([pair[side] for pair in pairs]) for side in (1, 2))
+def name_pairs(pairs: list[Entry]) -> list[Entry]:
+    """Names each pair after its source, and after its target too where sources repeat."""
+    sources = _below_common_folder([pair.source for pair in pairs])
+    targets = _below_common_folder([pair.target for pair in pairs])
     counts = Counter(sources)
     entries: dict[str, Entry] = {}
-    for (key, source, target), name, other in zip(pairs, sources, targets, strict=True):
+    for pair, name, other in zip(pairs, sources, targets, strict=True):
         name = name if counts[name] == 1 else f"{name}/{other}"
         if name in entries:
             raise UserError(
-                f"The pairs of {entries[name].target} and {target} would share a name. Rename one."
+                f"The pairs of {entries[name].target} and {pair.target} would share a name. Rename one."
             )
-        entries[name] = Entry(key, name, source, target)
+        entries[name] = pair._replace(name=name)
     return [entries[name] for name in sorted(entries)]
 
 
@@ -118,8 +121,8 @@ def _rows(text: str, path: str) -> list[Row]:
         raise UserError(f"{path} is not a CSV file ({error}). {_FORM}") from error
 
 
-def _columns(rows: list[Row], path: str) -> tuple[list[Row], int, int, int | None]:
-    """The rows of data, and the columns of the source, the target and the split."""
+def _columns(rows: list[Row], path: str) -> tuple[list[Row], int, int, int | None, int | None]:
+    """The rows of data, and the columns of the source, the target, the split and the group."""
     for index, (line, cells) in enumerate(rows):
         heads = [re.sub(r"[_\- ]*(path|file|filename|image)$", "", cell.lower()) for cell in cells]
         for source, target in SIDES:
@@ -128,7 +131,7 @@ def _columns(rows: list[Row], path: str) -> tuple[list[Row], int, int, int | Non
                     raise UserError(f"{path}, line {line}: two columns have the same name. Rename one.")
                 split = heads.index("split") if "split" in heads else None
                 data = [row for row in rows[index + 1 :] if row[1] != cells and not _is_comment(row[1])]
-                return data, heads.index(source), heads.index(target), split
+                return data, heads.index(source), heads.index(target), split, _group_column(heads)
         found = [column for column, cell in enumerate(cells) if known.by_name(cell)]
         if len(found) > 2:
             raise UserError(f"{path}, line {line} holds {len(found)} image paths. {_FORM}")
@@ -143,8 +146,15 @@ def _columns(rows: list[Row], path: str) -> tuple[list[Row], int, int, int | Non
                 found.reverse()
             named = [column for column, cell in enumerate(cells) if cell.lower() in SPLITS]
             split = above.index("split") if "split" in above else next(iter(named), None)
-            return [row for row in rows[index:] if not _is_comment(row[1])], found[0], found[1], split
+            data = [row for row in rows[index:] if not _is_comment(row[1])]
+            return data, found[0], found[1], split, _group_column(above)
     raise UserError(f"{path} lists no pairs. {_FORM}")
+
+
+def _group_column(heads: list[str]) -> int | None:
+    """A patient's or the like wins over `group`, which beside one may mean the arm of a study."""
+    columns = [column for column, head in enumerate(heads) if _GROUP.fullmatch(head)]
+    return min(columns, key=lambda column: heads[column] == "group", default=None)
 
 
 def _is_comment(cells: list[str]) -> bool:

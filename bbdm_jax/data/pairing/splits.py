@@ -67,11 +67,10 @@ def _reversed(entries: list[Entry]) -> list[Entry]:
     """The same entries the other way round, named after their new sources."""
     if entries[0].source == entries[0].target:
         return entries
+    swapped = [one._replace(source=one.target, target=one.source) for one in entries]
     if all(known.stem(entry.source).endswith(f"/{entry.name}") for entry in entries):
         # Keep as many folders in each name as it had.
         names = ["/".join(known.stem(one.target).split("/")[-1 - one.name.count("/") :]) for one in entries]
         if len(set(names)) == len(names):
-            return [
-                Entry(one.key, name, one.target, one.source) for one, name in zip(entries, names, strict=True)
-            ]
-    return pair_list.name_pairs([(entry.key, entry.target, entry.source) for entry in entries])
+            return [one._replace(name=name) for one, name in zip(swapped, names, strict=True)]
+    return pair_list.name_pairs(swapped)

@@ -1,0 +1,180 @@
+"""Cases: whole images or volumes, with their truth in the files' own units."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Real
+
+from bbdm_jax.data import resizing
+from bbdm_jax.data.domain import Domain
+from bbdm_jax.data.examples import Examples
+from bbdm_jax.errors import UserError
+from bbdm_jax.formats import known
+from bbdm_jax.formats.scan import Scan
+
+Stack = Real[np.ndarray, "z h w c"]
+Size = tuple[int, int]
+Remarks = dict[str, str]
+"""What a reader must know of a case: a sentence that can hold for many, and this case's details."""
+
+RESIZED = (
+    "The truth was resized to fit the outputs, so lost detail goes unscored. Only outputs at the truth's "
+    "size are scored on all of it."
+)
+_RESCALED = "were rescaled to the number type that is scored, on a guess at their white."
+_MISPLACED = "lie elsewhere in space than their targets, by their headers. They were compared voxel by voxel."
+
+
+class Reference(NamedTuple):
+    """Where a case is. `span` numbers its pairs, one for each slice. With `only`, it is that slice alone.
+
+    The scans are known if the pairs are files, and `mask` is a file or empty.
+    """
+
+    name: str
+    span: range
+    group: str
+    source: Scan | None = None
+    target: Scan | None = None
+    mask: str = ""
+    only: int | None = None
+
+    @property
+    def slices(self) -> slice:
+        return slice(None) if self.only is None else slice(self.only, self.only + 1)
+
+    @property
+    def is_volume(self) -> bool:
+        return bool(self.target and self.target.is_stack)
+
+
+class Case(NamedTuple):
+    """Nothing in it is scaled or clipped. Without a mask file, the mask is all true."""
+
+    reference: Reference
+    truth: Stack
+    mask: Bool[np.ndarray, "z h w"]
+    remarks: Remarks
+    outputs: Real[np.ndarray, "samples z h w c"]
+
+
+@dataclasses.dataclass(frozen=True)
+class References:
+    """The cases that outputs are held against.
+
+    Attributes:
+        scale: the targets' domain, with the data range as its `low` and `high`.
+        validates: whether training validates on these same cases.
+        grouped_by: what makes a group, in words; empty if each case is its own.
+        masks: where the masks came from, if there are any.
+        notes: what a reader must know of the whole set.
+    """
+
+    examples: Examples
+    cases: Sequence[Reference]
+    scale: Domain
+    split: str
+    description: str
+    has_sources: bool = True
+    validates: bool = False
+    grouped_by: str = ""
+    masks: str = ""
+    notes: tuple[str, ...] = ()
+
+    def __len__(self) -> int:
+        return len(self.cases)
+
+    @property
+    def span(self) -> Float[np.ndarray, " c"]:
+        """The width of each channel's data range."""
+        return np.subtract(self.scale.high, self.scale.low)
+
+    def keeping(self, cases: Sequence[Reference], note: str = "") -> "References":
+        return dataclasses.replace(self, cases=cases, notes=(*self.notes, note) if note else self.notes)
+
+    def limited(self, limit: int | None) -> "References":
+        """At most `limit` cases, evenly spaced."""
+        count = min(limit or len(self), len(self))
+        return self.keeping([self.cases[i * len(self) // count] for i in range(count)])
+
+    def unit(self, values: np.ndarray) -> np.ndarray:
+        """For networks and for the eye: the data range as -1 to 1, and nothing beyond."""
+        return (2 * (values - np.array(self.scale.low)) / self.span - 1).clip(-1, 1).astype(np.float32)
+
+    def load(self, reference: Reference, size: Size | None) -> Case:
+        """A case with no outputs yet, at `size` or else at its own."""
+        domain = self.examples.target
+        remarks: Remarks = {}
+        label = reference.target.path if reference.target else f"the target of {reference.name}"
+        if reference.target and reference.is_volume:
+            planes = reference.target.planes()
+        else:
+            planes = self.examples.pairs.read(reference.span[0])[1][None]
+        truth = in_units(planes, domain, label, "Targets", remarks)
+        mask = np.broadcast_to(True, truth.shape[:3])
+        if reference.mask:
+            mask = read_mask(scan := Scan(reference.mask))
+            if mask.shape != truth.shape[:3] and mask.shape != (len(truth), *(size or ())):
+                raise UserError(
+                    f"The mask {reference.mask} is {_shape(mask)}, but {label} is {_shape(truth)}. "
+                    "Resample the mask onto the target's grid."
+                )
+            remark_on_place(scan, reference, "Masks", remarks)
+        if size and size != truth.shape[1:3]:
+            remarks[RESIZED] = f"{_shape(truth[:1])} to {size[0]}x{size[1]}"
+            truth = resized(truth, size, domain.labels)
+        if mask.shape != truth.shape[:3]:
+            mask = resized(mask[..., None].astype(np.uint8), truth.shape[1:3], True)[..., 0] > 0
+        if not mask.any():
+            raise UserError(f"Nothing of the mask {reference.mask} is left at {_shape(truth)}. Widen it.")
+        truth = truth[reference.slices]
+        return Case(reference, truth, mask[reference.slices], remarks, np.empty((0, *truth.shape)))
+
+    def as_given(
+        self, reference: Reference, side: int, size: Size | None = None
+    ) -> Float[np.ndarray, "z h w c"]:
+        """The source (0) or the target (1) in the model's range: as translation sees it, or at `size`."""
+        examples = self.examples
+        if size:
+            spec = dataclasses.replace(examples.spec, fit="resize", size=f"{size[0]}x{size[1]}")
+            examples = dataclasses.replace(examples, spec=spec)
+        return np.stack([examples.load_whole(i)[side] for i in reference.span[reference.slices]])
+
+
+def in_units(planes: Stack, domain: Domain, label: str, role: str, remarks: Remarks) -> Stack:
+    """With the domain's channels and units. A volume is judged whole, since a slice of it may be blank."""
+    depth, height, width, channels = planes.shape
+    on_its_scale = domain.is_picture and planes.dtype != np.uint16 and 1.05 < planes.max() < 2 * 255
+    if channels == domain.channels and (planes.dtype == domain.dtype or on_its_scale):
+        return planes
+    conformed = domain.conform(planes.reshape(-1, width, channels), label).reshape(depth, height, width, -1)
+    if planes.dtype != domain.dtype and channels <= domain.channels and conformed.max() != planes.max():
+        remarks[f"{role} {_RESCALED}"] = f"{planes.dtype} {planes.max():g} became {conformed.max():g}"
+    return conformed
+
+
+def resized(stack: Stack, size: tuple[int, ...], nearest: bool) -> Stack:
+    """In the same number type, as a file of that size would hold it."""
+    values = np.stack([resizing.resize(plane, (size[0], size[1]), nearest=nearest) for plane in stack])
+    if stack.dtype.kind == "f":
+        return values
+    return np.rint(values).astype(stack.dtype if stack.dtype.itemsize < 4 else np.float32)
+
+
+def read_mask(scan: Scan) -> Bool[np.ndarray, "z h w"]:
+    """Values above 0 are inside. JPEG's noise is not."""
+    return scan.planes().max(-1) > (127 if scan.format is known.LOSSY else 0)
+
+
+def remark_on_place(scan: Scan, reference: Reference, role: str, remarks: Remarks) -> None:
+    if reference.target and reference.is_volume:
+        own, wanted = scan.header.geometry, reference.target.header.geometry
+        if own and wanted and not np.allclose(own.affine, wanted.affine, atol=1e-2):
+            remarks[f"{role} {_MISPLACED}"] = scan.path
+
+
+def _shape(stack: np.ndarray) -> str:
+    depth, height, width = stack.shape[:3]
+    return f"{height}x{width}" + (f" in {depth} slices" if depth > 1 else "")

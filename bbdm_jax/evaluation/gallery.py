@@ -1,0 +1,118 @@
+"""The report's examples: which slices are shown, and their pictures and maps."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from bbdm_jax.data.sheets import encode_thumbnail
+from bbdm_jax.evaluation.cases import References
+from bbdm_jax.evaluation.metrics import METRICS
+from bbdm_jax.evaluation.scoring import Scores
+from bbdm_jax.evaluation.subjects import Subject
+
+Map = Float[np.ndarray, "h w"]
+
+_RANKINGS = ("mae", "psnr", "ssim", "crps", "lpips")  # Cases are ranked by the first there is.
+_PER_RANK, _SAMPLES, _SIDE = 3, 2, 384
+_TOO_LOW, _RIGHT, _TOO_HIGH, _UNSCORED = (33, 80, 172), (255, 255, 255), (178, 24, 43), (200, 200, 200)
+
+
+class Choice(NamedTuple):
+    """One slice of a case, and why it is shown. `place` is empty for an image."""
+
+    rank: str
+    name: str
+    slice: int
+    place: str
+
+
+class Example(NamedTuple):
+    """`given` and `outputs` are PNG files by title. The maps are shares of the range, and NaN where unscored.
+
+    `error` is that of the samples' mean, and `spread` their deviation, each in its largest channel.
+    """
+
+    choice: Choice
+    given: dict[str, bytes]
+    outputs: dict[str, bytes]
+    error: Map
+    spread: Map | None
+
+
+def ranking(scores: Scores) -> str:
+    return next((name for name in _RANKINGS if name in scores.ratios), "")
+
+
+def choose(references: References, scores: Scores, several: bool) -> list[Choice]:
+    """The best, median and worst cases: fewer if `several` subjects share them, or if each has two slices."""
+    cases, order, volumes = references.cases, list(range(len(references))), references.cases[0].is_volume
+    if name := ranking(scores):
+        order.sort(key=lambda i: METRICS[name].badness(scores.of_case(name, i) or 0.0))
+    each = 1 if several or volumes else min(_PER_RANK, max(1, len(order) // 3))
+    middle = (len(order) - each) // 2
+    ranks = {"Best": order[:each], "Median": order[middle : middle + each], "Worst": order[-each:]}
+    if len(order) < 3 or not name:
+        ranks = {"": sorted({order[0], order[middle], order[-1]}, key=order.index)}
+    choices = []
+    for rank, position in ((rank, i) for rank, positions in ranks.items() for i in positions):
+        middle, worst = scores.rows[position].shown
+        for z, why in {middle: "the middle one", worst: "the one with the most error"}.items():
+            choices.append(Choice(rank, cases[position].name, z, f"slice {z}, {why}" if volumes else ""))
+    return choices
+
+
+def examples(subject: Subject, choices: Sequence[Choice]) -> list[Example]:
+    """Of those choices that the subject has. Scoring kept no image, so they are made or read again."""
+    references, shown = subject.references, []
+    by_name = {case.name: case for case in references.cases}
+    choices = [one for one in choices if one.name in by_name and one.slice < len(by_name[one.name].span)]
+    wanted = [by_name[choice.name]._replace(only=choice.slice) for choice in choices]
+
+    def picture(values: np.ndarray) -> bytes:
+        return encode_thumbnail(references.scale.preview(references.unit(values)), _SIDE)
+
+    for choice, case in zip(choices, subject.cases(wanted), strict=True):
+        truth, outputs, given = case.truth[0], case.outputs[:, 0], {}
+        if references.has_sources:
+            source = references.as_given(case.reference, 0, (truth.shape[0], truth.shape[1]))[0]
+            given["Source"] = encode_thumbnail(references.examples.source.preview(source), _SIDE)
+        given["Target"] = picture(truth)
+        varies = bool((outputs != outputs[0]).any())
+        pictures = {"Output": picture(outputs[0])}
+        if varies:
+            pictures = {f"Sample {k}": picture(one) for k, one in enumerate(outputs[:_SAMPLES], 1)}
+            pictures["Mean"] = picture(outputs.mean(0, np.float64))
+        error = _map((outputs.mean(0, np.float64) - truth) / references.span, case.mask[0])
+        spread = _map(outputs.std(0, np.float64, ddof=1) / references.span, case.mask[0]) if varies else None
+        shown.append(Example(choice, given, pictures, error, spread))
+    return shown
+
+
+def limit(shown: Sequence[Example], unit: float) -> float:
+    """A round number of `unit`s, as a share of the range, at which the colours of all these maps are full."""
+    errors = np.abs(np.concatenate([example.error.ravel() for example in shown]))
+    errors = errors[errors > 0]
+    high = float(np.quantile(errors, 0.99) if len(errors) else 0.01) / unit
+    decade = 10.0 ** math.floor(math.log10(high))
+    return round(high / decade) * decade * unit
+
+
+def coloured(values: Map, full: float) -> bytes:
+    """A PNG file: blue below zero, white at it, red above, and grey where nothing is scored."""
+    stops = np.array([_TOO_LOW, _RIGHT, _TOO_HIGH]).T
+    colours = np.stack([np.interp(np.nan_to_num(values), (-full, 0, full), stop) for stop in stops], -1)
+    return encode_thumbnail(np.where(np.isnan(values)[..., None], _UNSCORED, colours).astype(np.uint8), _SIDE)
+
+
+def _map(values: Float[np.ndarray, "h w c"], mask: np.ndarray) -> Map:
+    """Small enough to show. Each block of pixels keeps its largest value, as averaging would hide errors."""
+    step = math.ceil(max(mask.shape) / _SIDE)
+    inside = np.where(mask[..., None], values, np.nan)
+    padded = np.pad(inside, [*((0, -side % step) for side in mask.shape), (0, 0)], "edge")
+    blocks = padded.reshape(len(padded) // step, step, padded.shape[1] // step, -1).swapaxes(1, 2)
+    rows = blocks.reshape(*blocks.shape[:2], -1)
+    largest = np.nan_to_num(np.abs(rows), nan=-1).argmax(-1, keepdims=True)
+    return np.take_along_axis(rows, largest, -1)[..., 0].astype(np.float32)

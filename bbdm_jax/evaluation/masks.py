@@ -1,0 +1,98 @@
+"""Finds each case's mask."""
+
+import dataclasses
+import posixpath
+import re
+
+from etils import epath
+
+from bbdm_jax.data.pairing import matching
+from bbdm_jax.data.pairing.layouts import SPLITS
+from bbdm_jax.errors import UserError, listed
+from bbdm_jax.evaluation.cases import Reference, References, read_mask
+from bbdm_jax.formats import known
+from bbdm_jax.formats.scan import Scan
+from bbdm_jax.system import paths
+from bbdm_jax.system.threads import read_ahead
+
+
+def masked(references: References, place: str, partial: bool) -> References:
+    """With the masks of a folder, a pattern with `*`, or one file for all. Spare masks do no harm.
+
+    A case with no mask, or an empty one, is an error unless `partial`.
+    """
+    if not place:
+        return references
+    place = paths.absolute(place)
+    found = _find(references, place)
+    cases = [one._replace(mask=found[one.name]) for one in references.cases if one.name in found]
+    filled = read_ahead(lambda one: read_mask(Scan(one.mask)).any(), cases)
+    usable = [one for one, anything in zip(cases, filled, strict=True) if anything]
+    names = {one.name for one in usable}
+    others = [
+        f"{one.name}: {f'{found[one.name]} is empty' if one.name in found else 'no mask is named like it'}"
+        for one in references.cases
+        if one.name not in names
+    ]
+    if others and not (partial and usable):
+        leave = f", or pass --partial to score the other {len(usable):,}" if usable else ""
+        raise UserError(
+            f"{len(others):,} case(s) have no usable mask in {place}. Give each a mask of its own name, with "
+            f"values above 0 inside{leave}.{listed(others)}"
+        )
+    note = f"{len(others):,} case(s) are left out for want of a mask ({others[0]})." if others else ""
+    return dataclasses.replace(references.keeping(usable, note), masks=place)
+
+
+def _find(references: References, place: str) -> dict[str, str]:
+    """Each case's file, under the reading of the names that finds the most."""
+    cases = references.cases
+    if epath.Path(place).is_dir():
+        files = matching.files_by_name(place, "--mask")
+    elif paths.exists(place):
+        return {one.name: place for one in cases}
+    elif "*" in place:
+        files = _by_pattern(place)
+    else:
+        raise UserError(
+            f"{place} does not exist. Give --mask a folder of masks, a pattern with *, or a file."
+        )
+    in_split = {
+        name.partition("/")[2]: file
+        for name, file in files.items()
+        if "/" in name and SPLITS.get(name.partition("/")[0].lower()) == references.split
+    }
+    files = in_split or files
+    readings = [[name(one) for one in cases] for name in (lambda one: one.name, _target_name, _folder)]
+    best: dict[str, str] = {}
+    for names in readings:
+        partners = matching.partners(list(dict.fromkeys(names)), list(files))
+        found = {one.name: files[partners[n]] for one, n in zip(cases, names, strict=True) if n in partners}
+        best = max(best, found, key=len)
+    return best
+
+
+def _target_name(case: Reference) -> str:
+    """With as many folders as the case's own name."""
+    parts = known.stem(case.target.path if case.target else case.name).split("/")
+    return "/".join(parts[-1 - case.name.count("/") :])
+
+
+def _folder(case: Reference) -> str:
+    return posixpath.dirname(case.name) or case.name
+
+
+def _by_pattern(pattern: str) -> dict[str, str]:
+    """Files by the parts of their paths that hold a `*`, which stands for anything within one part."""
+    root = pattern[: pattern.index("*")].rpartition("/")[0]
+    parts = pattern[len(root) + 1 :].split("/")
+    expression = re.compile("/".join("[^/]*".join(map(re.escape, part.split("*"))) for part in parts))
+    files: dict[str, str] = {}
+    for path in filter(expression.fullmatch, paths.walk(root)):
+        own = zip(parts, known.stem(path).split("/"), strict=True)
+        name = "/".join(text for part, text in own if "*" in part)
+        if files.setdefault(name, f"{root}/{path}") != f"{root}/{path}":
+            raise UserError(f"{files[name]} and {root}/{path} would both be {name}'s mask. Narrow --mask.")
+    if not files:
+        raise UserError(f"No file matches {pattern}. Check --mask.")
+    return files
