@@ -59,6 +59,10 @@ class Case(NamedTuple):
     remarks: Remarks
     outputs: Real[np.ndarray, "samples z h w c"]
 
+    @property
+    def scored_slices(self) -> list[int]:
+        return np.flatnonzero(self.mask.any((1, 2))).tolist()
+
 
 @dataclasses.dataclass(frozen=True)
 class References:

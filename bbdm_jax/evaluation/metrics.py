@@ -38,9 +38,14 @@ class Metric(NamedTuple):
         assert self.ideal is not None
         return -math.copysign(1, self.ideal) * value if math.isinf(self.ideal) else abs(value - self.ideal)
 
-    def text(self, value: float | None, sign: str = "") -> str:
-        form = ".4g" if self.decimals is None else f".{self.decimals}f"
-        return "-" if value is None else f"{value:{sign}{form}}"
+    def text(self, value: float | None, sign: str = "", like: float | None = None) -> str:
+        """A margin is `like` its value in its number of decimals."""
+        if value is None:
+            return "-"
+        decimals = self.decimals
+        if decimals is None:
+            decimals = max(3 - math.floor(math.log10(abs(like or value or 1))), 0)
+        return f"{value:{sign}.{decimals}f}"
 
 
 _LOW, _HIGH = -math.inf, math.inf

@@ -11,6 +11,7 @@ from etils import epath
 from bbdm_jax.evaluation import curves, fidelity, gallery, tables
 from bbdm_jax.evaluation.metrics import METRICS
 from bbdm_jax.evaluation.results import Result, columns, notes
+from bbdm_jax.evaluation.scoring import background_of
 
 _PROCESSES = {
     "bridge": "a Brownian bridge, which walks from the source to a sampled target",
@@ -46,7 +47,7 @@ def render(results: Sequence[Result]) -> bytes:
         if any(result.scores.values[name] is not None for result in results):
             questions.setdefault(METRICS[name].question, []).append(name)
     calibrated = [result for result in results if result.scores.calibration]
-    observed = {str(i): result.scores.calibration for i, result in enumerate(calibrated)}
+    observed = {str(i): result.scores.calibration for i, result in enumerate(calibrated) if _varies(result)}
     page = environment.from_string(template).render(
         results=results,
         columns=list(columns(results)),
@@ -56,6 +57,7 @@ def render(results: Sequence[Result]) -> bytes:
         notes=notes(results),
         calibrated=calibrated,
         calibration=curves.calibration(fidelity.NOMINAL, observed),
+        background=not results[0].references.masks and background_of(results[0].scores.rows),
         panels=_panels(results),
         charts=[chart for workdir in workdirs for chart in curves.charts(epath.Path(workdir))],
         frame=curves,
@@ -112,12 +114,20 @@ def _verdict(name: str, value: float, margin: float | None) -> str:
     return "better" if metric.badness(value) < 0 else "worse"
 
 
+def _varies(result: Result) -> bool:
+    return any(row.tallies["diversity"][0] for row in result.scores.rows)
+
+
 def _honesty(result: Result) -> str:
-    held = result.scores.values["coverage"]
+    """Coverage counts pixels and spread weighs large errors, so either can show overconfidence."""
+    held, spread = result.scores.values["coverage"], result.scores.values.get("spread")
     assert held is not None
-    if not any(row.tallies["diversity"][0] for row in result.scores.rows):
+    if not _varies(result):
         return "always gives the same answer, so it says nothing of where it may be wrong."
-    words = (
-        "overconfident" if held < 0.85 else "more cautious than it need be" if held > 0.95 else "about right"
-    )
+    if held < 0.85:
+        words = "overconfident"
+    elif spread is not None and spread < 0.85:
+        words = f"enough, but its spread is {spread:.2f}, so it is overconfident where it errs most"
+    else:
+        words = "more cautious than it need be" if held > 0.95 else "about right"
     return f"has 90% intervals that hold {held:.0%} of the true values: {words}."

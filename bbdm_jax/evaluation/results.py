@@ -129,12 +129,13 @@ def notes(results: Sequence[Result]) -> list[str]:
     """What a reader must know before trusting the table. One that holds for some results names them."""
     whose: dict[str, list[str]] = {}
     for result in results:
-        reasons, own = result.scores.unavailable, list(result.warnings)
+        for note in result.warnings:
+            whose.setdefault(note, []).append(result.label)
+    for result in results:
+        reasons = result.scores.unavailable
         for reason in dict.fromkeys(reasons.values()):
             titles = ", ".join(METRICS[name].title for name in reasons if reasons[name] == reason)
-            own.append(f"Unavailable: {titles}. {reason}")
-        for note in own:
-            whose.setdefault(note, []).append(result.label)
+            whose.setdefault(f"Unavailable: {titles}. {reason}", []).append(result.label)
     lines = [note if len(who) == len(results) else f"{', '.join(who)}: {note}" for note, who in whose.items()]
     facts = [result.facts for result in results]
     for fact in ("data", "count", "size", "samples", "data_range"):

@@ -2,7 +2,6 @@
 
 import collections
 import dataclasses
-import hashlib
 import itertools
 import math
 from typing import Any
@@ -15,33 +14,12 @@ from bbdm_jax.evaluation.batching import Batcher
 from bbdm_jax.evaluation.cases import Case, References
 from bbdm_jax.evaluation.features import FeatureSets
 from bbdm_jax.evaluation.intervals import Ratio
-from bbdm_jax.evaluation.metrics import LEVELS, METRICS, NEED_SAMPLES, NETWORKS, Metrics
+from bbdm_jax.evaluation.metrics import METRICS, NEED_SAMPLES, NETWORKS, Metrics
+from bbdm_jax.evaluation.rows import Row, measure
 from bbdm_jax.system import parallel
 
 STABLE_FRECHET_IMAGES = 10_000
 _MUCH_BACKGROUND = 0.2
-
-
-@dataclasses.dataclass(frozen=True)
-class Row:
-    """What is kept of one case.
-
-    Attributes:
-        truth: a hash of all that its outputs were held against. Rows that share it can be paired.
-        tallies: its share of each `Ratio`.
-        covered: the share of its values inside each interval of `fidelity.NOMINAL`.
-        background: the share of its values that are the truth's lowest.
-        shown: the middle one of its scored slices, and the one with the most error.
-    """
-
-    position: int
-    shape: tuple[int, ...]
-    truth: str
-    tallies: dict[str, tuple[float, float]]
-    covered: list[float]
-    background: float
-    shown: tuple[int, int]
-    remarks: dict[str, str]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -83,35 +61,30 @@ class Scorer:
 
     def __init__(self, metrics: Metrics, references: References) -> None:
         self._metrics, self._references = metrics, references
-        *self._starts, self._images = itertools.accumulate((len(c.span) for c in references.cases), initial=0)
-        networks, share = metrics.networks, math.ceil(self._images / jax.process_count())
+        *self._starts, images = itertools.accumulate((len(c.span) for c in references.cases), initial=0)
+        networks, share = metrics.networks, math.ceil(images / jax.process_count())
         self._lpips = Batcher(networks["lpips"], self._record_lpips, share) if "lpips" in networks else None
-        self._sets = {n: FeatureSets(networks[n], self._images) for n in networks if n != "lpips"}
+        self._sets = {n: FeatureSets(networks[n], images) for n in networks if n != "lpips"}
+        self._texture = (
+            texture.PatchSets(len(references), references.span) if "swd" in metrics.names else None
+        )
         self._rows: dict[int, Row] = {}
         self._added: list[int] = []
-        self._patches: list[np.ndarray] = []
 
     def add(self, position: int, case: Case) -> None:
-        span = self._references.span
         self._added.append(position)
-        self._rows[position] = self._measure(position, case)
-        if "swd" in self._metrics.names and min(case.truth.shape[1:3]) >= texture.SMALLEST:
-            count, percent = (
-                math.ceil(texture.PATCHES / len(self._references)),
-                np.repeat(100 / span, texture.AREA),
-            )
-            stacks = (case.truth, *case.outputs[: texture.SAMPLES])
-            patches = [texture.patches(stack, case.mask, count, position) for stack in stacks]
-            self._patches.append(np.stack(patches, axis=1) * percent.astype(np.float32))
-        for z in np.flatnonzero(case.mask.any((1, 2))) if self._metrics.networks else ():
+        self._rows[position] = row = measure(position, case, self._references, "ssim" in self._metrics.names)
+        if self._texture:
+            self._texture.add(position, case.outputs, case.truth, case.mask)
+        for z in case.scored_slices if self._metrics.networks else ():
             outputs, truth = (  # A network cannot be told where to look, so the rest is blanked.
                 np.where(case.mask[z, ..., None], self._references.unit(x), np.float32(-1))
                 for x in (case.outputs[:, z], case.truth[z])
             )
             if self._lpips:
-                self._lpips.add((position, np.count_nonzero(case.mask.any((1, 2)))), outputs, truth)
+                self._lpips.add((position, row.slices), outputs, truth)
             for sets in self._sets.values():
-                sets.add(self._starts[position] + int(z), outputs, truth)
+                sets.add(self._starts[position] + z, outputs, truth)
 
     def finish(self) -> Scores:
         if self._lpips:
@@ -142,42 +115,6 @@ class Scorer:
         values = {name: None if name in unavailable else values[name] for name in reported}
         return Scores(values, margins, ratios, unavailable, self._warnings(rows, values), rows)
 
-    def _measure(self, position: int, case: Case) -> Row:
-        arrays = case.outputs, case.truth, self._references.span, case.mask
-        errors = fidelity.errors(*arrays)
-        means = {
-            "mae": errors.absolute * LEVELS,
-            "mae_units": errors.units,
-            "mae_of_mean": errors.of_mean * LEVELS,
-            "crps": errors.crps * LEVELS,
-            "diversity": errors.deviation * LEVELS,
-            "coverage": errors.covered[fidelity.NOMINAL.index(0.9)],
-        }
-        if "ssim" in self._metrics.names:
-            means["ssim"] = fidelity.ssim(*arrays).mean()
-        tallies = {name: (float(value), 1.0) for name, value in means.items()}
-        decibels = -10 * np.log10(errors.squares[errors.squares > 0])
-        tallies["psnr"] = (float(decibels.mean()), 1.0) if len(decibels) else (0.0, 0.0)
-        tallies["spread"] = (float(errors.expected_square), float(errors.square_of_mean))
-
-        scale, slices, by_slice = self._references.scale, [], []
-        truth = hashlib.sha256(np.array([*scale.low, *scale.high, *case.truth.shape], np.float64).tobytes())
-        for z in np.flatnonzero(case.mask.any((1, 2))):
-            inside = case.truth[z][case.mask[z]].astype(np.float64)
-            truth.update(inside.tobytes())
-            slices.append(int(z))
-            by_slice.append(np.abs((case.outputs[0, z][case.mask[z]] - inside) / arrays[2]).sum())
-        return Row(
-            position=position,
-            shape=case.outputs.shape,
-            truth=truth.hexdigest()[:16],
-            tallies=tallies,
-            covered=errors.covered.tolist(),
-            background=float(np.mean(case.truth == case.truth.min((0, 1, 2)))),
-            shown=(slices[len(slices) // 2], slices[np.argmax(by_slice)]),
-            remarks=case.remarks,
-        )
-
     def _record_lpips(self, keys: list[tuple[int, int]], distances: np.ndarray) -> None:
         for (position, slices), distance in zip(keys, distances, strict=True):
             tallies = self._rows[position].tallies
@@ -186,15 +123,10 @@ class Scorer:
     def _of_sets(self, rows: list[Row], unavailable: dict[str, str]) -> dict[str, Any]:
         """The distances between all outputs and all targets. Those that it cannot give join `unavailable`."""
         values: dict[str, Any] = {}
-        if "swd" in self._metrics.names and min(min(row.shape[2:4]) for row in rows) < texture.SMALLEST:
+        if self._texture and min(min(row.shape[2:4]) for row in rows) < texture.SMALLEST:
             unavailable["swd"] = f"It needs images of at least {texture.SMALLEST}x{texture.SMALLEST}."
-        elif "swd" in self._metrics.names:
-            samples, *_, channels = rows[0].shape
-            none = np.zeros(
-                (0, 1 + min(samples, texture.SAMPLES), texture.BANDS, texture.AREA * channels), np.float32
-            )
-            truth, *outputs = parallel.gather_rows(np.concatenate([none, *self._patches])).swapaxes(0, 1)
-            values["swd"] = float(np.mean([texture.distance(own, truth) for own in outputs]))
+        elif self._texture:
+            values["swd"] = self._texture.finish(rows[0].shape[0])
         for network, sets in self._sets.items():
             if distances := sets.finish():
                 values |= zip(NETWORKS[network], distances, strict=True)
@@ -217,19 +149,25 @@ class Scorer:
                 f"PSNR leaves out {exact:,} case(s) with no error at all, such as blank images: theirs is "
                 "infinite."
             )
-        background = np.mean([row.background for row in rows])
-        if background > _MUCH_BACKGROUND and not references.masks:
+        if (background := background_of(rows)) and not references.masks:
             warnings.append(
                 f"{background:.0%} of the targets is flat background, which is easy to get right and so "
                 "flatters most scores. Pass --mask to score only what matters."
             )
+        images = sum(row.slices for row in rows)
         for biased, unbiased in (NETWORKS["dino"], NETWORKS["inception"]):
-            if values.get(biased) is not None and self._images < STABLE_FRECHET_IMAGES:
+            if values.get(biased) is not None and images < STABLE_FRECHET_IMAGES:
                 warnings.append(
-                    f"{METRICS[biased].title} is biased upwards on {self._images:,} images. Compare it only "
+                    f"{METRICS[biased].title} is biased upwards on {images:,} images. Compare it only "
                     f"with scores on as many images, or use {METRICS[unbiased].title}."
                 )
         return warnings
+
+
+def background_of(rows: list[Row]) -> float:
+    """The share of the targets that is flat background, or 0 if it is too small to matter."""
+    share = float(np.mean([row.background for row in rows]))
+    return share if share > _MUCH_BACKGROUND else 0.0
 
 
 def _ratio(rows: list[Row], name: str) -> Ratio:

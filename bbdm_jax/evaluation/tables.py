@@ -45,12 +45,12 @@ def describe_range(result: Result) -> str:
 
 def describe_intervals(result: Result, sign: str) -> str:
     facts = result.facts
-    units = f"{facts['groups']:,} case(s), taken as independent"
+    units = f"{facts['groups']:,} case(s), taken as independent (if some share a patient, pass --group)"
     if facts["grouped_by"]:
         units = f"{facts['groups']:,} group(s) of cases, by {facts['grouped_by']}"
     if facts["groups"] > 1:
         return f"{sign} gives a {CONFIDENCE:.0%} confidence interval, from resampling {units}."
-    one = f"group, by {facts['grouped_by']}" if facts["grouped_by"] else "case"
+    one = f"group (by {facts['grouped_by']}; --group changes that)" if facts["grouped_by"] else "case"
     return f"There is only one {one}, so there are no confidence intervals: another could rank differently."
 
 
@@ -74,7 +74,7 @@ def is_by_case(file: IO[bytes]) -> bool:
 
 def _cell(name: str, value: float | None, margin: float | None, sign: str = "") -> str:
     metric = METRICS[name]
-    return metric.text(value, sign) + ("" if margin is None else f" +- {metric.text(margin)}")
+    return metric.text(value, sign) + ("" if margin is None else f" +- {metric.text(margin, like=value)}")
 
 
 def _as_text(cell: str) -> str:

@@ -153,7 +153,7 @@ def test_fid_and_kid_stream_first_samples_without_the_padding(monkeypatch, in_em
     fid = frechet_distance(Moments.of(of(outputs)), Moments.of(of(targets)))
     kid = kernel_distance(of(outputs[::2]), of(targets[::2]))
     assert (result["fid"], result["kid"]) == pytest.approx((fid, kid), rel=1e-3)
-    assert "299 images" in result["warnings"][-1]
+    assert "299 images" in result["warnings"][0]
 
 
 def test_lpips_of_a_volume_is_the_mean_over_its_slices_and_samples(in_empty_folder):

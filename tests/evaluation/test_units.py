@@ -106,6 +106,20 @@ def test_blank_slices_do_not_count_as_perfect_cases():
     assert any("80% of the targets is flat background" in warning for warning in result["warnings"])
 
 
+@pytest.mark.parametrize("background", [-1000, 0, 1000])
+def test_a_flat_background_of_any_value_is_pointed_out(background):
+    truth = np.random.default_rng(0).uniform(-1000, 1000, (20, 20, 2))
+    truth[:12] = background
+    save("truth/a.npy", truth)
+    save_samples("out/a", [truth - 1, truth + 1])
+    save("mask.npy", np.ones((20, 20)))
+    assert (
+        "60% of the targets" in evaluate(*FOLDERS, "--report=report.html", metrics="coverage")["warnings"][0]
+    )
+    assert "The background flatters" in Path("report.html").read_text()
+    assert not evaluate(*FOLDERS, "--mask=mask.npy")["warnings"]
+
+
 def test_blank_images_do_not_lift_psnr_either():
     save("truth/blank.png", flat(0))
     save("out/blank.png", flat(0))

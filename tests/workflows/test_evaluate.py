@@ -231,6 +231,17 @@ def test_the_report_shows_a_volumes_middle_and_worst_slices_and_its_calibration(
     assert np.abs(honest[:, 1] - ideal).max() < 3 < (narrow[:, 1] - ideal).min()
 
 
+def test_good_coverage_does_not_hide_overconfidence_in_a_few_large_errors():
+    truth, *samples = np.random.default_rng(0).normal(size=(5, 50, 50))
+    truth[0] += 20
+    save("truth/a.npy", truth)
+    save_samples("out/a", samples)
+    result = evaluate("--outputs=out", "--targets=truth", "--report=report.html", metrics="coverage,spread")
+    assert result["coverage"] > 0.85 and "overconfident where it errs most" in " ".join(
+        Page("report.html").text
+    )
+
+
 def test_the_help_names_every_metric():
     assert command.METRICS.split(", ") == list(METRICS)
 

@@ -1,0 +1,85 @@
+"""What is kept of a case once it has been measured."""
+
+import dataclasses
+import hashlib
+
+import numpy as np
+
+from bbdm_jax.evaluation import fidelity
+from bbdm_jax.evaluation.cases import Case, References
+from bbdm_jax.evaluation.metrics import LEVELS
+
+_SURVEYED = 20_000  # Pixels in which the background is looked for.
+
+
+@dataclasses.dataclass(frozen=True)
+class Row:
+    """It goes from host to host as JSON.
+
+    Attributes:
+        shape: of the outputs: samples, slices, height, width and channels.
+        truth: a hash of all that they were held against. Rows that share it can be paired.
+        tallies: for each metric, this case's part above and below the line of its `Ratio`.
+        covered: the share of its values inside each interval of `fidelity.NOMINAL`.
+        background: the share of the truth's pixels that have its commonest value.
+        slices: how many hold any of the mask.
+        shown: the middle one of those, and the one with the most error.
+    """
+
+    position: int
+    shape: tuple[int, ...]
+    truth: str
+    tallies: dict[str, tuple[float, float]]
+    covered: list[float]
+    background: float
+    slices: int
+    shown: tuple[int, int]
+    remarks: dict[str, str]
+
+
+def measure(position: int, case: Case, references: References, with_ssim: bool) -> Row:
+    """With every metric of single cases that needs no network."""
+    span, scale = references.span, references.scale
+    errors = fidelity.errors(case.outputs, case.truth, span, case.mask)
+    means = {
+        "mae": errors.absolute * LEVELS,
+        "mae_units": errors.units,
+        "mae_of_mean": errors.of_mean * LEVELS,
+        "crps": errors.crps * LEVELS,
+        "diversity": errors.deviation * LEVELS,
+        "coverage": errors.covered[fidelity.NOMINAL.index(0.9)],
+    }
+    if with_ssim:
+        means["ssim"] = fidelity.ssim(case.outputs, case.truth, span, case.mask).mean()
+    tallies = {name: (float(value), 1.0) for name, value in means.items()}
+    decibels = -10 * np.log10(errors.squares[errors.squares > 0])
+    tallies["psnr"] = (float(decibels.mean()), 1.0) if len(decibels) else (0.0, 0.0)
+    tallies["spread"] = (float(errors.expected_square), float(errors.square_of_mean))
+
+    truth = hashlib.sha256(np.array([*scale.low, *scale.high, *case.truth.shape], np.float64).tobytes())
+    slices, by_slice = case.scored_slices, []
+    for z in slices:
+        inside = case.truth[z][case.mask[z]].astype(np.float64)
+        truth.update(inside.tobytes())
+        by_slice.append(np.abs((case.outputs[0, z][case.mask[z]] - inside) / span).sum())
+    return Row(
+        position=position,
+        shape=case.outputs.shape,
+        truth=truth.hexdigest()[:16],
+        tallies=tallies,
+        covered=errors.covered.tolist(),
+        background=_background(case.truth),
+        slices=len(slices),
+        shown=(slices[len(slices) // 2], slices[np.argmax(by_slice)]),
+        remarks=case.remarks,
+    )
+
+
+def _background(truth: np.ndarray) -> float:
+    pixels = truth.reshape(-1, truth.shape[-1])
+    if len(pixels) > _SURVEYED:
+        pixels = pixels[np.random.default_rng(0).integers(len(pixels), size=_SURVEYED)]
+    whole = np.ascontiguousarray(pixels).view(
+        f"V{pixels[0].nbytes}"
+    )  # All of a pixel's channels as one value.
+    return float((np.unique(whole, return_counts=True)[1].max() - 1) / max(len(pixels) - 1, 1))
