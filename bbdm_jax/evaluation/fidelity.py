@@ -53,9 +53,8 @@ class Errors(NamedTuple):
 def errors(outputs: Outputs, truth: Truth, span: Span, mask: Mask) -> Errors:
     count, channels = len(outputs), len(span)
     freedom = max(count - 1, 1)
-    ranks = (2 * np.arange(count) - count + 1) / (
-        count * freedom
-    )  # Sorted, these weigh all pairs' distances.
+    # With these weights, sorted samples add up to half the mean distance between two of them.
+    ranks = (2 * np.arange(count) - count + 1) / (count * freedom)
     widths = special.stdtrit(freedom, (1 + np.array(NOMINAL)) / 2)
     x, y, inside = outputs.reshape(count, -1, channels), truth.reshape(-1, channels), mask.ravel()
     parts = []

@@ -48,7 +48,7 @@ def test_the_real_weights_give_the_distances_that_transformers_gave():
         pytest.skip("Hugging Face cannot be reached")
     write_pictures()
     result = evaluate(*FOLDERS, metrics="fd_dino,kd_dino")
-    assert (result["fd_dino"], result["kd_dino"]) == pytest.approx((1750.025, 323.808), rel=1e-3)
+    assert (result["fd_dino"], result["kd_dino"]) == pytest.approx((1750.0248, 323.80765), rel=3e-5)
     assert result["dino_model"] == "facebook/dinov2-small"
 
 
