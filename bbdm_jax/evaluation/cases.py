@@ -24,6 +24,7 @@ RESIZED = (
     "size are scored on all of it."
 )
 _RESCALED = "were rescaled to the number type that is scored, on a guess at their white."
+_ALL_INSIDE = "A mask leaves nothing out. Its outside must be 0: black, and not white or transparent."
 _MISPLACED = "lie elsewhere in space than their targets, by their headers. They were compared voxel by voxel."
 
 
@@ -126,6 +127,8 @@ class References:
                     "Resample the mask onto the target's grid."
                 )
             remark_on_place(scan, reference, "Masks", remarks)
+            if mask.all():
+                remarks[_ALL_INSIDE] = reference.mask
         if size and size != truth.shape[1:3]:
             remarks[RESIZED] = f"{_shape(truth[:1])} to {size[0]}x{size[1]}"
             truth = resized(truth, size, domain.labels)

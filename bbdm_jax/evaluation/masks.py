@@ -41,7 +41,16 @@ def masked(references: References, place: str, partial: bool) -> References:
             f"values above 0 inside{leave}.{listed(others)}"
         )
     note = f"{len(others):,} case(s) are left out for want of a mask ({others[0]})." if others else ""
-    return dataclasses.replace(references.keeping(usable, note), masks=place)
+    references = references.keeping(usable, note)
+    guessed = [one for one in usable if one.mask != place and not _is_named_after(one)]
+    if guessed:
+        note = f"Masks were matched by parts of their names, as {guessed[0].mask} to {guessed[0].name}."
+        references = references.keeping(usable, note)
+    return dataclasses.replace(references, masks=place)
+
+
+def _is_named_after(case: Reference) -> bool:
+    return any(f"/{name}" in case.mask for name in (case.name, _target_name(case), _folder(case)))
 
 
 def _find(references: References, place: str) -> dict[str, str]:

@@ -79,7 +79,6 @@ def _background(truth: np.ndarray) -> float:
     pixels = truth.reshape(-1, truth.shape[-1])
     if len(pixels) > _SURVEYED:
         pixels = pixels[np.random.default_rng(0).integers(len(pixels), size=_SURVEYED)]
-    whole = np.ascontiguousarray(pixels).view(
-        f"V{pixels[0].nbytes}"
-    )  # All of a pixel's channels as one value.
+    # All of a pixel's channels as one value.
+    whole = np.ascontiguousarray(pixels).view(f"V{pixels[0].nbytes}")
     return float((np.unique(whole, return_counts=True)[1].max() - 1) / max(len(pixels) - 1, 1))

@@ -112,7 +112,7 @@ def test_a_flat_background_of_any_value_is_pointed_out(background):
     truth[:12] = background
     save("truth/a.npy", truth)
     save_samples("out/a", [truth - 1, truth + 1])
-    save("mask.npy", np.ones((20, 20)))
+    save("mask.npy", np.tri(20))
     assert (
         "60% of the targets" in evaluate(*FOLDERS, "--report=report.html", metrics="coverage")["warnings"][0]
     )
@@ -274,6 +274,16 @@ def test_masks_follow_splits_and_patients_folders(halves):
     for split in ("train", "val"):
         Path(f"m/{split}/p/mask.png").rename(f"m/{split}/p/a.png")
     assert evaluate("--outputs=made", "--data=data", "--mask=m")["mae"] == pytest.approx(10)
+
+
+def test_a_mask_that_may_not_be_what_was_meant_is_pointed_out(halves):
+    for name in ("p1_ct", "p2_ct"):
+        save(f"named/{name}_mask.png", halves)
+        save(f"guessed/{name[:2]}_mr.png", halves)
+    assert "Mask" not in str(evaluate(*FOLDERS, "--mask=named")["warnings"])
+    assert "guessed/p1_mr.png to p1_ct" in evaluate(*FOLDERS, "--mask=guessed")["warnings"][0]
+    Image.fromarray(255 * halves.repeat(4, -1)).save("transparent.png")
+    assert "leaves nothing out" in evaluate(*FOLDERS, "--mask=transparent.png")["warnings"][0]
 
 
 def test_a_jpeg_masks_noise_is_outside(halves):
