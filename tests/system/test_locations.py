@@ -16,7 +16,7 @@ from bbdm_jax.training import latents
 from bbdm_jax.workflows import train as trainer
 
 RELEASED = Path(__file__).parents[1] / "released" / "format1"
-NOT_PATHS = ("coordinator", "metrics", "steps", "data_range", "topology", "channels")
+NOT_PATHS = ("coordinator", "metrics", "steps", "data_range", "topology", "channels", "group")
 REQUIRED = {"convert": ["--checkpoint=a", "--original_config=b", "--workdir=c"], "distill": ["--output=a"]}
 
 

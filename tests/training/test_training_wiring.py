@@ -233,11 +233,17 @@ CHOICES = {
     "precision": "bfloat16",
     "bridge.schedule": "linear",
     "bridge.objective": "grad",
+    "diffusion.schedule": "cosine",
+    "diffusion.objective": "noise",
     "train.loss": "l1",
     "optimizer.name": "muon",
     "optimizer.schedule": "constant",
 }
-NEEDS = {"plateau": {"optimizer.schedule": "plateau"}, "distill": {"distill.enabled": True}}
+NEEDS = {
+    "plateau": {"optimizer.schedule": "plateau"},
+    "distill": {"distill.enabled": True},
+    "diffusion": {"process": "diffusion", "diffusion.schedule": "linear"},
+}
 ELSEWHERE = [
     f"train.{key}" for key in ("remat", "log_every", "checkpoint_every", "max_bad_steps", "previews")
 ]
