@@ -1,7 +1,7 @@
 """A whole model: the codec that maps images to latents, the U-Net, and the process that it follows."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -10,11 +10,13 @@ from jaxtyping import Array, Float, Int
 
 from bbdm_jax.config.rules import compute_type
 from bbdm_jax.config.schema import Settings
+from bbdm_jax.networks.cascade import Cascade, CascadeSpec
 from bbdm_jax.networks.layers import halve, pad_to_multiple
 from bbdm_jax.networks.params import Params, bind
 from bbdm_jax.networks.precision import products_for
 from bbdm_jax.networks.unet import UNetSpec
 from bbdm_jax.networks.vqgan import VQGANSpec
+from bbdm_jax.processes.cascade import CascadeProcess, Draws, Guess
 from bbdm_jax.processes.choice import process_of
 from bbdm_jax.processes.process import Network, Process
 
@@ -104,12 +106,14 @@ class Model:
     Attributes:
         source_input: what the U-Net sees of the source: `none`, `concat` (its latent, or its pixels),
             or `rescaler` (the image halved down to the latent's size, as in the original).
+        depth: the slices in a source, one after the other in its channels. The first is its own.
     """
 
     process: Process
     unet: UNetSpec
     codec: Codec
     source_input: str
+    depth: int = 1
 
     def source_arrays(self, vqgan: Params, images: Float[Array, "n h w c"]) -> dict[str, Array]:
         """All that frozen weights make of source images, which is what the latent cache holds."""
@@ -124,7 +128,8 @@ class Model:
     def encoded(self, statistics: Params, arrays: dict[str, Array]) -> Encoded:
         source = standardise(statistics, "source", arrays["source"])
         context = source if self.source_input == "concat" else arrays.get("halved")
-        return Encoded(match_channels(source, self.unet.channels), context)
+        own = source[..., : source.shape[-1] // self.depth]
+        return Encoded(match_channels(own, self.unet.channels), context)
 
     def encode_source(self, weights: CodecWeights, images: Float[Array, "n h w c"]) -> Encoded:
         return self.encoded(weights.statistics, self.source_arrays(weights.vqgan, images))
@@ -147,22 +152,48 @@ class Model:
         """The predicted target."""
         return self.process.denoise(self.network(params, encoded), x, index, encoded.source)
 
+    @property
+    def cascade(self) -> CascadeProcess:
+        """The process, if it `estimates`. Only such a model can `guess` and `draw`."""
+        assert isinstance(self.process, CascadeProcess)
+        return self.process
+
+    def guess(self, params: Params, source: Float[Array, "n h w k"]) -> Guess:
+        estimator = cast(Cascade, bind(self.unet, params)).estimator
+        with products_for(self.codec.dtype):
+            return Guess.of(estimator(source, jnp.zeros(1), None, self.codec.dtype))
+
+    def draw(
+        self, params: Params, x: Array, index: Array, source: Array, guess: Guess, noise: Draws
+    ) -> Draws:
+        """A residual for each field of `noise`, from the posterior at x."""
+        drawer = cast(Cascade, bind(self.unet, params)).drawer
+        context = jnp.concatenate([source, guess.shown()], -1)
+
+        def call(shown: Array, index: Array, noise: Draws) -> Array:
+            with products_for(self.codec.dtype):
+                return drawer.draw(shown, index.reshape(-1), context, noise, self.codec.dtype)
+
+        return self.cascade.draw(call, x, index, noise)
+
 
 def model_of(
     settings: Settings, source_channels: int, target_channels: int, vqgan: VQGANSpec | None
 ) -> Model:
     """The model of settings that leave nothing open. Every channel count is derived here."""
     codec = Codec(vqgan, settings.vqgan.before_quant_conv, compute_type(settings, jax.default_backend()))
-    source = settings.model.source
-    context = {"none": 0, "concat": codec.latent_channels(source_channels), "rescaler": source_channels}
-    unet = UNetSpec(
+    source, depth = settings.model.source, max(settings.data.depth, 1)
+    process = process_of(settings, vqgan is not None)
+    concatenated = depth * codec.latent_channels(source_channels)
+    context = {"none": 0, "concat": concatenated, "rescaler": source_channels}
+    unet = (CascadeSpec if process.estimates else UNetSpec)(
         channels=codec.latent_channels(target_channels),
         context_channels=context[source],
         context_projection=settings.model.rescaler_channels if source == "rescaler" else 0,
         remat=settings.train.remat,
         **_shared_with(UNetSpec, settings.model),
     )
-    return Model(process_of(settings, vqgan is not None), unet, codec, source)
+    return Model(process, unet, codec, source, depth)
 
 
 def vqgan_of(settings: Settings, channels: int) -> VQGANSpec:

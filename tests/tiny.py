@@ -8,6 +8,9 @@ from PIL import Image
 from bbdm_jax.config.schema import Settings
 
 TINY = {
+    "bridge.start": "source",
+    "data.calibration": 0,
+    "data.depth": 1,
     "model.width": 8,
     "model.multipliers": (1,),
     "model.groups": 2,

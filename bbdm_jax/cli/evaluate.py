@@ -43,7 +43,11 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("sampling a run").add_argument
     add("--steps", help="sampling steps, or a sweep such as 10,20,50 (default: the run's)")
     add("--seed", type=int, help="for the noise (default: 0)")
-    add("--checkpoint", choices=["latest", "best"], help="which weights (default: latest)")
+    add(
+        "--checkpoint",
+        choices=["auto", "latest", "best"],
+        help="which weights (default: as `bbdm sample` does)",
+    )
 
     group = parser.add_argument_group("scoring saved outputs")
     add = group.add_argument

@@ -24,14 +24,21 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     add("--samples", type=int, default=1, metavar="N", help="outputs for each input (default: 1)")
     add("--seed", type=int, default=0, metavar="N", help="decides the noise (default: 0)")
     add("--eta", type=float, help="fresh noise at each step, from 0 to 1 (default: as the run's config says)")
-    add("--summary", action="store_true", help="also write the samples' mean and per-pixel spread")
+    add("--estimate", action="store_true", help="write the one answer with the least error, not a sample")
+    add("--summary", action="store_true", help="also write the samples' mean and spread, and low and high")
+    add("--level", type=float, help="how often the truth is to lie from low to high (default: 0.9)")
     add("--trajectory", action="store_true", help="also write the walk from source to target")
     add(
         "--overwrite",
         action="store_true",
         help="replace files that bbdm did not write, and results of other inputs of the same name",
     )
-    add("--checkpoint", choices=("latest", "best"), default="latest", help="best is by validation loss")
+    add(
+        "--checkpoint",
+        choices=("auto", "latest", "best"),
+        default="auto",
+        help="best is by validation loss (default: the best if it is calibrated, else the latest)",
+    )
     add("--precision", choices=("auto", "float32", "bfloat16"), help="default: the run's")
     add("--batch_size", type=int, metavar="N", help="images on this host's devices at once")
 
@@ -40,7 +47,9 @@ def run(args: argparse.Namespace) -> int:
     from bbdm_jax.workflows.sample import sample
 
     options = {name: getattr(args, name) for name in _PASSED_ON.split()}
-    output, result = sample(**options, batch_size=args.batch_size, eta=args.eta)
+    output, result = sample(
+        **options, batch_size=args.batch_size, eta=args.eta, estimate=args.estimate, level=args.level
+    )
     done_before = f" ({result.skipped} more were already there)" if result.skipped else ""
     log.info(f"Translated {result.written} input(s) into {output}{done_before}.")
     if result.failures:

@@ -16,6 +16,9 @@ from bbdm_jax.system.locations import locate
 _PAPER: dict[str, Any] = {
     "data.size": "256",
     "data.fit": "resize",
+    "data.calibration": 0.0,
+    "data.depth": 1,
+    "bridge.start": "source",
     "bridge.schedule": "linear",
     "bridge.objective": "grad",
     "diffusion.schedule": "linear",

@@ -6,6 +6,7 @@ from bbdm_jax.config.schema import KEYS, Settings
 from bbdm_jax.errors import UserError
 
 DEFAULT_BATCH = 8
+DEFAULT_DEPTH = 3
 
 
 def validate(settings: Settings) -> None:
@@ -20,6 +21,7 @@ def validate(settings: Settings) -> None:
             "Lower sample.steps."
         )
     _validate_process(settings)
+    _validate_recipe(settings)
     if not settings.vqgan.multipliers:
         raise UserError("vqgan.multipliers is empty. Give one number for each level, such as 1,2,4.")
     if settings.model.source == "rescaler" and settings.vqgan.patch.bit_count() != 1:
@@ -49,6 +51,45 @@ def _validate_process(settings: Settings) -> None:
         raise UserError(
             f"Only a bridge can be distilled, and this is process={process}. Give a bridge's run."
         )
+
+
+def _validate_recipe(settings: Settings) -> None:
+    if settings.bridge.start == "estimate" and (obstacle := _against_estimate(settings)):
+        raise UserError(f"bridge.start=estimate does not go with {obstacle}. Set bridge.start=source.")
+    if settings.data.depth > 1 and (obstacle := _against_depth(settings)):
+        raise UserError(f"data.depth={settings.data.depth} does not go with {obstacle}. Set data.depth=1.")
+
+
+def _against_concatenated_pixels(settings: Settings) -> str:
+    if settings.vqgan.used:
+        return "a VQGAN"
+    return "" if settings.model.source == "concat" else f"model.source={settings.model.source}"
+
+
+def _against_estimate(settings: Settings) -> str:
+    if settings.bridge.objective != "scaled":
+        return f"bridge.objective={settings.bridge.objective}"
+    return _against_concatenated_pixels(settings)
+
+
+def _against_depth(settings: Settings) -> str:
+    if settings.data.task != "pairs":
+        return f"data.task={settings.data.task}"
+    return _against_concatenated_pixels(settings)
+
+
+def choose_recipe(settings: Settings, volumes: bool) -> Settings:
+    """With the bridge's start, the slices that it sees and its calls chosen, where they are left open."""
+    start, is_bridge = settings.bridge.start, settings.process == "bridge"
+    if start == "auto":
+        start = "estimate" if is_bridge and not _against_estimate(settings) else "source"
+    if settings.data.depth > 1 and not volumes:
+        raise UserError(f"data.depth is {settings.data.depth}, but the pairs are not volumes. Leave it out.")
+    depth = settings.data.depth or (DEFAULT_DEPTH if volumes and not _against_depth(settings) else 1)
+    calls = min(4 if is_bridge and start == "estimate" else 20, settings.bridge.steps)
+    return settings.changed(
+        {"bridge.start": start, "data.depth": depth, "sample.steps": settings.sample.steps or calls}
+    )
 
 
 def choose_unet(settings: Settings, factor: int, channels: int, platform: str) -> Settings:

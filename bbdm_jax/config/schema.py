@@ -33,6 +33,10 @@ class DataSettings:
     flip: bool = key(True, "Random left-right flips. Turn it off for anatomy or text", resume="untrained")
     labels: str = key("none", "Label maps, never interpolated", choices=("none", "source", "target", "both"))
     holdout: float = key(0.1, "The share held out if the data has no split", below=1, resume="untrained")
+    calibration: float = key(
+        0.1, "The share of the training pairs set aside to calibrate", below=1, before=0.0, auto=0.1
+    )
+    depth: int = key(0, "Slices that the model sees. 0 is 3 for volumes in pixels, else 1", auto=0, before=1)
     crops: int = key(16, "Crops of each image that a latent run caches", above=0, resume="untrained")
 
     @property
@@ -46,6 +50,13 @@ class DataSettings:
 
 @dataclass(frozen=True)
 class BridgeSettings:
+    start: str = key(
+        "auto",
+        "[Where it starts](bridge.md#starting-from-an-estimate). `auto` is `estimate` in pixels",
+        choices=("auto", "estimate", "source"),
+        auto="auto",
+        before="source",
+    )
     steps: int = key(1000, "T, the number of time indices", above=1)
     variance: float = key(1.0, "s, the scale of the noise", above=0)
     schedule: str = key("cosine", "Where each index lies", choices=("paper", "linear", "sin", "cosine"))
@@ -154,7 +165,9 @@ class EmaSettings:
 
 @dataclass(frozen=True)
 class SampleSettings:
-    steps: int = key(20, "Network calls, unless `--steps` says otherwise", above=0, resume="always")
+    steps: int = key(
+        0, "Network calls. 0 is 4 for a bridge from an estimate, else 20", auto=0, resume="always"
+    )
     eta: float = key(1.0, "Fresh noise at each step", at_most=1, resume="always")
     carry_above: float = key(0.6, "Steps that end above this m draw no noise", at_most=1, resume="always")
     grid: str = key("quadratic", "Of the steps", choices=("quadratic", "even", "original"), resume="always")

@@ -3,7 +3,7 @@
 import dataclasses
 import hashlib
 import json
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -24,6 +24,7 @@ _KEPT_VALUES = 65_536  # Of each surveyed image.
 _LARGEST_NATIVE_AREA = 320 * 320
 _DEFAULT_SIDE = 256
 _MEMO_BYTES = 512 * 2**20
+_ALONE = 0.1
 
 
 def survey(dataset: Dataset, spec: DataSettings) -> tuple[DataSettings, Domain, Domain]:
@@ -92,12 +93,16 @@ def _settle_size(spec: DataSettings, sizes: np.ndarray) -> DataSettings:
 
 @dataclass(frozen=True)
 class Examples:
-    """The pairs of one split under a settled spec. Safe to share between threads."""
+    """The pairs of one split, or only those at `places`, under a settled spec. Safe to share between threads.
+
+    Where a method is asked for `neighbours`, a source has `spec.depth` slices in its channels.
+    """
 
     pairs: Pairs
     spec: DataSettings
     source: Domain
     target: Domain
+    places: Sequence[int] | None = None
     # Decoded pairs, up to a fixed number of bytes: small datasets are decoded only once.
     _memo: dict[int, tuple[Pixels, Pixels]] = field(
         default_factory=dict, init=False, repr=False, compare=False
@@ -105,44 +110,66 @@ class Examples:
     _memo_bytes: list[int] = field(default_factory=lambda: [0], init=False, repr=False, compare=False)
 
     def __len__(self) -> int:
-        return len(self.pairs)
+        return len(self.pairs if self.places is None else self.places)
 
     def name(self, i: int) -> str:
-        return self.pairs.name(i)
+        return self.pairs.name(self.place(i))
 
     @property
     def domains(self) -> dict[str, Domain]:
         return {"source": self.source, "target": self.target}
 
-    def stacked(self, indices: Iterable[int]) -> dict[str, Float[np.ndarray, "n h w _"]]:
+    def stacked(
+        self, indices: Iterable[int], neighbours: bool = False
+    ) -> dict[str, Float[np.ndarray, "n h w _"]]:
         """The sources and the targets of some pairs, plain."""
-        return dict(zip(self.domains, map(np.stack, zip(*map(self.load, indices), strict=True)), strict=True))
+        pairs = [self.load(i, neighbours=neighbours) for i in indices]
+        return dict(zip(self.domains, map(np.stack, zip(*pairs, strict=True)), strict=True))
 
     def fingerprint(self) -> str:
         """Changes with the data, its preprocessing or either domain."""
         spec = self.spec
         parts = [self.pairs.fingerprint(), spec.task, spec.shape, spec.fit, spec.reverse]
         parts += [self.source.to_json(), self.target.to_json()]
+        parts += [] if self.places is None else [list(self.places)]
         return hashlib.sha256(json.dumps(parts).encode()).hexdigest()[:32]
 
     def load(
-        self, i: int, *, flip: bool = False, rng: np.random.Generator | None = None
+        self, i: int, *, flip: bool = False, rng: np.random.Generator | None = None, neighbours: bool = False
     ) -> tuple[Image, Image]:
         """A pair at the training size. `rng` draws the crop and the hole; without it both are fixed."""
-        i = int(i)
-        source, target = self._memo.get(i) or self._remember(i)
+        i = self.place(i)
+        source, target = self._remembered(i)
+        sources = [source, *(self._remembered(k)[0] for k in self._others(i, rng) if neighbours)]
         if self.spec.fit == "crop":
             size = self.spec.shape
             corner = resizing.crop_corner(target.shape, size, rng)
-            source, target = resizing.crop(source, corner, size), resizing.crop(target, corner, size)
-        x, y = self._scale(i, source, target, rng)
+            *sources, target = (resizing.crop(image, corner, size) for image in (*sources, target))
+        x, y = self._scale(i, sources, target, rng)
         return (x[:, ::-1].copy(), y[:, ::-1].copy()) if flip else (x, y)
 
-    def load_whole(self, i: int) -> tuple[Image, Image]:
+    def load_whole(self, i: int, neighbours: bool = False) -> tuple[Image, Image]:
         """A pair as translation sees it: at the training size for `resize`, at its own for `crop`."""
-        return self._scale(int(i), *self._read(int(i)), None)
+        i = self.place(i)
+        source, target = self._read(i)
+        others = [self._read(k)[0] for k in self._others(i, None) if neighbours]
+        return self._scale(i, [source, *others], target, None)
 
-    def _remember(self, i: int) -> tuple[Pixels, Pixels]:
+    def place(self, i: int) -> int:
+        """In `pairs`."""
+        return int(i if self.places is None else self.places[i])
+
+    def _others(self, i: int, rng: np.random.Generator | None) -> list[int]:
+        """The neighbouring slices. Training now and then hides them, so that a lone slice translates too."""
+        if self.spec.depth <= 1:
+            return []
+        alone = rng is not None and rng.random() < _ALONE
+        span = self.pairs.span(i) if isinstance(self.pairs, FilePairs) and not alone else range(i, i + 1)
+        return around(i, span, self.spec.depth)[1:]
+
+    def _remembered(self, i: int) -> tuple[Pixels, Pixels]:
+        if i in self._memo:
+            return self._memo[i]
         pair = self._read(i)
         size = pair[0].nbytes + pair[1].nbytes
         if self._memo_bytes[0] + size <= _MEMO_BYTES:
@@ -161,12 +188,23 @@ class Examples:
         return source, target
 
     def _scale(
-        self, i: int, source: Pixels, target: Pixels, rng: np.random.Generator | None
+        self, i: int, sources: list[Pixels], target: Pixels, rng: np.random.Generator | None
     ) -> tuple[Image, Image]:
         scaled = self.target.scale(target)
         if self.spec.task == "pairs":
-            return self.source.scale(source), scaled
-        return tasks.derive_source(self.spec.task, scaled, self.name(i), rng), scaled
+            return np.concatenate([self.source.scale(source) for source in sources], -1), scaled
+        return tasks.derive_source(self.spec.task, scaled, self.pairs.name(i), rng), scaled
+
+
+def around(i: int, span: range, depth: int) -> list[int]:
+    """Slice i and its nearest others: i, i - 1, i + 1, i - 2... At the volume's ends the last one repeats."""
+    offsets = [(k + 1) // 2 * (-1) ** k for k in range(depth)]
+    return [min(max(i + offset, span[0]), span[-1]) for offset in offsets]
+
+
+def with_neighbours(slices: Sequence[Image], i: int, depth: int) -> Image:
+    """Slice i of a volume as the model takes it."""
+    return np.concatenate([slices[k] for k in around(i, range(len(slices)), depth)], -1)
 
 
 def prepare_source(pixels: np.ndarray, name: str, spec: DataSettings, domain: Domain) -> Image:

@@ -33,3 +33,12 @@ class Dataset:
     description: str
     test_split: str
     formats: tuple[Format, Format] = (known.PICTURE, known.PICTURE)  # Of the source and target files.
+
+    @property
+    def has_spare_split(self) -> bool:
+        """Whether `validation` is a split that is never reported."""
+        return self.validation is not self.test
+
+    @property
+    def volumes(self) -> bool:
+        return any("Z" in format.axes for format in self.formats)

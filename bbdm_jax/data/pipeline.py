@@ -29,7 +29,7 @@ def image_source(examples: Examples) -> Source:
 
     def load(i: int, rng: np.random.Generator | None) -> Example:
         flip = rng is not None and examples.spec.flip and bool(rng.integers(2))
-        source, target = examples.load(i, flip=flip, rng=rng)
+        source, target = examples.load(i, flip=flip, rng=rng, neighbours=True)
         return {"source": source, "target": target}
 
     return Source(len(examples), load)

@@ -140,14 +140,14 @@ class References:
         return Case(reference, truth, mask[reference.slices], remarks, np.empty((0, *truth.shape)))
 
     def as_given(
-        self, reference: Reference, side: int, size: Size | None = None
+        self, reference: Reference, side: int, size: Size | None = None, neighbours: bool = False
     ) -> Float[np.ndarray, "z h w c"]:
         """The source (0) or the target (1) in the model's range: as translation sees it, or at `size`."""
         examples = self.examples
         if size:
             spec = dataclasses.replace(examples.spec, fit="resize", size=f"{size[0]}x{size[1]}")
             examples = dataclasses.replace(examples, spec=spec)
-        return np.stack([examples.load_whole(i)[side] for i in reference.span[reference.slices]])
+        return np.stack([examples.load_whole(i, neighbours)[side] for i in reference.span[reference.slices]])
 
 
 def in_units(planes: Stack, domain: Domain, label: str, role: str, remarks: Remarks) -> Stack:

@@ -125,7 +125,7 @@ def check_every_pair(dataset: Dataset, examples: Examples) -> list[str]:
         if any(pairs is other for other in done):
             continue
         done.append(pairs)
-        view = dataclasses.replace(examples, pairs=pairs)
+        view = dataclasses.replace(examples, pairs=pairs, places=None)
         outside: dict[str, list[str]] = {side: [] for side in view.domains}
         leaks = []
         results = read_ahead(or_mistake(functools.partial(_inspect, view)), range(len(view)), depth=16)

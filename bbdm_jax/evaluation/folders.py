@@ -19,7 +19,7 @@ from bbdm_jax.system.ledger import Ledger
 from bbdm_jax.system.threads import read_ahead
 
 _SAMPLE = re.compile(r"(.+)/output_(\d+)", re.DOTALL)
-_EXTRAS = ("mean", "spread", "trajectory")  # What `bbdm sample` can write beside the samples.
+_EXTRAS = ("mean", "spread", "low", "high", "trajectory")  # What `bbdm sample` writes beside the samples.
 _ORIGINAL_TARGETS, _ORIGINAL_SOURCES = "ground_truth", "condition"
 
 Outputs = dict[str, list[list[Scan]]]

@@ -3,20 +3,16 @@
 import dataclasses
 import re
 
+from bbdm_jax.data.groups import guessed
 from bbdm_jax.errors import UserError, listed
 from bbdm_jax.evaluation.cases import References
-
-_NUMBERED = re.compile(
-    r"(?<![a-z])(?:patient|subject|sub|slide|scene)[-_ ]?\d+(?![a-z\d])|^.+(?=[/_-](?:slice|tile)[-_]?\d+$)",
-    re.IGNORECASE,
-)
 
 
 def grouped(references: References, rule: str) -> References:
     """`rule` is `auto`, `none`, or a regular expression whose match in a case's name names its group."""
     names = [one.name for one in references.cases]
     if rule == "auto":
-        groups, how = _guessed(names, [one.group for one in references.cases])
+        groups, how = guessed(names, [one.group for one in references.cases])
     elif rule == "none":
         groups, how = names, ""
     else:
@@ -25,16 +21,6 @@ def grouped(references: References, rule: str) -> References:
     return dataclasses.replace(
         references, cases=cases, grouped_by=how if len(set(groups)) < len(names) else ""
     )
-
-
-def _guessed(names: list[str], given: list[str]) -> tuple[list[str], str]:
-    """By a list's column, else by a numbered patient or the like in the names, else by top folder."""
-    if any(given):
-        return [group or name for name, group in zip(names, given, strict=True)], "the list's column"
-    found = [match[0] for name in names if (match := _NUMBERED.search(name))]
-    if len(found) == len(names):
-        return found, f"name, as in {found[0]}"
-    return [name.partition("/")[0] for name in names], "folder"
 
 
 def _matched(names: list[str], rule: str) -> list[str]:

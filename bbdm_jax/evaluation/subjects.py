@@ -126,7 +126,9 @@ def _computed(
     run = translator.run
 
     def read(reference: Reference) -> tuple[Case, np.ndarray]:
-        return references.load(reference, size(reference)), references.as_given(reference, side)
+        return references.load(reference, size(reference)), references.as_given(
+            reference, side, neighbours=not side
+        )
 
     def results(slices: Iterator[tuple[str, np.ndarray]]) -> Iterator[np.ndarray]:
         for shape, alike in itertools.groupby(slices, lambda named: named[1].shape):

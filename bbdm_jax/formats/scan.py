@@ -76,7 +76,7 @@ class Scan:
 
     def slice_name(self, name: str, index: int) -> str:
         """What a slice is called if the whole is called `name`."""
-        return f"{name}/slice_{index:04d}" if self.is_stack else name
+        return slice_name(name, index) if self.is_stack else name
 
     @contextlib.contextmanager
     def _opened(self) -> Iterator[Opened]:
@@ -114,6 +114,10 @@ class Scan:
 def read_image(path: str | os.PathLike[str]) -> Pixels:
     """The upright image. Palettes and CMYK become RGB; a picture's transparency is laid over white."""
     return Scan(str(path), known.PICTURE).read()
+
+
+def slice_name(name: str, index: int) -> str:
+    return f"{name}/slice_{index:04d}"
 
 
 def encode(slices: np.ndarray, format: Format, like: Scan | None = None) -> bytes:

@@ -1,6 +1,7 @@
 """The ADM U-Net (Dhariwal and Nichol, 2021), with scale-shift norm and residual blocks that resample."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import jax
@@ -120,9 +121,10 @@ class Block(nnx.Module):
 
 
 class UNet(nnx.Module):
-    def __init__(self, spec: UNetSpec, rng: Rng) -> None:
+    def __init__(self, spec: UNetSpec, rng: Rng, outputs: int = 0) -> None:
+        """It answers in `outputs` channels, by default as many as the state has."""
         usual, last = spec.deviations
-        width, area = spec.width, spec.patch**2
+        width, area, answers = spec.width, spec.patch**2, outputs or spec.channels
         self.spec = spec
         projection = (spec.context_channels, spec.context_projection)
         self.projection = normal(projection, usual, rng) if spec.context_projection else None
@@ -152,7 +154,7 @@ class UNet(nnx.Module):
                 channels = outputs
         self.down, self.middle, self.up = nnx.List(down), nnx.List(middle), nnx.List(up)
         self.norm_out = GroupNorm(channels, spec.groups, EPSILON)
-        self.conv_out = Conv(channels, spec.channels * area, rng, last)
+        self.conv_out = Conv(channels, answers * area, rng, last)
 
     def __call__(
         self,
@@ -160,30 +162,44 @@ class UNet(nnx.Module):
         index: Real[Array, " #n"],
         context: Float[Array, "n h w k"] | None = None,
         dtype: str = "float32",
-    ) -> Float[Array, "n h w c"]:
+    ) -> Float[Array, "n h w o"]:
         """The hidden layers compute in `dtype`, the first and the last in float32.
 
         Any size goes: sides that the stride does not divide are padded.
         """
-        spec = self.spec
         _, height, width, _ = x.shape
         if context is not None:
             if self.projection is not None:
                 context = jnp.matmul(context, self.projection[...], precision="highest")
             x = jnp.concatenate([x, context], -1)
-        time = self.time1(time_features(index, spec.width).astype(dtype))
-        time = nnx.silu(self.time2(nnx.silu(time)))
+        time = self.embed(index, dtype)
+        return self.ascend(*self.descend(x, time), time)[:, :height, :width]
 
-        def run(block: Block, h: Array) -> Array:
-            return jax.checkpoint(lambda h, time: block(h, time))(h, time) if spec.remat else block(h, time)
+    def embed(self, index: Real[Array, " n"], dtype: str) -> Float[Array, "n t"]:
+        time = self.time1(time_features(index, self.spec.width).astype(dtype))
+        return nnx.silu(self.time2(nnx.silu(time)))
 
-        h = in_float32(self.conv_in, to_patches(pad_to_multiple(x, spec.stride), spec.patch)).astype(dtype)
+    def descend(self, x: Float[Array, "n h w i"], time: Float[Array, "#n t"]) -> tuple[Array, list[Array]]:
+        """What the middle gives, and the skip connections."""
+        patches = to_patches(pad_to_multiple(x, self.spec.stride), self.spec.patch)
+        h = in_float32(self.conv_in, patches).astype(time.dtype)
         skips = [h]
         for block in self.down:
-            skips.append(h := run(block, h))
+            skips.append(h := self._run(block, h, time))
         for block in self.middle:
-            h = run(block, h)
+            h = self._run(block, h, time)
+        return h, skips
+
+    def ascend(
+        self, h: Array, skips: Sequence[Array], time: Float[Array, "#n t"], added: Sequence[Array] = ()
+    ) -> Float[Array, "n rows columns o"]:
+        """`added`, if given, has a term for each level, the finest first, to add on arriving there."""
+        skips, added = list(skips), list(added)
+        h = h + added.pop() if added else h
         for block in self.up:
-            h = run(block, h if block.resample else jnp.concatenate([h, skips.pop()], -1))
-        h = in_float32(self.conv_out, self.norm_out(h, silu=True))
-        return from_patches(h, spec.patch)[:, :height, :width]
+            h = self._run(block, h if block.resample else jnp.concatenate([h, skips.pop()], -1), time)
+            h = h + added.pop() if added and block.resample else h
+        return from_patches(in_float32(self.conv_out, self.norm_out(h, silu=True)), self.spec.patch)
+
+    def _run(self, block: Block, h: Array, time: Array) -> Array:
+        return jax.checkpoint(lambda h, time: block(h, time))(h, time) if self.spec.remat else block(h, time)

@@ -35,6 +35,10 @@ class BridgeProcess(Process):
             )
         return sampler.plan(self.bridge, grid(self.bridge.steps, steps, sample.grid), eta, carry_above)
 
+    @property
+    def answers_noise(self) -> bool:
+        return self.bridge.objective == "noise"
+
     def point(
         self, target: Images, source: Images, time: Array, noise: Images, indices: int
     ) -> tuple[Array, Images]:

@@ -36,6 +36,10 @@ class DiffusionProcess(Process):
         )
 
     @property
+    def answers_noise(self) -> bool:
+        return self.settings.diffusion.objective == "noise"
+
+    @property
     def times(self) -> Float[np.ndarray, " T"]:
         return diffusion.times(self.bridge.steps, self.settings.diffusion.schedule)
 

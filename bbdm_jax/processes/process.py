@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from bbdm_jax.bridge.sampler import Plan
 from bbdm_jax.bridge.schedule import Bridge
+from bbdm_jax.errors import UserError
 
 Images = Float[Array, "n h w c"]
 Network = Callable[[Images, Array], Images]
@@ -44,6 +45,8 @@ class Process(abc.ABC):
     latent: bool
     draws: ClassVar[bool] = True
     """Whether it draws samples. If not, it gives each source's one answer in one call."""
+    estimates: ClassVar[bool] = False
+    """Whether a network of its own first estimates the target, and the walk covers only the rest."""
 
     @abc.abstractmethod
     def lesson(
@@ -59,6 +62,19 @@ class Process(abc.ABC):
     def plan(self, steps: int, eta: float | None) -> Plan:
         """A walk of `calls(steps)` network calls. `eta` is the user's, if any."""
 
+    def estimate_plan(self) -> Plan:
+        """One call with no noise, whose prediction is the end: the mean of all that it might draw."""
+        if self.answers_noise:
+            raise UserError(
+                "This run's objective is `noise`, so its first call says nothing of the target and it has "
+                "no estimate. Take the mean of samples: --samples=8 --summary."
+            )
+        return self.plan(1, None)._replace(start_noise=jnp.zeros(()))
+
+    @property
+    def answers_noise(self) -> bool:
+        return False
+
     @property
     def title(self) -> str:
         return type(self).__module__.rpartition(".")[2].capitalize()
@@ -66,6 +82,10 @@ class Process(abc.ABC):
     @property
     def loss(self) -> str:
         return self.settings.train.loss
+
+    @property
+    def loss_title(self) -> str:
+        return self.loss.upper()
 
     @property
     def perceptual(self) -> float:
@@ -84,7 +104,8 @@ class Process(abc.ABC):
     def bridge(self) -> Bridge:
         """The time indices and the noise. Latents vary as much from one to the next as overall."""
         scale = {"spread": 1.0, "detail": 1.0} if self.latent else {}
-        return Bridge(**vars(self.settings.bridge) | scale)
+        own = self.settings.bridge
+        return Bridge(own.steps, own.variance, own.schedule, own.objective, **scale)
 
     @property
     def clips(self) -> bool:

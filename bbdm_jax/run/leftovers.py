@@ -8,7 +8,7 @@ from bbdm_jax.run import checkpoints
 from bbdm_jax.run.workdir import MANIFEST, Run
 from bbdm_jax.system import files
 
-_RECORDS = ("best", "previews", "metrics.jsonl", "tensorboard")
+_RECORDS = ("best", "previews", "metrics.jsonl", "tensorboard", "calibration.npz")
 _CODEC = ("vqgan.npz", "statistics.npz")
 
 

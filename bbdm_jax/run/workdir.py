@@ -25,21 +25,26 @@ from bbdm_jax.networks.vqgan import VQGANSpec
 from bbdm_jax.run import checkpoints
 from bbdm_jax.system import files
 
-FORMAT = 1
+FORMAT = 2
 MANIFEST = "run.json"
 LOCK = ".lock"
 RUNS = "runs"
 _CHECKPOINTS = {"latest": "checkpoints", "best": "best"}
 _CONTENTS = (
     *("checkpoints", "best", "vqgan", "previews", "metrics.jsonl"),
-    *("vqgan.npz", "statistics.npz", "initial.npz", "pairs.npz"),
+    *("vqgan.npz", "statistics.npz", "initial.npz", "pairs.npz", "calibration.npz"),
 )
 """What a run writes over, deletes from, or would take for its own."""
 
 
 @dataclass(frozen=True)
 class Run:
-    """A workdir's description. `data_identity` recognises the training pairs; it is empty before training."""
+    """A workdir's description.
+
+    Attributes:
+        data_identity: recognises the training pairs. It is empty before training.
+        aside: names the pairs of the training split that only choose the checkpoint and calibrate it.
+    """
 
     path: epath.Path
     settings: Settings
@@ -47,6 +52,7 @@ class Run:
     target: Domain
     vqgan: VQGANSpec | None = None
     data_identity: str = ""
+    aside: tuple[str, ...] = ()
 
     @staticmethod
     def exists(workdir: epath.PathLike) -> bool:
@@ -75,7 +81,8 @@ class Run:
             vqgan = VQGANSpec(**shape) if shape else None
             source, target = Domain.from_json(stored["source"]), Domain.from_json(stored["target"])
             settings = Settings.stored(stored["config"])
-            return cls(path, settings, source, target, vqgan, stored["data_identity"])
+            aside = tuple(stored["aside"]) if stored["format"] > 1 else ()
+            return cls(path, settings, source, target, vqgan, stored["data_identity"], aside)
         except (ValueError, KeyError, TypeError, AttributeError) as error:
             raise UserError(
                 f"{path / MANIFEST} is damaged, or another program's ({error!r}). "
@@ -108,12 +115,24 @@ class Run:
             "target": self.target.to_json(),
             "vqgan": self.vqgan and dataclasses.asdict(self.vqgan),
             "data_identity": self.data_identity,
+            "aside": self.aside,
         }
         files.write_text(self.path / MANIFEST, json.dumps(manifest, indent=2) + "\n")
 
     @property
     def model(self) -> Model:
         return model_of(self.settings, self.source.channels, self.target.channels, self.vqgan)
+
+    @property
+    def given_channels(self) -> int:
+        """Of a source with its neighbouring slices."""
+        return self.source.channels * self.model.depth
+
+    @property
+    def perceptual(self) -> float:
+        """The weight of LPIPS. It costs spread, so a bridge from an estimate has it only for photographs."""
+        process, photographs = self.model.process, self.target.is_picture and self.target.channels == 3
+        return process.perceptual if photographs or not process.estimates else 0.0
 
     def configured(self, values: dict[str, Any]) -> "Run":
         """This run with some config keys changed, in memory only."""
@@ -134,8 +153,11 @@ class Run:
         saved = (checkpoints.steps(folder / "checkpoints") for folder in (self.path, self.path / "vqgan"))
         return self.has("initial") or bool(own_vqgan and self.has("vqgan")) or any(saved)
 
+    def has_best(self) -> bool:
+        return bool(checkpoints.steps(self.path / "best"))
+
     def write(self, name: str, arrays: Params) -> None:
-        """Store `vqgan`, `statistics`, `initial` or `pairs`."""
+        """Store `vqgan`, `statistics`, `initial`, `pairs` or `calibration`."""
         files.write_arrays(self.path / f"{name}.npz", arrays)
 
     def read(self, name: str) -> Params:

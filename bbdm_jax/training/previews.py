@@ -22,7 +22,8 @@ def translations(run: Run, examples: Examples, translate_with: Callable[[Params]
 
     def draw(weights: Params, step: int) -> None:
         rows = range(min(ROWS, len(examples)))
-        names, (sources, targets) = [examples.name(i) for i in rows], examples.stacked(rows).values()
+        names = [examples.name(i) for i in rows]
+        sources, targets = examples.stacked(rows, neighbours=True).values()
         steps = min(run.settings.sample.steps, MOST_STEPS)
         samples = SAMPLES if run.model.process.draws else 1
         outputs = translate_with(weights)(sources, names, steps=steps, samples=samples)

@@ -17,6 +17,7 @@ from bbdm_jax.networks.vqgan import VQGANSpec
 from bbdm_jax.run.workdir import Run
 from bbdm_jax.system.costs import Program, floats
 from bbdm_jax.training import latents
+from bbdm_jax.training.cascade_task import cascade_task
 from bbdm_jax.training.stage import Stage
 from bbdm_jax.training.unet_task import Frozen, unet_task
 from bbdm_jax.training.vqgan_task import vqgan_task, with_discriminator
@@ -26,13 +27,15 @@ def unet_stage(run: Run, train: Source, validation: Source, **more: Any) -> Stag
     settings, model, codec = run.settings, run.model, run.codec_weights()
     frozen = Frozen(
         CodecWeights(codec.vqgan if settings.data.task == "inpainting" else {}, codec.statistics),
-        load_lpips() if model.process.perceptual else {},
+        load_lpips() if run.perceptual else {},
         run.read("initial") if model.process.follows_teacher else {},
     )
     return Stage(
         title=model.process.title,
         folder=run.path,
-        task=unet_task(settings, model),
+        task=cascade_task(settings, model, run.perceptual)
+        if model.process.estimates
+        else unet_task(settings, model),
         settings=settings,
         initial=lambda: run.read("initial") if run.has("initial") else initial(model.unet, settings.seed),
         frozen=frozen,
@@ -79,7 +82,7 @@ def planned_steps(run: Run, mesh: Mesh) -> Iterator[Program]:
         yield vqgan_stage(run, nothing, nothing, None).planned("train_vqgan", batch, mesh)
     if settings.vqgan.only:
         return
-    batch = {"source": floats(*size, run.source.channels), "target": floats(*size, run.target.channels)}
+    batch = {"source": floats(*size, run.given_channels), "target": floats(*size, run.target.channels)}
     if run.vqgan:
         cached = jax.eval_shape(latents.cached_arrays(run), run.read("vqgan"), batch)
         batch = cached if "source" in cached else cached | {"source_image": batch["source"]}

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
+from bbdm_jax.data.examples import with_neighbours
 from bbdm_jax.data.tasks import Image
 from bbdm_jax.errors import UserError
 from bbdm_jax.system import parallel
@@ -17,6 +18,7 @@ from bbdm_jax.system.ledger import checksum
 from bbdm_jax.system.threads import or_mistake, read_ahead
 from bbdm_jax.translation.destination import Destination
 from bbdm_jax.translation.inputs import Input
+from bbdm_jax.translation.intervals import about_samples
 from bbdm_jax.translation.translator import Translator
 
 _THREADS = 4
@@ -48,6 +50,7 @@ class Job:
         self.translator, self.destination = translator, destination
         self.sampling, self.batch_size = sampling, translator.batch_size
         self._tiled = translator.run.settings.data.fit == "crop"
+        self._depth = translator.run.model.depth
         self.result = JobResult()
         self.writing: deque[tuple[Input, Future[None]]] = deque()
 
@@ -95,18 +98,30 @@ class Job:
             yield batch
 
     def _translate(self, batch: list[tuple[_Work, int]]) -> None:
-        sources = np.stack([work.sources[position] for work, position in batch])
+        sources = np.stack([self._given(work, position) for work, position in batch])
         names = [work.item.slice_name(position) for work, position in batch]
-        samples = self.destination.outputs.samples
-        results = self.translator.translate(sources, names, samples=samples, **self.sampling)
+        translator, wanted = self.translator, self.destination.outputs
+        if wanted.estimate:
+            results = translator.estimated(sources)[:, None]
+        else:
+            results = translator.translate(sources, names, samples=wanted.samples, **self.sampling)
+        if wanted.summary:
+            own = translator.run.model.process.estimates
+            bounds = translator.bounds(sources, wanted.level) if own else about_samples(results, wanted.level)
+            results = np.concatenate([results, bounds], 1)
         for (work, _), result in zip(batch, results, strict=True):
             work.results.append(result)
+
+    def _given(self, work: _Work, position: int) -> Image:
+        return with_neighbours(work.sources, position, self._depth)
 
     def _frames(self, work: _Work) -> np.ndarray | None:
         if not self.destination.outputs.trajectory:
             return None
         middle = len(work.sources) // 2
-        return self.translator.trajectory(work.sources[middle], work.item.slice_name(middle), **self.sampling)
+        return self.translator.trajectory(
+            self._given(work, middle), work.item.slice_name(middle), **self.sampling
+        )
 
     def _write(self, work: _Work, frames: np.ndarray | None) -> None:
         contents = self.destination.outputs.encode(work.item, work.results, frames)

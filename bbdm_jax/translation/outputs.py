@@ -12,17 +12,20 @@ from bbdm_jax.errors import UserError
 from bbdm_jax.formats import known
 from bbdm_jax.formats.format import Format
 from bbdm_jax.formats.scan import encode
+from bbdm_jax.translation import intervals
 from bbdm_jax.translation.inputs import Input
 
 
 @dataclass(frozen=True)
 class Outputs:
-    """What was asked for, for each input."""
+    """What was asked for, for each input. With `estimate`, that takes the one sample's place."""
 
     target: Domain
     samples: int
     summary: bool
     trajectory: bool
+    estimate: bool = False
+    level: float = 0.9
 
     def names(self, item: Input) -> list[str]:
         """Paths relative to the output folder, in the order of `encode`."""
@@ -32,6 +35,8 @@ class Outputs:
         else:
             names = [f"{item.name}/output_{k}{extension}" for k in range(self.samples)]
         if self.summary:
+            names += [f"{item.name}/low{extension}", f"{item.name}/high{extension}"]
+        if self.summary and not self.estimate:
             names.append(f"{item.name}/mean{extension}")
             names.append(f"{item.name}/spread{self._spread_format(item).endings[0]}")
         if self.trajectory:
@@ -41,10 +46,10 @@ class Outputs:
     def encode(
         self,
         item: Input,
-        slices: list[Float[np.ndarray, "samples height width channels"]],
+        slices: list[Float[np.ndarray, "images height width channels"]],
         frames: Float[np.ndarray, "frames height width channels"] | None,
     ) -> dict[str, bytes]:
-        """The content of each file, by name, from the model's output for each slice."""
+        """The content of each file, by name, from each slice's samples, and after them its low and high."""
         if not all(np.isfinite(one).all() for one in slices):
             raise UserError(
                 f"The model's output for {item.name} is not finite. Check that its training did not diverge."
@@ -53,9 +58,12 @@ class Outputs:
             *_, height, width, _ = item.scan.header.shape
             resize = functools.partial(resizing.resize, size=(height, width), nearest=self.target.labels)
             slices = [np.stack([resize(sample) for sample in one]) for one in slices]
-        samples = np.stack([self.target.from_model(one) for one in slices], axis=1)
+        samples = np.stack([self.target.from_model(one[: self.samples]) for one in slices], axis=1)
         contents = [encode(sample, self._format(item), item.scan) for sample in samples]
         if self.summary:
+            bounds = intervals.as_stored(self.target, np.stack([one[self.samples :] for one in slices]))
+            contents += [encode(bound, self._format(item), item.scan) for bound in bounds.swapaxes(0, 1)]
+        if self.summary and not self.estimate:
             precision = np.result_type(samples.dtype, np.float32)
             mean, spread = samples.mean(0, dtype=precision), samples.std(0, dtype=precision)
             mean = mean if samples.dtype.kind == "f" else np.rint(mean)

@@ -1,7 +1,6 @@
 """The compiled pieces of translation, each spread over the rows of a batch."""
 
 import functools
-import hashlib
 import math
 from collections.abc import Iterator
 from typing import Any
@@ -9,21 +8,16 @@ from typing import Any
 import jax
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import Array, UInt32
+from jaxtyping import Array
 
 from bbdm_jax.bridge import sampler
 from bbdm_jax.model import CodecWeights, Encoded
 from bbdm_jax.networks.params import Params, shapes
 from bbdm_jax.networks.precision import FLOAT32_KERNELS
+from bbdm_jax.processes.cascade import Guess
 from bbdm_jax.run.workdir import Run
 from bbdm_jax.system import parallel
 from bbdm_jax.system.costs import Program, abstract, floats
-
-
-def noise_key(seed: int, name: str, sample: int) -> UInt32[np.ndarray, " 2"]:
-    """All of one sample's noise comes from this."""
-    digest = hashlib.sha256(f"{seed}/{sample}/{name}".encode(errors="surrogatepass")).digest()
-    return np.frombuffer(digest[:8], "<u4")
 
 
 def for_inference(weights: Params, dtype: str) -> Params:
@@ -59,6 +53,8 @@ class Programs:
             lambda shape: spread(functools.partial(model.decode_target, shape=shape), shared=1)
         )
         self.round_trip = spread(model.codec.round_trip, shared=1)
+        self.guess, self.draw = spread(model.guess, shared=1), spread(self._draw, shared=2)
+        self.on_latents = (self.walk, self.denoise, self.guess, self.draw)
 
     def planned(self) -> Iterator[Program]:
         """The calls that translate a full batch, with shapes in place of weights and images."""
@@ -68,20 +64,32 @@ class Programs:
         codec, plan = CodecWeights(*map(cast, run.codec_weights())), model.process.plan(steps, None)
 
         def images(rows: int) -> Any:
-            return floats(rows, *size, run.source.channels)
+            return floats(rows, *size, run.given_channels)
 
         def program(name: str, function: Any, shared: Any, split: Any, repeats: int = 1) -> Program:
             arguments = abstract(shared, parallel.replicated(mesh)) + abstract(split, parallel.by_rows(mesh))
             return Program(name, function, arguments, len(jax.tree.leaves(split)[0]), repeats)
 
+        weights = cast(shapes(model.unet))
+        if model.process.estimates:
+            sources, x = images(self.latent_rows), floats(self.latent_rows, *size, run.target.channels)
+            yield program("estimate", self.guess, (weights,), (sources,))
+            shared, split = (weights, plan.indices[0]), (x, sources, Guess(x, x), x)
+            yield program("sample", self.draw, shared, split, len(plan.indices))
+            return
         many = jax.eval_shape(model.encode_source, codec, images(self.latent_rows))
         few = jax.eval_shape(model.encode_source, codec, images(self.image_rows))
         keys = jax.ShapeDtypeStruct((self.latent_rows, 2), np.uint32)
         if run.vqgan:
             yield program("encode", self.encode, (codec,), (images(self.image_rows),))
-        yield program("sample", self.walk, (cast(shapes(model.unet)), plan), (many, keys), len(plan.indices))
+        yield program("sample", self.walk, (weights, plan), (many, keys), len(plan.indices))
         if run.vqgan:
             yield program("decode", self.decode((*size, run.target.channels)), (codec,), (few.source,))
+
+    def _draw(
+        self, params: Params, index: Array, x: Array, source: Array, guess: Guess, noise: Array
+    ) -> Array:
+        return self._model.draw(params, x, index, source, guess, noise[None])[0]
 
     def _walk(self, params: Params, plan: sampler.Plan, encoded: Encoded, keys: Any, keep: bool) -> Array:
         def noise(k: Array) -> Array:

@@ -1,10 +1,8 @@
 """`Translator`: a trained run, ready to turn sources into targets."""
 
-import collections
 import functools
 import hashlib
-import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -14,49 +12,61 @@ from jaxtyping import Float
 
 from bbdm_jax.bridge import sampler
 from bbdm_jax.config.rules import validate
-from bbdm_jax.data.examples import prepare_source
-from bbdm_jax.errors import UserError
+from bbdm_jax.data.examples import prepare_source, with_neighbours
+from bbdm_jax.errors import UserError, log
+from bbdm_jax.formats.scan import slice_name
 from bbdm_jax.model import CodecWeights
 from bbdm_jax.networks.params import Params, digest
+from bbdm_jax.processes.cascade import Guess
+from bbdm_jax.run import calibration
+from bbdm_jax.run.calibration import Calibration
 from bbdm_jax.run.workdir import Run
-from bbdm_jax.system import parallel
 from bbdm_jax.system.locations import locate
-from bbdm_jax.translation import tiling
-from bbdm_jax.translation.programs import Programs, for_inference, noise_key
+from bbdm_jax.translation import intervals
+from bbdm_jax.translation.cascade_walker import CascadeWalker
+from bbdm_jax.translation.walker import Sources, Walker
+
+_USUAL_LIKENESS = 0.5  # Of neighbouring slices' noise, where none was measured.
 
 
 class Translator:
-    """Translates on this host's devices. The public part is `load`, calling it, and `default_steps`."""
+    """Translates on this host's devices.
+
+    The public part is `load`, calling it, `estimate`, `interval` and `default_steps`.
+    """
+
+    checkpoint = "latest"
 
     def __init__(
         self, run: Run, weights: Params, codec: CodecWeights, identity: str = "", *, consume: bool = False
     ) -> None:
         """With `consume`, the dictionaries of weights are emptied, so that none is in memory twice."""
-        self.run, self.identity = run, identity
-        self._model, self._mesh = run.model, parallel.local_mesh()
-        self.default_steps: int = self._model.process.calls(run.settings.sample.steps)
-        self._size = run.settings.data.shape
-        self._programs, self._plans = Programs(run, self._mesh), functools.cache(self._model.process.plan)
-        self._tile, self.batch_size = self._programs.tile, self._programs.latent_rows
-        self._rows: dict[Any, int] = {}
-        self._weights, vqgan, statistics = (
-            self._moved(arrays if consume else dict(arrays)) for arrays in (weights, *codec)
-        )
-        self._codec = CodecWeights(vqgan, statistics)
+        self.run, self.identity, self._process = run, identity, run.model.process
+        self.default_steps: int = self._process.calls(run.settings.sample.steps)
+        self._plans = functools.cache(self._process.plan)
+        weights, vqgan, statistics = (arrays if consume else dict(arrays) for arrays in (weights, *codec))
+        kind = CascadeWalker if self._process.estimates else Walker
+        self._walker = kind(run, weights, CodecWeights(vqgan, statistics))
+        self.calibrate(None)
 
     @classmethod
     def load(
-        cls, workdir: epath.PathLike, checkpoint: str = "latest", precision: str | None = None
+        cls, workdir: epath.PathLike, checkpoint: str = "auto", precision: str | None = None
     ) -> "Translator":
-        """The run in `workdir`, at its `latest` or `best` checkpoint, in the run's precision or another."""
+        """The run in `workdir`, at its `latest` or `best` checkpoint, in the run's precision or another.
+
+        `auto` is the best if the run calibrated it, and else the latest.
+        """
         run = Run.open(locate(workdir))
         if precision:
             run = run.configured({"precision": precision})
         validate(run.settings)
-        _, weights = run.trained_weights(checkpoint)
+        name, weights, measured = calibration.weights_of(run, checkpoint)
         codec = run.codec_weights()
-        identity = digest(_description(run), weights, *codec)
-        return cls(run, weights, codec, identity, consume=True)
+        identity = digest(_description(run, measured), weights, *codec)
+        translator = cls(run, weights, codec, identity, consume=True).calibrate(measured)
+        translator.checkpoint = name
+        return translator
 
     def __call__(
         self,
@@ -67,6 +77,8 @@ class Translator:
         samples: int | None = None,
         names: Sequence[str] | None = None,
         eta: float | None = None,
+        volume: bool = False,
+        estimate: bool = False,
     ) -> np.ndarray:
         """Translate source images, given and returned in the units and number types of the training files.
 
@@ -75,34 +87,71 @@ class Translator:
             steps: network calls; by default the run's `sample.steps`.
             seed: with an image's name and the sample's index, it decides the noise.
             samples: if given, this many outputs for each image, on a new axis before the height.
-            names: one for each image. A file's stem gives what `bbdm sample` gives for that file.
-                By default an image is named by its pixels.
+            names: one for each image, or one for a volume. A file's stem gives what `bbdm sample` gives
+                for that file. By default an image is named by its pixels.
             eta: 1 draws fresh noise at each step, 0 only at the first. By default, as the run says.
+            volume: whether the images are one volume's slices, in order.
+            estimate: give `estimate(images)` rather than a sample.
 
         Returns:
             [H, W, C] for one image, and [N, H, W, C] for a batch.
         """
-        single = _is_one_image(images, self.run.source.channels)
-        batch = [np.asarray(image) for image in ([images] if single else images)]
-        if not batch or (names is not None and len(names) != len(batch)):
-            raise UserError(
-                f"There are {len(batch)} images. Give at least one, and one name for each or none."
-            )
-        data, domain = self.run.settings.data, self.run.source
-        sources = [prepare_source(image, f"image {i}", data, domain) for i, image in enumerate(batch)]
-        if len({source.shape for source in sources}) > 1:
-            raise UserError(
-                "A crop model answers at each image's own size. Give images of one size in each call."
-            )
-        names = names or [hashlib.sha256(source.tobytes()).hexdigest() for source in sources]
+        if estimate:
+            if (steps, samples, eta) != (None, None, None):
+                raise UserError("An estimate is one answer from one call. Leave out steps, samples and eta.")
+            return self.estimate(images, volume=volume)
+        sources, single = self._prepared(images, volume)
+        wholes = [sources] if volume else list(sources)
+        if names is not None and len(names) != len(wholes):
+            wanted = "the volume one name" if volume else "one name for each"
+            raise UserError(f"There are {len(sources)} images. Give {wanted} or none.")
+        names = names or [hashlib.sha256(whole.tobytes()).hexdigest() for whole in wholes]
+        names = [slice_name(names[0], k) for k in range(len(sources))] if volume else names
         count = 1 if samples is None else samples
-        outputs = self.translate(np.stack(sources), names, steps=steps, seed=seed, samples=count, eta=eta)
+        outputs = self.translate(sources, names, steps=steps, seed=seed, samples=count, eta=eta)
         outputs = self.run.target.from_model(outputs[:, 0] if samples is None else outputs)
         return outputs[0] if single else outputs
 
+    def estimate(self, images: Any, *, volume: bool = False) -> np.ndarray:
+        """The one answer with the least error, from one call and no noise. Shapes are as for a call."""
+        sources, single = self._prepared(images, volume)
+        outputs = self.run.target.from_model(self.estimated(sources))
+        return outputs[0] if single else outputs
+
+    def interval(
+        self, images: Any, level: float = 0.9, *, volume: bool = False
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Low and high, between which the truth lies at a share `level` of the pixels."""
+        intervals.check_level(level)
+        if not self._process.estimates:
+            raise UserError(
+                f"{self.run.path} does not estimate its own error. Draw samples and look at their spread, "
+                "or train a run with bridge.start=estimate."
+            )
+        if caveat := intervals.caveat(self.run, self.calibration):
+            log.warning(caveat)
+        sources, single = self._prepared(images, volume)
+        low, high = intervals.as_stored(self.run.target, self.bounds(sources, level)).swapaxes(0, 1)
+        return (low[0], high[0]) if single else (low, high)
+
+    @property
+    def batch_size(self) -> int:
+        return self._walker.batch_size
+
+    @batch_size.setter
+    def batch_size(self, rows: int) -> None:
+        self._walker.batch_size = rows
+
     def with_weights(self, weights: Params) -> "Translator":
         """Swap the U-Net's weights, keeping what is compiled."""
-        self._weights = self._moved(dict(weights))
+        self._walker.take(dict(weights))
+        return self
+
+    def calibrate(self, measured: Calibration | None) -> "Translator":
+        self.calibration = measured
+        if isinstance(walker := self._walker, CascadeWalker):
+            usual = _USUAL_LIKENESS if self.run.model.depth > 1 else 0.0
+            walker.likeness, walker.drift = (measured.likeness, measured.drift) if measured else (usual, 0.0)
         return self
 
     def check_steps(self, steps: int | None) -> int:
@@ -110,11 +159,11 @@ class Translator:
         steps, most = self.default_steps if steps is None else steps, self.run.settings.bridge.steps
         if not isinstance(steps, int | np.integer) or not 1 <= steps <= most:
             raise UserError(f"steps is {steps}, but this model takes a whole number from 1 to {most}.")
-        return self._model.process.calls(int(steps))
+        return self._process.calls(int(steps))
 
     def translate(
         self,
-        sources: Float[np.ndarray, "n h w c"],
+        sources: Sources,
         names: Sequence[str],
         *,
         steps: int | None = None,
@@ -122,21 +171,28 @@ class Translator:
         samples: int = 1,
         eta: float | None = None,
     ) -> Float[np.ndarray, "n samples h w k"]:
-        """In the model's range. Each source is encoded once, however many samples it gets."""
+        """In the model's range, as are the methods below. Sources hold their neighbouring slices."""
         if samples < 1:
             raise UserError(f"samples is {samples}. Ask for at least 1.")
-        if samples > 1 and not self._model.process.draws:
-            return self.translate(sources, names, steps=steps, eta=eta).repeat(samples, 1)
         plan = self._plan(steps, eta)
-        keys = np.array([[noise_key(seed, name, k) for k in range(samples)] for name in names])
-        if sources.shape[1:3] != self._size:
-            return np.stack(
-                [self._tiled(s, plan, k, [len(plan.indices)]) for s, k in zip(sources, keys, strict=True)]
-            )
-        encoded = jax.tree.map(lambda rows: rows.repeat(samples, 0), self._encode(sources))
-        ends = self._batched(self._programs.walk, (self._weights, plan), encoded, keys.reshape(-1, 2))
-        outputs = self._decode(ends, self._size)
-        return outputs.reshape(len(sources), samples, *outputs.shape[1:])
+        if self.only_estimates(steps):
+            return self.estimated(sources)[:, None].repeat(samples, 1)
+        return self._walker.samples(sources, names, plan, seed, samples)
+
+    def estimated(self, sources: Sources) -> Float[np.ndarray, "n h w k"]:
+        if self._process.estimates:
+            return self.guess(sources).value
+        plan = jax.device_get(self._process.estimate_plan())
+        return self._walker.samples(sources, [""] * len(sources), plan, 0, 1)[:, 0]
+
+    def guess(self, sources: Sources) -> Guess:
+        """Only for a process that `estimates`."""
+        assert isinstance(self._walker, CascadeWalker)
+        return self._walker.guess(sources)
+
+    def bounds(self, sources: Sources, level: float) -> Float[np.ndarray, "n 2 h w k"]:
+        """The interval about the estimate. Only for a process that `estimates`."""
+        return intervals.about_guess(self.guess(sources), self.calibration, level)
 
     def trajectory(
         self,
@@ -149,23 +205,17 @@ class Translator:
         eta: float | None = None,
     ) -> Float[np.ndarray, "frames h w k"]:
         """Evenly chosen states of the walk to sample 0, decoded, from its start to its end."""
-        plan, keys = self._plan(steps, eta), noise_key(seed, name, 0)[None]
-        chosen = np.unique(np.linspace(0, len(plan.indices), max(frames, 2)).round().astype(int))
-        if source.shape[:2] != self._size:
-            return self._tiled(source, plan, keys, chosen.tolist())
-        states = self._batched(self._programs.states, (self._weights, plan), self._encode(source[None]), keys)
-        return self._decode(states[0, chosen], self._size)
+        plan = self._plan(steps, eta)
+        last = 0 if self._process.estimates and self.only_estimates(steps) else len(plan.indices)
+        chosen = np.unique(np.linspace(0, last, max(frames, 2)).round().astype(int))
+        return self._walker.states(source, name, plan, seed, chosen.tolist())
 
     def round_trip(self, targets: Float[np.ndarray, "n h w k"]) -> Float[np.ndarray, "n h w k"]:
-        """Targets through the VQGAN and back: the best that a latent model can do."""
+        return self._walker.round_trip(targets)
 
-        def trip(images: np.ndarray) -> np.ndarray:
-            return self._batched(self._programs.round_trip, (self._codec.vqgan,), images)
-
-        if targets.shape[1:3] == self._size:
-            return trip(targets)
-        height, width = targets.shape[1:3]
-        return np.stack([self._map_tiles(trip, *self._padded(target))[:height, :width] for target in targets])
+    def only_estimates(self, steps: int | None) -> bool:
+        """Whether so many steps give the estimate, whatever the noise."""
+        return not self._process.draws or (self._process.estimates and self.check_steps(steps) == 1)
 
     def _plan(self, steps: int | None, eta: float | None) -> sampler.Plan:
         steps = self.check_steps(steps)
@@ -173,83 +223,35 @@ class Translator:
             raise UserError(f"eta is {eta}. Give a number from 0 to 1.")
         return jax.device_get(self._plans(steps, None if eta is None else float(eta)))
 
-    def _moved(self, weights: Params) -> Params:
-        """Take the weights out of their dictionary one by one, and put them on the devices."""
-        moved: Params = {}
-        for name in list(weights):
-            cast = for_inference({name: weights.pop(name)}, self._model.codec.dtype)
-            moved |= parallel.place(cast, parallel.replicated(self._mesh))
-        return moved
-
-    def _encode(self, sources: np.ndarray) -> Any:
-        return self._batched(self._programs.encode, (self._codec,), sources)
-
-    def _decode(self, latents: np.ndarray, size: tuple[int, ...]) -> np.ndarray:
-        if not self.run.vqgan:
-            return latents
-        return self._batched(
-            self._programs.decode((*size, self.run.target.channels)), (self._codec,), latents
-        )
-
-    def _batched(self, program: Callable[..., Any], shared: tuple[Any, ...], *arrays: Any) -> Any:
-        """Run a program over any number of rows. Short batches are padded to the size already compiled."""
-        count, devices = len(jax.tree.leaves(arrays)[0]), self._mesh.size
-        on_latents = program in (self._programs.walk, self._programs.denoise)
-        most = self.batch_size if on_latents else min(self.batch_size, self._programs.image_rows)
-        needed = math.ceil(min(count, most) / devices) * devices
-        rows = self._rows[program] = max(self._rows.get(program, 0), needed)
-        running: collections.deque[Any] = collections.deque()
-        done = []
-        for first in range(0, count, rows):
-            chosen = np.minimum(np.arange(first, first + rows), count - 1)
-            running.append(program(*shared, *jax.tree.map(lambda x, chosen=chosen: x[chosen], arrays)))
-            if len(running) > 1:  # One batch stays queued, so the devices never wait for the host.
-                done.append(jax.device_get(running.popleft()))
-        return jax.tree.map(
-            lambda *parts: np.concatenate(parts)[:count], *done, *jax.device_get(list(running))
-        )
-
-    def _padded(self, image: np.ndarray) -> tuple[np.ndarray, tuple[int, int]]:
-        """An image mirrored out to at least one tile and to whole latents, and its size in latents."""
-        factor = self._model.codec.factor
-        rows, columns = (max(math.ceil(image.shape[axis] / factor), self._tile[axis]) for axis in (0, 1))
-        padding = ((0, rows * factor - image.shape[0]), (0, columns * factor - image.shape[1]), (0, 0))
-        return np.pad(image, padding, mode="symmetric"), (rows, columns)
-
-    def _map_tiles(self, function: Callable[[Any], Any], images: Any, cells: tuple[int, int]) -> Any:
-        return tiling.map_tiles(function, images, cells, self._tile, 4 * self.batch_size)
-
-    def _tiled(
-        self, source: np.ndarray, plan: sampler.Plan, keys: np.ndarray, chosen: list[int]
-    ) -> np.ndarray:
-        """The `chosen` states of each key's walk, decoded."""
-        padded, cells = self._padded(source)
-        encoded = self._map_tiles(self._encode, padded, cells)
-        decode = functools.partial(self._decode, size=tuple(n * self._model.codec.factor for n in self._tile))
-
-        def denoise(x: np.ndarray, index: Any) -> np.ndarray:
-            shared = (self._weights, index)
-            return self._map_tiles(
-                lambda t: self._batched(self._programs.denoise, shared, *t), (x, encoded), cells
+    def _prepared(self, images: Any, volume: bool) -> tuple[Sources, bool]:
+        """A user's images as the model takes them, and whether it was a single one."""
+        single = not volume and _is_one_image(images, self.run.source.channels)
+        batch = [np.asarray(image) for image in ([images] if single else images)]
+        if not batch:
+            raise UserError("There are 0 images. Give at least one.")
+        data, domain, depth = self.run.settings.data, self.run.source, self.run.model.depth
+        sources = [prepare_source(image, f"image {i}", data, domain) for i, image in enumerate(batch)]
+        if len({source.shape for source in sources}) > 1:
+            raise UserError(
+                "A crop model answers at each image's own size. Give images of one size in each call."
             )
+        if volume:
+            return np.stack([with_neighbours(sources, k, depth) for k in range(len(sources))]), False
+        if depth > 1:
+            log.warning(
+                f"This model looks at {depth} slices, and these images are taken one by one, which is less "
+                "accurate. If they are one volume's slices in order, pass volume=True."
+            )
+        return np.stack([with_neighbours([source], 0, depth) for source in sources]), single
 
-        def decoded() -> Iterator[np.ndarray]:
-            for key in keys:
-                for k, x in enumerate(tiling.walk(plan, denoise, encoded.source, key)):
-                    if k in chosen:
-                        image = self._map_tiles(decode, x, cells) if self.run.vqgan else x
-                        yield image[: source.shape[0], : source.shape[1]]
 
-        return np.stack(list(decoded()))
-
-
-def _description(run: Run) -> str:
+def _description(run: Run, measured: Calibration | None) -> str:
     """What decides the outputs beside the weights. Output folders hold its hash, so its form is fixed."""
     model, process, sample = run.model, run.model.process, dict(sorted(vars(run.settings.sample).items()))
     return (
         f"(Model(bridge={process.bridge}, unet={model.unet}, codec={model.codec}, "
         f"source_input={model.source_input!r}, clip={process.clips}), {sample})"
-    )
+    ) + (digest("", measured._asdict()) if measured else "")
 
 
 def _is_one_image(images: Any, channels: int) -> bool:

@@ -1,5 +1,6 @@
 """`distill`: make a trained run into one that translates in one to four calls."""
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
@@ -38,11 +39,11 @@ def distill(
     blind = parent.settings.model.source == "none"
     recipe = {name: one.default for name, one in KEYS.items() if name.startswith(_FROM_DEFAULTS)}
     recipe |= _STUDENT | {"name": f"{parent.settings.name}_distilled"}
+    if parent.model.process.estimates:  # It draws in few calls already, so only its first draw is practised.
+        recipe |= {"sample.steps": 2, "distill.teacher": False}
     if blind:  # Its noiseless steps are not the bridge's, so the student learns from the pairs alone.
         recipe |= {"model.source": "concat", "distill.teacher": False}
-    student = Run(
-        epath.Path(output), parent.settings.changed(recipe), parent.source, parent.target, parent.vqgan
-    )
+    student = dataclasses.replace(parent.configured(recipe), path=epath.Path(output), data_identity="")
     validate(student.settings)
     weights = with_source_channels(weights, student.model.unet) if blind else weights
 

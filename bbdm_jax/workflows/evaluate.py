@@ -103,11 +103,10 @@ def _samples(
 ) -> Iterator[tuple[Subject, Translator | None]]:
     """Each run at each number of steps. One that holds only a VQGAN is scored on its round trip."""
     samples = asked.samples or (PAPER_SAMPLES if set(GAIN_BY_SAMPLES) & set(metrics.available) else 1)
-    checkpoint = asked.checkpoint or "latest"
     for workdir, pairs, label in zip(asked.workdirs, held_out, _labels(asked.workdirs), strict=True):
-        translator = _load(workdir, checkpoint)
+        translator = _load(workdir, asked.checkpoint or "auto")
         run = translator.run
-        notes = _flattery(asked, run, pairs, metrics)
+        notes = _flattery(asked, translator, pairs, metrics)
         if run.settings.vqgan.only:
             if asked.steps:
                 raise UserError(f"{workdir} holds only a VQGAN, which takes no steps. Leave --steps out.")
@@ -120,16 +119,16 @@ def _samples(
             subject = subjects.sampled(
                 translator, pairs, title, steps=count, seed=asked.seed or 0, samples=samples
             )
-            facts = subject.facts | {"checkpoint": checkpoint, "process": run.settings.process}
+            facts = subject.facts | {"checkpoint": translator.checkpoint, "process": run.settings.process}
             yield dataclasses.replace(subject, facts=facts, notes=notes), translator
 
 
-def _flattery(asked: Request, run: Run, pairs: References, metrics: Metrics) -> tuple[str, ...]:
+def _flattery(asked: Request, translator: Translator, pairs: References, metrics: Metrics) -> tuple[str, ...]:
     """The ways in which a run has already met what it is scored by."""
-    vqgan, notes = run.settings.vqgan, []
-    if "lpips" in metrics.available and (vqgan.perceptual if run.vqgan else run.model.process.perceptual):
+    run, vqgan, notes = translator.run, translator.run.settings.vqgan, []
+    if "lpips" in metrics.available and (vqgan.perceptual if run.vqgan else run.perceptual):
         notes.append("Training lowered LPIPS directly, which flatters that score.")
-    if asked.checkpoint == "best" and not asked.data and pairs.validates:
+    if translator.checkpoint == "best" and not asked.data and pairs.validates and not run.aside:
         notes.append(
             "The best checkpoint was picked on these same cases, which flatters it. Add a test split."
         )

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 from etils import epath
 
-from bbdm_jax.config.rules import batch_size, choose_unet, compute_type, validate
+from bbdm_jax.config.rules import batch_size, choose_recipe, choose_unet, compute_type, validate
 from bbdm_jax.config.schema import Settings
 from bbdm_jax.data.datasets.shapes import SIZE
 from bbdm_jax.data.domain import Domain
@@ -67,7 +67,7 @@ def plan(
         "size": settings.data.size,
         "channels": list(channels),
         "batch_size": run.settings.train.batch_size,
-        "sample_steps": run.model.process.calls(settings.sample.steps),
+        "sample_steps": run.model.process.calls(run.settings.sample.steps),
         "fits": all(cost.fits for cost in costs.values()),
         "bytes_per_device": max((cost.bytes_per_device or 0 for cost in costs.values()), default=0),
         "programs": {name: dataclasses.asdict(cost) for name, cost in costs.items()},
@@ -103,7 +103,8 @@ def weightless_run(settings: Settings, channels: tuple[int, int], devices: int, 
         "train.batch_size": batch_size(settings, devices),
         "precision": compute_type(settings, platform),
     }
-    settings = choose_unet(settings.changed(chosen), vqgan.factor if vqgan else 1, channels[1], platform)
+    settings = choose_recipe(settings.changed(chosen), volumes=settings.data.depth > 1)
+    settings = choose_unet(settings, vqgan.factor if vqgan else 1, channels[1], platform)
     source, target = map(Domain.eight_bit, channels)
     return _WeightlessRun(epath.Path(settings.name), settings, source, target, vqgan)
 
@@ -114,7 +115,8 @@ def _described(
     """The config with a size, the channels, and what had to be assumed. Only a user's own folder is read."""
     size, assumptions = settings.data.size, []
     if settings.data.path and (size == "auto" or not channels):
-        data, source, target = survey(open_dataset(settings.data), settings.data)
+        data, source, target = survey(dataset := open_dataset(settings.data), settings.data)
+        settings = choose_recipe(settings, dataset.volumes)
         size, channels = data.size, channels or (source.channels, target.channels)
     if size == "auto":
         size = str(SIZE if settings.data.dataset == "shapes" else ASSUMED_SIZE)

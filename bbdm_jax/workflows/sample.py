@@ -13,6 +13,7 @@ from bbdm_jax.run.workdir import Run
 from bbdm_jax.system import parallel, paths
 from bbdm_jax.system.files import remove_abandoned
 from bbdm_jax.system.ledger import Ledger, checksum
+from bbdm_jax.translation import intervals
 from bbdm_jax.translation.destination import Destination
 from bbdm_jax.translation.inputs import Input, file_inputs, held_out_inputs
 from bbdm_jax.translation.job import Job, JobResult, read_work
@@ -44,27 +45,32 @@ def translate_files(
     overwrite: bool = False,
     batch_size: int | None = None,
     eta: float | None = None,
+    estimate: bool = False,
+    level: float | None = None,
 ) -> JobResult:
     """Translates `input`, or else the held-out split of `data` or of the run's data. Every host calls it.
 
     Finished outputs are skipped, and an input's own outputs of other settings are replaced. An input that
     cannot be read is reported in the result, keeps its outputs, and does not stop the others.
     """
+    if estimate and (steps, samples, eta, trajectory) != (None, 1, None, False):
+        raise UserError(
+            "--estimate is one answer from one call. Leave out --steps, --samples, --eta and --trajectory."
+        )
+    if level is not None and not summary:
+        raise UserError("--level is that of the interval in the summary. Add --summary.")
     steps = translator.check_steps(steps)
     translator.batch_size = translator.batch_size if batch_size is None else batch_size
     if samples < 1 or translator.batch_size < 1:
         raise UserError(f"--{'samples' if samples < 1 else 'batch_size'} must be 1 or more.")
-    if summary and samples < 2:
-        raise UserError("--summary is the mean and spread of several samples. Add --samples=8 or so.")
-    if samples > 1 and not translator.run.model.process.draws:
-        log.warning(
-            f"process={translator.run.settings.process} has one answer for each input, so its samples are "
-            "all alike. That does not mean that it is sure."
-        )
     folder = paths.absolute(output)
-    outputs = Outputs(translator.run.target, samples, summary, trajectory)
+    outputs = Outputs(
+        translator.run.target, samples, summary, trajectory, estimate, 0.9 if level is None else level
+    )
+    _review(translator, outputs, steps, eta)
     sampling = {"steps": steps, "seed": seed, "eta": eta}
     settings = [translator.identity, sampling, samples, summary, trajectory, outputs.target.to_json()]
+    settings += ["estimate"] * estimate + [outputs.level] * summary
 
     with parallel.failing_together():  # No host starts unless all can.
         items, files = _list_inputs(translator.run, str(input or ""), str(data or ""), folder)
@@ -84,6 +90,35 @@ def translate_files(
         remove_abandoned(folder)
     failures = [message for part in parts for message in part.failures]
     return JobResult(sum(part.written for part in parts), sum(part.skipped for part in parts), failures)
+
+
+def _review(translator: Translator, outputs: Outputs, steps: int, eta: float | None) -> None:
+    """Refuses what this run cannot give, and says where what it gives could mislead."""
+    run, process = translator.run, translator.run.model.process
+    if outputs.estimate and not process.estimates:
+        process.estimate_plan()  # It refuses if there is none.
+    if outputs.samples > 1 and translator.only_estimates(steps):
+        which = "One call" if process.draws else f"process={run.settings.process}"
+        log.warning(
+            f"{which} has one answer for each input, so its samples are all alike. "
+            "That does not mean that it is sure."
+        )
+    if not outputs.summary:
+        return
+    intervals.check_level(outputs.level)
+    if outputs.samples < 2 and not (outputs.estimate and process.estimates):
+        cure = "Replace --estimate with" if outputs.estimate else "Add"
+        raise UserError(f"--summary is the mean and spread of several samples. {cure} --samples=8 or so.")
+    if caveat := intervals.caveat(run, translator.calibration):
+        log.warning(caveat)
+    if translator.calibration and not translator.calibration.holds_for(
+        steps, run.settings.sample.eta if eta is None else eta
+    ):
+        log.warning(
+            f"The samples' spread is uncalibrated with these settings: it was calibrated at "
+            f"--steps={translator.calibration.steps} and --eta={translator.calibration.eta:g}. "
+            "Low and high depend on neither."
+        )
 
 
 def _list_inputs(run: Run, input: str, data: str, folder: str) -> tuple[list[Input], list[str]]:

@@ -1,6 +1,7 @@
 """What commands begin with: their settings, run and data, with every mistake named before compiling."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -9,9 +10,9 @@ import jax
 from etils import epath
 
 from bbdm_jax.config import load
-from bbdm_jax.config.rules import batch_size, choose_unet, validate
+from bbdm_jax.config.rules import batch_size, choose_recipe, choose_unet, validate
 from bbdm_jax.config.schema import KEYS, Settings
-from bbdm_jax.data import identity
+from bbdm_jax.data import aside, identity
 from bbdm_jax.data.examples import Examples, survey
 from bbdm_jax.data.opening import open_dataset
 from bbdm_jax.data.pairs import Dataset
@@ -33,6 +34,8 @@ class Setup:
     """A run and its data.
 
     Attributes:
+        examples: the pairs to train on.
+        validation: those that choose the best checkpoint.
         pretrained: the VQGAN checkpoint's weights, if the run does not hold a VQGAN yet.
         resumed: whether the weights in the workdir are this run's.
         sample: what recognises the training pairs when it next resumes.
@@ -49,7 +52,14 @@ class Setup:
     @property
     def shown(self) -> Examples:
         """The pairs to draw and to check a VQGAN on."""
-        return self.validation if len(self.validation) else self.examples
+        held_out = dataclasses.replace(self.examples, pairs=self.dataset.validation, places=None)
+        return held_out if len(held_out) else self.examples
+
+    @property
+    def calibrates(self) -> bool:
+        """Whether it is to, and the validation pairs are neither trained on nor reported."""
+        apart = self.validation.places is not None or self.dataset.has_spare_split
+        return bool(self.run.settings.data.calibration and apart and len(self.validation))
 
 
 def settings_from(config: str | None, workdir: str | None, changes: Mapping[str, Any]) -> Settings:
@@ -86,17 +96,26 @@ def resolve(settings: Settings, workdir: epath.PathLike) -> Setup:
         data, source, target = survey(dataset, settings.data)
         settings, vqgan = dataclasses.replace(settings, data=data), None
 
+    settings = choose_recipe(settings, dataset.volumes)
     pretrained, channels = None, max(source.channels, target.channels)
     if settings.vqgan.used and not (stored and stored.has("vqgan")):
         vqgan = vqgan_of(settings, channels)
         if settings.vqgan.checkpoint:
             vqgan, pretrained = _pretrained(settings, vqgan)
     settings = choose_unet(settings, vqgan.factor if vqgan else 1, target.channels, jax.default_backend())
-    run = Run(epath.Path(workdir), settings, source, target, vqgan, digest)
-    examples, validation = (
-        Examples(p, settings.data, source, target) for p in (dataset.train, dataset.validation)
-    )
-    return Setup(run, dataset, examples, validation, pretrained, stored is not None, sample)
+    labels = stored.aside if stored else aside.choose(dataset, settings.data.calibration)
+    run = Run(epath.Path(workdir), settings, source, target, vqgan, digest, labels)
+    return Setup(run, dataset, *_divided(run, dataset), pretrained, stored is not None, sample)
+
+
+def _divided(run: Run, dataset: Dataset) -> tuple[Examples, Examples]:
+    """The pairs to train on, and those to validate on."""
+    examples = functools.partial(Examples, spec=run.settings.data, source=run.source, target=run.target)
+    if run.aside and all(division := aside.divide(dataset.train, run.aside)):
+        return examples(dataset.train, places=division.trained), examples(
+            dataset.train, places=division.aside
+        )
+    return examples(dataset.train), examples(dataset.validation)
 
 
 def _pretrained(settings: Settings, wanted: VQGANSpec) -> tuple[VQGANSpec, Params]:

@@ -1,6 +1,7 @@
 """`train`: from a config to a trained run."""
 
 import functools
+from collections.abc import Callable
 
 import jax
 from etils import epath
@@ -21,6 +22,7 @@ from bbdm_jax.training.loop import fit
 from bbdm_jax.training.stage import Preview
 from bbdm_jax.training.vqgan_task import without_discriminator
 from bbdm_jax.translation.translator import Translator
+from bbdm_jax.workflows.calibrate import calibrate
 from bbdm_jax.workflows.setup import Setup, resolve
 
 
@@ -49,7 +51,11 @@ def train(config: ConfigDict | Settings, workdir: epath.PathLike, *, profile: bo
             sources = latents.cached_sources(run, setup.examples, setup.validation)
         else:
             sources = _images(setup)
-        fit(stages.unet_stage(run, *sources, preview=_translations(setup), profile=profile))
+        translator = functools.cache(lambda: Translator(run, {}, run.codec_weights()))
+        fit(stages.unet_stage(run, *sources, preview=_translations(setup, translator), profile=profile))
+        with parallel.failing_together():
+            if parallel.is_lead() and run.model.process.estimates:
+                calibrate(setup, translator())
     if run.settings.train.previews:
         log.info(f"Look at the outputs: {max((run.path / 'previews').glob('0*.png'), default=run.path)}")
 
@@ -87,11 +93,10 @@ def _images(setup: Setup) -> tuple[pipeline.Source, pipeline.Source]:
     return pipeline.image_source(setup.examples), pipeline.image_source(setup.validation)
 
 
-def _translations(setup: Setup) -> Preview | None:
+def _translations(setup: Setup, translator: Callable[[], Translator]) -> Preview | None:
     run = setup.run
     if not run.settings.train.previews:
         return None
-    translator = functools.cache(lambda: Translator(run, {}, run.codec_weights()))
     return previews.translations(
         run, setup.shown, lambda weights: translator().with_weights(weights).translate
     )
@@ -101,14 +106,21 @@ def _describe(setup: Setup) -> None:
     run, settings, model = setup.run, setup.run.settings, setup.run.model
     space = f"the latents of an f{run.vqgan.factor} VQGAN" if run.vqgan else "pixels"
     sees = "does not see" if model.source_input == "none" else "sees"
+    networks, sees = ("two U-Nets", "see") if model.process.estimates else ("a U-Net", sees)
+    source = f"{model.depth} slices of the source" if model.depth > 1 else "the source"
+    if setup.validation.places:
+        log.info(
+            f"{len(setup.validation):,} training pairs are set aside to validate on, so that the "
+            f"{setup.dataset.test_split} split decides nothing. data.calibration=0 trains on them too."
+        )
     if not settings.vqgan.only:
         log.info(
-            f"Model: a U-Net of {count(shapes(model.unet)):,} parameters that {sees} the source, in {space}; "
-            f"data.size={settings.data.size}, data.fit={settings.data.fit}."
+            f"Model: {networks} of {count(shapes(model.unet)):,} parameters that {sees} {source}, "
+            f"in {space}; data.size={settings.data.size}, data.fit={settings.data.fit}."
         )
         process = model.process
-        perceptual = f"and {process.perceptual:g} x LPIPS" if process.perceptual else "alone"
-        log.info(f"Process: {process.title.lower()}, trained on {process.loss.upper()} {perceptual}.")
+        perceptual = f"and {run.perceptual:g} x LPIPS" if run.perceptual else "alone"
+        log.info(f"Process: {process.title.lower()}, trained on {process.loss_title} {perceptual}.")
     log.info(
         f"Training in {run.path}: batches of {settings.train.batch_size} in {model.codec.dtype} on "
         f"{parallel.global_mesh().size} {jax.default_backend()} device(s)."

@@ -72,6 +72,11 @@ class FilePairs:
         k = bisect.bisect_right(self._starts, i) - 1
         return self.entries[k], i - self._starts[k]
 
+    def span(self, i: int) -> range:
+        """The pairs that are slices of the same entry."""
+        k = bisect.bisect_right(self._starts, i) - 1
+        return range(self._starts[k], self._starts[k + 1])
+
     def wholes(self) -> Iterator[tuple[str, range, Scan]]:
         """Each entry's name, the pairs that it makes, and its source."""
         for entry, span in zip(self.entries, itertools.pairwise(self._starts), strict=True):

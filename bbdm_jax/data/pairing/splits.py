@@ -50,15 +50,15 @@ def hold_out(entries: list[Entry], fraction: float) -> tuple[list[Entry], list[E
 
     The exception is a set so small that one side would be empty: that side borrows the nearest key.
     """
-    draws = [_draw(entry.key) for entry in entries]
+    draws = [draw(entry.key) for entry in entries]
     if fraction == 0 or min(draws) == max(draws):
         return entries, []
     cut = min(max(int(fraction * 2**64), min(draws) + 1), max(draws))
-    train = [entry for entry, draw in zip(entries, draws, strict=True) if draw >= cut]
-    return train, [entry for entry, draw in zip(entries, draws, strict=True) if draw < cut]
+    train = [entry for entry, own in zip(entries, draws, strict=True) if own >= cut]
+    return train, [entry for entry, own in zip(entries, draws, strict=True) if own < cut]
 
 
-def _draw(key: str) -> int:
+def draw(key: str) -> int:
     text = unicodedata.normalize("NFC", key).encode(errors="surrogateescape")
     return int.from_bytes(hashlib.blake2b(text, digest_size=8, salt=b"bbdm hold-out").digest())
 

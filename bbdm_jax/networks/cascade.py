@@ -1,0 +1,66 @@
+"""Two U-Nets: one estimates the target and its own error, and one draws what the estimate leaves open."""
+
+import dataclasses
+import math
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+from flax import nnx
+from jaxtyping import Array, Float, Real
+
+from bbdm_jax.networks.layers import Dense, halve, to_patches
+from bbdm_jax.networks.params import Rng
+from bbdm_jax.networks.unet import UNet, UNetSpec
+
+NOISE_GAIN = 0.3
+
+
+@dataclass(frozen=True)
+class CascadeSpec(UNetSpec):
+    """The shape of both U-Nets. `channels` are the target's, and `context_channels` the source's."""
+
+    def build(self, rng: Rng) -> "Cascade":  # type: ignore[override]
+        return Cascade(self, rng)
+
+
+class Drawer(UNet):
+    """A U-Net that is fed noise at every level on the way up. Several draws share one way down."""
+
+    def __init__(self, spec: UNetSpec, rng: Rng) -> None:
+        super().__init__(spec, rng, outputs=3 * spec.channels)
+        depth = spec.channels * spec.patch**2
+        deviation = NOISE_GAIN / math.sqrt(depth)
+        widths = [spec.width * factor for factor in (*spec.multipliers[1:], spec.multipliers[-1])]
+        self.noise_in = nnx.List([Dense(depth, width, rng, deviation) for width in widths])
+        self.noise_overall = Dense(depth, 4 * spec.width, rng, deviation)
+
+    def draw(
+        self,
+        x: Float[Array, "n h w c"],
+        index: Real[Array, " #n"],
+        context: Float[Array, "n h w k"],
+        noise: Float[Array, "draws n h w c"],
+        dtype: str,
+    ) -> Float[Array, "draws n h w 3*c"]:
+        draws, n, height, width, _ = noise.shape
+        time = self.embed(jnp.broadcast_to(index, n), dtype)
+        h, skips = self.descend(jnp.concatenate([x, context], -1), time)
+        h, time, *skips = (jnp.concatenate([shared] * draws) for shared in (h, time, *skips))
+
+        # Sums are scaled to unit variance. Padding is zero, since repeated noise would add up.
+        padding = [(0, -side % self.spec.stride) for side in (height, width)]
+        flat = jnp.pad(noise.reshape(-1, *noise.shape[2:]), [(0, 0), *padding, (0, 0)])
+        fields = [to_patches(flat, self.spec.patch)]
+        while len(fields) < len(self.noise_in):
+            fields.append(2 * halve(fields[-1]))
+        overall = fields[-1].sum((1, 2)) / math.sqrt(math.prod(fields[-1].shape[1:3]))
+        added = [layer(field.astype(dtype)) for layer, field in zip(self.noise_in, fields, strict=True)]
+        answer = self.ascend(h, skips, time + self.noise_overall(overall.astype(dtype)), added)
+        return answer[:, :height, :width].reshape(draws, n, height, width, -1)
+
+
+class Cascade(nnx.Module):
+    def __init__(self, spec: CascadeSpec, rng: Rng) -> None:
+        source, target = spec.context_channels, spec.channels
+        self.estimator = UNet(dataclasses.replace(spec, channels=source, context_channels=0), rng, 2 * target)
+        self.drawer = Drawer(dataclasses.replace(spec, context_channels=source + 2 * target), rng)

@@ -1,0 +1,83 @@
+"""What a run measured of its own errors on pairs that it never trained on, and the intervals that follow."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from bbdm_jax.networks.params import Params, digest
+from bbdm_jax.processes.cascade import Guess
+from bbdm_jax.run.workdir import Run
+
+LEVELS = np.concatenate([np.linspace(0, 0.99, 100), np.linspace(0.991, 0.999, 9)])
+"""Those at which quantiles are kept. An interval can have any level up to the last."""
+
+
+class Calibration(NamedTuple):
+    """Split conformal prediction on |truth - value| / scale, apart for pixels of low and of high scale.
+
+    Attributes:
+        scales: the typical scale of each bin of pixels, rising.
+        quantiles: of that ratio in each bin, at `LEVELS`.
+        drift: the deviation, in scales, of a smooth field that makes up the spread that samples lack.
+        steps, eta: the sampling settings at which they lacked it.
+        likeness: the correlation of the errors of neighbouring slices.
+        groups: how many patients, slides or separate images the pairs come from.
+        seen: whether those also gave training pairs.
+    """
+
+    scales: Float[np.ndarray, " bins"]
+    quantiles: Float[np.ndarray, "bins levels"]
+    drift: float
+    steps: int
+    eta: float
+    likeness: float
+    groups: int
+    seen: bool
+
+    def holds_for(self, steps: int, eta: float) -> bool:
+        return (steps, eta) == (self.steps, self.eta)
+
+    def half_width(self, guess: Guess, level: float) -> Float[np.ndarray, "*shape"]:
+        ratios = [np.interp(level, LEVELS, row) for row in self.quantiles]
+        return guess.scale * np.interp(np.log(guess.scale), np.log(self.scales), ratios).astype(np.float32)
+
+
+class Checkpoint(NamedTuple):
+    name: str
+    weights: Params
+    calibration: Calibration | None
+
+
+def weights_of(run: Run, checkpoint: str) -> Checkpoint:
+    """The weights of a checkpoint, and their calibration if they have one.
+
+    `auto` is the best if that is calibrated, since the same pairs then chose it, and else the latest.
+    """
+    if checkpoint == "auto":
+        if run.has("calibration") and run.has_best() and (best := weights_of(run, "best")).calibration:
+            return best
+        checkpoint = "latest"
+    _, weights = run.trained_weights(checkpoint)
+    return Checkpoint(checkpoint, weights, read(run, weights))
+
+
+def read(run: Run, weights: Params) -> Calibration | None:
+    """That of exactly these weights, if it was measured."""
+    if not run.has("calibration"):
+        return None
+    stored, identity = run.read("calibration"), digest("", weights)
+    if f"{identity}.scales" not in stored:
+        return None
+    scales, quantiles, *numbers = (stored[f"{identity}.{name}"] for name in Calibration._fields)
+    return Calibration(scales, quantiles, *(number.item() for number in numbers))
+
+
+def write(run: Run, by_identity: dict[str, Calibration]) -> None:
+    """Each is filed under the `digest("", weights)` of the weights that it holds for."""
+    arrays = {
+        f"{identity}.{name}": np.asarray(value)
+        for identity, calibration in by_identity.items()
+        for name, value in calibration._asdict().items()
+    }
+    run.write("calibration", arrays)

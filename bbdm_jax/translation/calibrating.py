@@ -1,0 +1,78 @@
+"""Measuring a model's errors on pairs that it never trained on."""
+
+import math
+
+import numpy as np
+from jaxtyping import Float
+
+from bbdm_jax.data import resizing
+from bbdm_jax.data.examples import Examples
+from bbdm_jax.run.calibration import LEVELS, Calibration
+from bbdm_jax.translation.noise import follows
+from bbdm_jax.translation.translator import Translator
+
+MOST_PAIRS = 128
+_IN_A_ROW = 4  # Pairs are taken in such runs, so that slices come with their neighbours.
+_BINS = 8
+_KEPT_VALUES = 2**15  # Of each pair.
+_DRAWS = 2
+
+
+def places(count: int) -> list[int]:
+    """Those of `count` pairs that are measured."""
+    if count <= MOST_PAIRS:
+        return list(range(count))
+    runs = np.linspace(0, count // _IN_A_ROW - 1, MOST_PAIRS // _IN_A_ROW).astype(int).tolist()
+    return [run * _IN_A_ROW + k for run in runs for k in range(_IN_A_ROW)]
+
+
+def measure(translator: Translator, examples: Examples, groups: int, seen: bool) -> Calibration:
+    """Of a translator whose process `estimates`. `groups` and `seen` describe the pairs."""
+    translator.calibrate(None)
+    steps, eta = max(translator.default_steps, 2), translator.run.settings.sample.eta
+    rng, scales, ratios, missing = np.random.default_rng(0), [], [], 0.0
+    before, earlier, later = ("", np.empty(0)), [], []
+    for i in places(len(examples)):
+        name, (source, target) = examples.name(i), _window(examples, i)
+        value, scale = (x[0] for x in translator.guess(source[None]))
+        kept = rng.choice(target.size, min(target.size, _KEPT_VALUES), replace=False)
+        scales.append(scale.ravel()[kept])
+        ratios.append((np.abs(target - value) / scale).ravel()[kept])
+
+        draws = translator.translate(source[None], [name], steps=steps, samples=_DRAWS)[0]
+        lacking = np.square(draws.mean(0) - target) - draws.var(0, ddof=1) * (1 + 1 / _DRAWS)
+        missing += float(lacking.ravel()[kept].sum())
+        if i % _IN_A_ROW and follows(name, before[0]) and before[1].shape == target.shape:
+            earlier.append(before[1].ravel()[kept])
+            later.append((target - value).ravel()[kept])
+        before = name, target - value
+    scale = np.concatenate(scales)
+    drift = math.sqrt(max(missing, 0) / np.square(scale, dtype=np.float64).sum())
+    return Calibration(
+        *_binned(scale, np.concatenate(ratios)), drift, steps, eta, _likeness(earlier, later), groups, seen
+    )
+
+
+def _window(examples: Examples, i: int) -> tuple[np.ndarray, np.ndarray]:
+    """The pair, or of a large one a window twice a tile's side. A volume's slices share their window."""
+    source, target = examples.load_whole(i, neighbours=True)
+    height, width = np.minimum(target.shape[:2], np.multiply(examples.spec.shape, 2)).tolist()
+    corner = resizing.crop_corner(target.shape, (height, width), np.random.default_rng(i // _IN_A_ROW))
+    return resizing.crop(source, corner, (height, width)), resizing.crop(target, corner, (height, width))
+
+
+def _binned(
+    scales: Float[np.ndarray, " n"], ratios: Float[np.ndarray, " n"]
+) -> tuple[Float[np.ndarray, " bins"], Float[np.ndarray, "bins levels"]]:
+    """Each bin is calibrated apart, so that an easy background cannot make up for the rest."""
+    bins = np.array_split(np.argsort(scales), min(_BINS, len(scales)))
+    quantiles = [np.quantile(ratios[members], LEVELS, method="higher") for members in bins]
+    return np.array([np.median(scales[members]) for members in bins]), np.array(quantiles)
+
+
+def _likeness(earlier: list[np.ndarray], later: list[np.ndarray]) -> float:
+    """The correlation of Gaussians whose signs agree as often as these errors' do."""
+    if not earlier:
+        return 0.0
+    agreement = np.sign(np.concatenate(earlier) * np.concatenate(later)).mean()
+    return max(math.sin(math.pi / 2 * agreement), 0.0)

@@ -1,0 +1,100 @@
+"""Running a bridge that starts from an estimate. The host draws the noise, so slices can share theirs."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from bbdm_jax.bridge import sampler
+from bbdm_jax.model import CodecWeights
+from bbdm_jax.networks.params import Params
+from bbdm_jax.processes.cascade import Guess
+from bbdm_jax.run.workdir import Run
+from bbdm_jax.translation.noise import Noise
+from bbdm_jax.translation.walker import Sources, Walker
+
+_LEAST_CELLS = 4  # Along a tile's side, or tiles could not overlap by a quarter.
+_DRIFT_SPACING = 32
+
+
+class CascadeWalker(Walker):
+    """`likeness` and `drift` are a `Calibration`'s."""
+
+    likeness, drift = 0.0, 0.0
+
+    def __init__(self, run: Run, weights: Params, codec: CodecWeights) -> None:
+        super().__init__(run, weights, codec)
+        # Tiles that pool the same noise in the same blocks draw alike, so blending them loses no spread.
+        self._cell = math.gcd(self._model.unet.stride, *self._size)
+        while self._cell % 2 == 0 and min(self._size) < _LEAST_CELLS * self._cell:
+            self._cell //= 2
+        self._tile = self._size[0] // self._cell, self._size[1] // self._cell
+
+    def guess(self, sources: Sources) -> Guess:
+        """The value is as it is written: within the training range, if the run clips."""
+        guess = self._cut(self._guess(self._framed(sources)), sources)
+        return guess._replace(value=self._clipped(guess.value))
+
+    def samples(
+        self, sources: Sources, names: Sequence[str], plan: sampler.Plan, seed: int, count: int
+    ) -> Float[np.ndarray, "n count h w k"]:
+        framed = self._framed(sources)
+        guess, outputs = self._guess(framed), []
+        for k in range(count):
+            *_, end = self._walk(framed, guess, plan, [Noise(seed, name, k, self.likeness) for name in names])
+            outputs.append(self._cut(end, sources))
+        return np.stack(outputs, 1)
+
+    def states(
+        self, source: Float[np.ndarray, "h w c"], name: str, plan: sampler.Plan, seed: int, chosen: list[int]
+    ) -> Float[np.ndarray, "frames h w k"]:
+        framed = self._framed(source[None])
+        walk = self._walk(framed, self._guess(framed), plan, [Noise(seed, name, 0, self.likeness)])
+        return self._cut(np.concatenate([x for k, x in enumerate(walk) if k in chosen]), source[None])
+
+    def _walk(self, sources: Sources, guess: Guess, plan: sampler.Plan, noises: list[Noise]) -> Iterator[Any]:
+        """The estimate, and the picture after every step. Tiles are blended at each, so they agree."""
+        x = zero = np.zeros_like(guess.value)
+        drift = self.drift * np.stack([one.smooth(0, x.shape[1:3], _DRIFT_SPACING) for one in noises])
+
+        def field(number: int) -> np.ndarray:
+            return np.stack([one.field(number, zero.shape[1:]) for one in noises])
+
+        yield self._clipped(guess.value)
+        for k, index in enumerate(plan.indices):
+            step = jax.tree.map(lambda weights, k=k: weights[k], plan.steps)
+            drawn = self._apply(
+                self._programs.draw, (self._weights, index), x, sources, guess, field(2 * k + 1)
+            )
+            x = step(x, drawn, zero, field(2 * k + 2) if step.noise else zero)
+            yield self._clipped(guess.plus(x + drift))
+
+    def _guess(self, sources: Sources) -> Guess:
+        return self._apply(self._programs.guess, (self._weights,), sources)
+
+    def _apply(self, program: Callable[..., Any], shared: tuple[Any, ...], *images: Any) -> Any:
+        """A program on framed images: whole if they have the training size, else in tiles."""
+        count, height, width, _ = images[0].shape
+        if (height, width) == self._size:
+            return self._batched(program, shared, *images)
+        results = [
+            self._map_tiles(
+                lambda tiles: self._batched(program, shared, *tiles),
+                jax.tree.map(lambda rows, i=i: rows[i], images),
+                (height // self._cell, width // self._cell),
+            )
+            for i in range(count)
+        ]
+        return jax.tree.map(lambda *rows: np.stack(rows), *results)
+
+    def _framed(self, sources: Sources) -> Sources:
+        return np.stack([self._padded(source)[0] for source in sources])
+
+    def _cut(self, framed: Any, sources: Sources) -> Any:
+        return jax.tree.map(lambda x: x[:, : sources.shape[1], : sources.shape[2]], framed)
+
+    def _clipped(self, x: np.ndarray) -> np.ndarray:
+        return np.clip(x, -1, 1) if self._model.process.clips else x

@@ -1,0 +1,34 @@
+"""The end of a training: measuring how far its checkpoints can be trusted."""
+
+from bbdm_jax.data.aside import groups_of
+from bbdm_jax.errors import log
+from bbdm_jax.networks.params import digest
+from bbdm_jax.run import calibration
+from bbdm_jax.translation import calibrating, intervals
+from bbdm_jax.translation.translator import Translator
+from bbdm_jax.workflows.setup import Setup
+
+
+def calibrate(setup: Setup, translator: Translator) -> None:
+    """Stores the calibration of the latest and of the best weights. `translator` is given each in turn."""
+    run, pairs = setup.run, setup.validation
+    if not setup.calibrates:
+        log.warning(intervals.caveat(run, None))
+        return
+    groups, training = groups_of(pairs.pairs), groups_of(setup.dataset.train)
+    own = {groups[pairs.place(i)] for i in calibrating.places(len(pairs))}
+    apart = pairs.pairs is not setup.dataset.train  # Names may recur in another split's folder.
+    seen = not apart and any(training[setup.examples.place(i)] in own for i in range(len(setup.examples)))
+    found: dict[str, calibration.Calibration] = {}
+    for checkpoint in ("latest", "best") if run.has_best() else ("latest",):
+        step, weights = run.trained_weights(checkpoint)
+        if (identity := digest("", weights)) not in found:
+            found[identity] = calibration.read(run, weights) or calibrating.measure(
+                translator.with_weights(weights), pairs, len(own), seen
+            )
+    calibration.write(run, found)
+    log.info(
+        f"Translation uses the weights of step {step}, chosen and calibrated on {len(pairs):,} pairs."
+    )
+    if caveat := intervals.caveat(run, found[identity]):
+        log.warning(caveat)
