@@ -16,16 +16,16 @@ from bbdm_jax.networks.params import Params, bind
 from bbdm_jax.networks.precision import products_for
 from bbdm_jax.networks.unet import UNetSpec
 from bbdm_jax.networks.vqgan import VQGANSpec
-from bbdm_jax.processes.cascade import CascadeProcess, Draws, Guess
+from bbdm_jax.processes.cascade import CascadeProcess, Draws, Guess, Reading
 from bbdm_jax.processes.choice import process_of
 from bbdm_jax.processes.process import Network, Process
 
 
 class CodecWeights(NamedTuple):
-    """Both are empty for a pixel model.
+    """`vqgan` is empty for a pixel model.
 
-    `statistics` holds source_mean, source_std, target_mean and target_std, each [channels],
-    when latents are standardised.
+    `statistics` holds source_mean, source_std, target_mean and target_std, each [channels], when latents
+    are standardised. For a bridge from an estimate it holds what `data.statistics` finds.
     """
 
     vqgan: Params
@@ -154,27 +154,44 @@ class Model:
 
     @property
     def cascade(self) -> CascadeProcess:
-        """The process, if it `estimates`. Only such a model can `guess` and `draw`."""
+        """The process, if it `estimates`. Only such a model can `read`, `guess` and `draw`."""
         assert isinstance(self.process, CascadeProcess)
         return self.process
 
-    def guess(self, params: Params, source: Float[Array, "n h w k"]) -> Guess:
+    def read(self, params: Params, statistics: Params, source: Float[Array, "n h w k"]) -> Reading:
         estimator = cast(Cascade, bind(self.unet, params)).estimator
         with products_for(self.codec.dtype):
-            return Guess.of(estimator(source, jnp.zeros(1), None, self.codec.dtype))
+            return Reading.of(
+                estimator(self._standard(statistics, source), jnp.zeros(1), None, self.codec.dtype)
+            )
+
+    def guess(self, params: Params, statistics: Params, source: Float[Array, "n h w k"]) -> Guess:
+        return self.read(params, statistics, source).guess(statistics["target_background"])
 
     def draw(
-        self, params: Params, x: Array, index: Array, source: Array, guess: Guess, noise: Draws
+        self,
+        params: Params,
+        statistics: Params,
+        index: Array,
+        x: Array,
+        source: Array,
+        guess: Guess,
+        noise: Draws,
     ) -> Draws:
         """A residual for each field of `noise`, from the posterior at x."""
         drawer = cast(Cascade, bind(self.unet, params)).drawer
-        context = jnp.concatenate([source, guess.shown()], -1)
+        context = jnp.concatenate([self._standard(statistics, source), guess.shown()], -1)
 
         def call(shown: Array, index: Array, noise: Draws) -> Array:
             with products_for(self.codec.dtype):
                 return drawer.draw(shown, index.reshape(-1), context, noise, self.codec.dtype)
 
         return self.cascade.draw(call, x, index, noise)
+
+    def _standard(self, statistics: Params, source: Array) -> Array:
+        return standardise(
+            {name: jnp.tile(row, self.depth) for name, row in statistics.items()}, "source", source
+        )
 
 
 def model_of(

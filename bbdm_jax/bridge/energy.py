@@ -4,17 +4,20 @@ For draws a and b and the truth y it is (d(a, y) + d(b, y) - d(a, b)) / 2. The l
 """
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 Images = Float[Array, "n h w c"]
 BANDS = 3
 PATCH = 4
 
 
-def energy_score(draws: Float[Array, "2 n h w c"], truth: Images) -> Float[Array, " n"]:
+def energy_score(
+    draws: Float[Array, "2 n h w c"], truth: Images, variety: ArrayLike = 1.0
+) -> Float[Array, " n"]:
+    """`variety` weighs the last term. At 0 this is a plain distance, which is least for one typical draw."""
     a, b = draws
     to_a, to_b, apart = size(jnp.concatenate([a - truth, b - truth, a - b])).reshape(3, -1)
-    return (to_a + to_b - apart) / 2
+    return (to_a + to_b - variety * apart) / 2
 
 
 def size(difference: Images) -> Float[Array, " n"]:

@@ -62,5 +62,5 @@ class Drawer(UNet):
 class Cascade(nnx.Module):
     def __init__(self, spec: CascadeSpec, rng: Rng) -> None:
         source, target = spec.context_channels, spec.channels
-        self.estimator = UNet(dataclasses.replace(spec, channels=source, context_channels=0), rng, 2 * target)
+        self.estimator = UNet(dataclasses.replace(spec, channels=source, context_channels=0), rng, 3 * target)
         self.drawer = Drawer(dataclasses.replace(spec, context_channels=source + 2 * target), rng)

@@ -21,6 +21,8 @@ Drawer = Callable[[Images, Array, Draws], Float[Array, "draws n h w k"]]
 """(what it is shown, time indices, unit noise) -> its answers. The source and the guess are bound in."""
 
 LEAST_SCALE, FIRST_SCALE = 0.002, 0.15
+SURE, FLAT_SCALE = 3.0, 1e-6
+"""Above this logit, which is 95%, a pixel is taken for background and has that scale."""
 FIRST_SHARE, STUDENT_FIRST_SHARE = 0.3, 0.75
 """Of the training points, at m = 1."""
 STATE_GATE, NOISE_GATE = 0.3, 0.3
@@ -34,19 +36,37 @@ class Guess(NamedTuple):
     value: Float[Any, "*shape c"]
     scale: Float[Any, "*shape c"]
 
-    @classmethod
-    def of(cls, answer: Float[Array, "n h w k"]) -> "Guess":
-        value, log_scale = jnp.split(answer, 2, -1)
-        return cls(value, LEAST_SCALE + FIRST_SCALE * jnp.exp(3 - jnp.logaddexp(0, 3 - 2 * log_scale)))
-
     def shown(self) -> Float[Array, "n h w k"]:
-        return jnp.concatenate([self.value, jnp.log(self.scale / FIRST_SCALE) / 2], -1)
+        return jnp.concatenate(
+            [self.value, jnp.log(jnp.maximum(self.scale, LEAST_SCALE) / FIRST_SCALE) / 2], -1
+        )
 
     def residual(self, target: Images) -> Images:
         return jnp.clip((target - self.value) / self.scale, -LARGEST_RESIDUAL, LARGEST_RESIDUAL)
 
     def plus(self, residual: Any) -> Any:
         return self.value + self.scale * residual
+
+
+class Reading(NamedTuple):
+    """The estimator's answer. `flat` is the logit that a pixel has exactly the background's value."""
+
+    value: Images
+    scale: Images
+    flat: Images
+
+    @classmethod
+    def of(cls, answer: Float[Array, "n h w k"]) -> "Reading":
+        value, log_scale, flat = jnp.split(answer, 3, -1)
+        capped = 3 - jnp.logaddexp(0, 3 - 2 * log_scale)
+        return cls(value, LEAST_SCALE + FIRST_SCALE * jnp.exp(capped), 4 * flat)
+
+    def guess(self, background: Float[Array, " c"]) -> Guess:
+        """A value that is more likely than not is the median. So empty regions come out exactly flat."""
+        return Guess(
+            jnp.where(self.flat > 0, background, self.value),
+            jnp.where(self.flat > SURE, FLAT_SCALE, self.scale),
+        )
 
 
 class CascadeProcess(BridgeProcess):

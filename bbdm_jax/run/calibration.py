@@ -17,7 +17,7 @@ class Calibration(NamedTuple):
     """Split conformal prediction on |truth - value| / scale, apart for pixels of low and of high scale.
 
     Attributes:
-        scales: the typical scale of each bin of pixels, rising.
+        edges: the scales that divide the bins of pixels. The first bin holds the flat background.
         quantiles: of that ratio in each bin, at `LEVELS`.
         drift: the deviation, in scales, of a smooth field that makes up the spread that samples lack.
         steps, eta: the sampling settings at which they lacked it.
@@ -26,7 +26,7 @@ class Calibration(NamedTuple):
         seen: whether those also gave training pairs.
     """
 
-    scales: Float[np.ndarray, " bins"]
+    edges: Float[np.ndarray, " bins-1"]
     quantiles: Float[np.ndarray, "bins levels"]
     drift: float
     steps: int
@@ -40,7 +40,7 @@ class Calibration(NamedTuple):
 
     def half_width(self, guess: Guess, level: float) -> Float[np.ndarray, "*shape"]:
         ratios = [np.interp(level, LEVELS, row) for row in self.quantiles]
-        return guess.scale * np.interp(np.log(guess.scale), np.log(self.scales), ratios).astype(np.float32)
+        return guess.scale * np.array(ratios, np.float32)[np.digitize(guess.scale, self.edges)]
 
 
 class Checkpoint(NamedTuple):
@@ -67,10 +67,10 @@ def read(run: Run, weights: Params) -> Calibration | None:
     if not run.has("calibration"):
         return None
     stored, identity = run.read("calibration"), digest("", weights)
-    if f"{identity}.scales" not in stored:
+    if f"{identity}.edges" not in stored:
         return None
-    scales, quantiles, *numbers = (stored[f"{identity}.{name}"] for name in Calibration._fields)
-    return Calibration(scales, quantiles, *(number.item() for number in numbers))
+    edges, quantiles, *numbers = (stored[f"{identity}.{name}"] for name in Calibration._fields)
+    return Calibration(edges, quantiles, *(number.item() for number in numbers))
 
 
 def write(run: Run, by_identity: dict[str, Calibration]) -> None:

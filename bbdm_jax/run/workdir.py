@@ -192,7 +192,7 @@ class Run:
 
     def codec_weights(self) -> CodecWeights:
         if self.vqgan is None:
-            return CodecWeights({}, {})
+            return CodecWeights({}, self.read("statistics") if self.model.process.estimates else {})
         statistics = self.settings.vqgan.normalize
         return CodecWeights(self.read("vqgan"), self.read("statistics") if statistics else {})
 

@@ -4,16 +4,18 @@ import math
 
 import numpy as np
 from jaxtyping import Float
+from scipy import special
 
 from bbdm_jax.data import resizing
 from bbdm_jax.data.examples import Examples
+from bbdm_jax.processes.cascade import FLAT_SCALE
 from bbdm_jax.run.calibration import LEVELS, Calibration
 from bbdm_jax.translation.noise import follows
 from bbdm_jax.translation.translator import Translator
 
 MOST_PAIRS = 128
 _IN_A_ROW = 4  # Pairs are taken in such runs, so that slices come with their neighbours.
-_BINS = 8
+_BINS, _LEAST_IN_A_BIN = 8, 2000
 _KEPT_VALUES = 2**15  # Of each pair.
 _DRAWS = 2
 
@@ -63,16 +65,25 @@ def _window(examples: Examples, i: int) -> tuple[np.ndarray, np.ndarray]:
 
 def _binned(
     scales: Float[np.ndarray, " n"], ratios: Float[np.ndarray, " n"]
-) -> tuple[Float[np.ndarray, " bins"], Float[np.ndarray, "bins levels"]]:
+) -> tuple[Float[np.ndarray, " edges"], Float[np.ndarray, "bins levels"]]:
     """Each bin is calibrated apart, so that an easy background cannot make up for the rest."""
-    bins = np.array_split(np.argsort(scales), min(_BINS, len(scales)))
-    quantiles = [np.quantile(ratios[members], LEVELS, method="higher") for members in bins]
-    return np.array([np.median(scales[members]) for members in bins]), np.array(quantiles)
+    flat = 2 * FLAT_SCALE
+    others = scales[scales >= flat]
+    count = min(max(len(others) // _LEAST_IN_A_BIN, 1), _BINS)
+    edges = np.array([flat, *(np.quantile(others, k / count) for k in range(1, count))])
+    bins = np.digitize(scales, edges)
+    members = [ratios[bins == k] for k in range(count + 1)]
+    usual = special.ndtri(0.5 + LEVELS / 2)  # For a bin that these pairs leave empty.
+    return edges, np.array(
+        [np.quantile(own, LEVELS, method="higher") if len(own) else usual for own in members]
+    )
 
 
 def _likeness(earlier: list[np.ndarray], later: list[np.ndarray]) -> float:
     """The correlation of Gaussians whose signs agree as often as these errors' do."""
     if not earlier:
         return 0.0
-    agreement = np.sign(np.concatenate(earlier) * np.concatenate(later)).mean()
+    products = np.concatenate(earlier) * np.concatenate(later)
+    telling = products[np.abs(products) > FLAT_SCALE**2]
+    agreement = np.sign(telling).sum() / max(len(telling), 1)
     return max(math.sin(math.pi / 2 * agreement), 0.0)

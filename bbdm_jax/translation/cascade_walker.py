@@ -67,13 +67,18 @@ class CascadeWalker(Walker):
         for k, index in enumerate(plan.indices):
             step = jax.tree.map(lambda weights, k=k: weights[k], plan.steps)
             drawn = self._apply(
-                self._programs.draw, (self._weights, index), x, sources, guess, field(2 * k + 1)
+                self._programs.draw,
+                (self._weights, self._codec.statistics, index),
+                x,
+                sources,
+                guess,
+                field(2 * k + 1),
             )
             x = step(x, drawn, zero, field(2 * k + 2) if step.noise else zero)
             yield self._clipped(guess.plus(x + drift))
 
     def _guess(self, sources: Sources) -> Guess:
-        return self._apply(self._programs.guess, (self._weights,), sources)
+        return self._apply(self._programs.guess, (self._weights, self._codec.statistics), sources)
 
     def _apply(self, program: Callable[..., Any], shared: tuple[Any, ...], *images: Any) -> Any:
         """A program on framed images: whole if they have the training size, else in tiles."""

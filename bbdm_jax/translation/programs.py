@@ -53,7 +53,7 @@ class Programs:
             lambda shape: spread(functools.partial(model.decode_target, shape=shape), shared=1)
         )
         self.round_trip = spread(model.codec.round_trip, shared=1)
-        self.guess, self.draw = spread(model.guess, shared=1), spread(self._draw, shared=2)
+        self.guess, self.draw = spread(model.guess, shared=2), spread(self._draw, shared=3)
         self.on_latents = (self.walk, self.denoise, self.guess, self.draw)
 
     def planned(self) -> Iterator[Program]:
@@ -73,8 +73,8 @@ class Programs:
         weights = cast(shapes(model.unet))
         if model.process.estimates:
             sources, x = images(self.latent_rows), floats(self.latent_rows, *size, run.target.channels)
-            yield program("estimate", self.guess, (weights,), (sources,))
-            shared, split = (weights, plan.indices[0]), (x, sources, Guess(x, x), x)
+            yield program("estimate", self.guess, (weights, codec.statistics), (sources,))
+            shared, split = (weights, codec.statistics, plan.indices[0]), (x, sources, Guess(x, x), x)
             yield program("sample", self.draw, shared, split, len(plan.indices))
             return
         many = jax.eval_shape(model.encode_source, codec, images(self.latent_rows))
@@ -86,10 +86,9 @@ class Programs:
         if run.vqgan:
             yield program("decode", self.decode((*size, run.target.channels)), (codec,), (few.source,))
 
-    def _draw(
-        self, params: Params, index: Array, x: Array, source: Array, guess: Guess, noise: Array
-    ) -> Array:
-        return self._model.draw(params, x, index, source, guess, noise[None])[0]
+    def _draw(self, params: Params, statistics: Params, index: Array, *images: Any) -> Array:
+        x, source, guess, noise = images
+        return self._model.draw(params, statistics, index, x, source, guess, noise[None])[0]
 
     def _walk(self, params: Params, plan: sampler.Plan, encoded: Encoded, keys: Any, keep: bool) -> Array:
         def noise(k: Array) -> Array:

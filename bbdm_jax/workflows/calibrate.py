@@ -27,8 +27,6 @@ def calibrate(setup: Setup, translator: Translator) -> None:
                 translator.with_weights(weights), pairs, len(own), seen
             )
     calibration.write(run, found)
-    log.info(
-        f"Translation uses the weights of step {step}, chosen and calibrated on {len(pairs):,} pairs."
-    )
+    log.info(f"Translation uses the weights of step {step}, chosen and calibrated on {len(pairs):,} pairs.")
     if caveat := intervals.caveat(run, found[identity]):
         log.warning(caveat)

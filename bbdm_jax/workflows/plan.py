@@ -89,6 +89,9 @@ class _WeightlessRun(Run):
         model = self.model
         if name != "statistics":
             return shapes(self.vqgan if self.vqgan and name == "vqgan" else model.unet)
+        if model.process.estimates:
+            source, target = floats(self.source.channels), floats(self.target.channels)
+            return {"source_mean": source, "source_std": source, "target_background": target}
         return {
             f"{side}_{moment}": floats(model.codec.latent_channels(domain.channels))
             for side, domain in (("source", self.source), ("target", self.target))

@@ -8,7 +8,7 @@ from etils import epath
 from ml_collections import ConfigDict
 
 from bbdm_jax.config.schema import Settings
-from bbdm_jax.data import pipeline
+from bbdm_jax.data import pipeline, statistics
 from bbdm_jax.errors import log
 from bbdm_jax.evaluation.check import check_data, check_vqgan
 from bbdm_jax.networks.params import count, shapes
@@ -67,6 +67,8 @@ def _begin(setup: Setup) -> None:
     run.save()
     run.write("pairs", setup.sample._asdict())
     check_data(setup.dataset, setup.examples, run.path / "previews" / "data.png")
+    if run.model.process.estimates and not (setup.resumed and run.has("statistics")):
+        run.write("statistics", statistics.of_pixels(setup.examples))
     _describe(setup)
 
 

@@ -1,0 +1,26 @@
+"""What a bridge from an estimate is told of its pairs before it trains."""
+
+import numpy as np
+from jaxtyping import Float
+
+from bbdm_jax.data.examples import Examples
+
+_PAIRS = 64
+_KEPT_PIXELS = 4096  # Of each.
+_LEAST_DEVIATION = 0.02
+
+
+def of_pixels(examples: Examples) -> dict[str, Float[np.ndarray, " channels"]]:
+    """For each channel: the sources' mean and deviation, and the targets' commonest value."""
+    rng, kept = np.random.default_rng(0), []
+    for i in rng.permutation(len(examples))[:_PAIRS]:
+        source, target = examples.load(i, rng=rng)
+        rows, columns = (rng.integers(side, size=_KEPT_PIXELS) for side in target.shape[:2])
+        kept.append((source[rows, columns], target[rows, columns]))
+    sources, targets = map(np.concatenate, zip(*kept, strict=True))
+    counted = [np.unique(channel, return_counts=True) for channel in targets.T]
+    return {
+        "source_mean": sources.mean(0, dtype=np.float64).astype(np.float32),
+        "source_std": np.maximum(sources.std(0, dtype=np.float64), _LEAST_DEVIATION).astype(np.float32),
+        "target_background": np.array([values[counts.argmax()] for values, counts in counted], np.float32),
+    }
