@@ -186,7 +186,7 @@ class Model:
             with products_for(self.codec.dtype):
                 return drawer.draw(shown, index.reshape(-1), context, noise, self.codec.dtype)
 
-        return self.cascade.draw(call, x, index, noise)
+        return self.cascade.draw(call, x, index, guess, noise)
 
     def _standard(self, statistics: Params, source: Array) -> Array:
         return standardise(

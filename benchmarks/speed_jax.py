@@ -17,7 +17,7 @@ import numpy as np
 from etils import epath
 
 from bbdm_jax import config as configs
-from bbdm_jax.config.rules import choose_unet
+from bbdm_jax.config.rules import choose_recipe, choose_unet
 from bbdm_jax.config.schema import Settings
 from bbdm_jax.data.domain import Domain
 from bbdm_jax.model import CodecWeights, vqgan_of
@@ -44,6 +44,7 @@ Work = tuple[Callable[[], Any], int]
 
 def _run(preset: str, precision: str) -> Run:
     settings = Settings.of(configs.load(preset)).changed({"precision": precision})
+    settings = choose_recipe(settings.changed({"bridge.start": "source"}), volumes=False, colour=True)
     vqgan = vqgan_of(settings, 3) if settings.vqgan.used else None
     settings = choose_unet(settings, vqgan.factor if vqgan else 1, 3, jax.default_backend())
     return Run(epath.Path("unused"), settings, Domain.eight_bit(), Domain.eight_bit(), vqgan)

@@ -12,7 +12,7 @@ from bbdm_jax.errors import UserError, log
 from bbdm_jax.system.locations import locate
 
 METRICS = (
-    "mae, mae_units, mae_of_mean, psnr, ssim, lpips, crps, spread, coverage, diversity, swd, "
+    "mae, mae_units, mae_of_mean, psnr, ssim, lpips, crps, spread, coverage, interval, diversity, swd, "
     "fd_dino, kd_dino, fid, kid"
 )
 

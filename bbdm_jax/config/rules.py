@@ -56,6 +56,10 @@ def _validate_process(settings: Settings) -> None:
 def _validate_recipe(settings: Settings) -> None:
     if settings.bridge.start == "estimate" and (obstacle := _against_estimate(settings)):
         raise UserError(f"bridge.start=estimate does not go with {obstacle}. Set bridge.start=source.")
+    if settings.bridge.finish == "clean" and (obstacle := _against_cleaning(settings)):
+        raise UserError(f"bridge.finish=clean does not go with {obstacle}. Leave it out.")
+    if settings.data.turns == "early" and settings.vqgan.used:
+        raise UserError("data.turns=early does not go with a VQGAN, whose latents are cached. Leave it out.")
     if settings.data.depth > 1 and (obstacle := _against_depth(settings)):
         raise UserError(f"data.depth={settings.data.depth} does not go with {obstacle}. Set data.depth=1.")
 
@@ -72,24 +76,47 @@ def _against_estimate(settings: Settings) -> str:
     return _against_concatenated_pixels(settings)
 
 
+def _against_cleaning(settings: Settings) -> str:
+    """It gives each picture one colour, on which tiles would disagree."""
+    for key, needed in (("process", "bridge"), ("bridge.start", "estimate"), ("data.fit", "resize")):
+        if settings[key] not in (needed, "auto"):
+            return f"{key}={settings[key]}"
+    return _against_estimate(settings)
+
+
 def _against_depth(settings: Settings) -> str:
     if settings.data.task != "pairs":
         return f"data.task={settings.data.task}"
     return _against_concatenated_pixels(settings)
 
 
-def choose_recipe(settings: Settings, volumes: bool) -> Settings:
-    """With the bridge's start, the slices that it sees and its calls chosen, where they are left open."""
-    start, is_bridge = settings.bridge.start, settings.process == "bridge"
+def choose_recipe(settings: Settings, volumes: bool, colour: bool) -> Settings:
+    """With the open keys chosen that depend on the kind of data and of process.
+
+    `colour` is whether the targets are 8-bit colour pictures.
+    """
+    data, start, is_bridge = settings.data, settings.bridge.start, settings.process == "bridge"
     if start == "auto":
         start = "estimate" if is_bridge and not _against_estimate(settings) else "source"
-    if settings.data.depth > 1 and not volumes:
-        raise UserError(f"data.depth is {settings.data.depth}, but the pairs are not volumes. Leave it out.")
-    depth = settings.data.depth or (DEFAULT_DEPTH if volumes and not _against_depth(settings) else 1)
-    calls = min(4 if is_bridge and start == "estimate" else 20, settings.bridge.steps)
-    return settings.changed(
-        {"bridge.start": start, "data.depth": depth, "sample.steps": settings.sample.steps or calls}
-    )
+    if data.depth > 1 and not volumes:
+        raise UserError(f"data.depth is {data.depth}, but the pairs are not volumes. Leave it out.")
+    estimates, whole = is_bridge and start == "estimate", data.fit != "crop" and not volumes
+    chosen = {
+        "bridge.start": start,
+        "bridge.finish": "clean" if estimates and colour and whole else "noisy",
+        "data.depth": DEFAULT_DEPTH if volumes and not _against_depth(settings) else 1,
+        "data.turns": "early" if data.flip and not whole and not settings.vqgan.used else "never",
+        "sample.steps": min(4 if estimates else 20, settings.bridge.steps),
+    }
+    settings = settings.changed({key: chosen[key] for key in chosen if settings[key] == KEYS[key].auto})
+    _validate_recipe(settings)
+    return settings
+
+
+def unused_keys(settings: Settings) -> list[str]:
+    """Those that are set, but mean nothing to a bridge from an estimate."""
+    keys = ["train.loss", "sample.carry_above"] + ["train.perceptual"] * (settings.bridge.finish == "noisy")
+    return [key for key in keys if settings[key] and settings[key] != KEYS[key].default]
 
 
 def choose_unet(settings: Settings, factor: int, channels: int, platform: str) -> Settings:

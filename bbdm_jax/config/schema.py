@@ -31,6 +31,14 @@ class DataSettings:
     fit: str = key("auto", "`crop` takes any size, in tiles", choices=("auto", "resize", "crop"), auto="auto")
     reverse: bool = key(False, "Swap source and target")
     flip: bool = key(True, "Random left-right flips. Turn it off for anatomy or text", resume="untrained")
+    turns: str = key(
+        "auto",
+        "[Quarter turns](data.md#augmentation). `auto` is `early` for flipped crops and volumes in pixels",
+        choices=("auto", "early", "never"),
+        auto="auto",
+        before="never",
+        resume="untrained",
+    )
     labels: str = key("none", "Label maps, never interpolated", choices=("none", "source", "target", "both"))
     holdout: float = key(0.1, "The share held out if the data has no split", below=1, resume="untrained")
     calibration: float = key(
@@ -56,6 +64,13 @@ class BridgeSettings:
         choices=("auto", "estimate", "source"),
         auto="auto",
         before="source",
+    )
+    finish: str = key(
+        "auto",
+        "[Of its draws](bridge.md#photographs). `auto` is `clean` for whole colour pictures",
+        choices=("auto", "noisy", "clean"),
+        auto="auto",
+        before="noisy",
     )
     steps: int = key(1000, "T, the number of time indices", above=1)
     variance: float = key(1.0, "s, the scale of the noise", above=0)

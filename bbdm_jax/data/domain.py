@@ -49,6 +49,10 @@ class Domain:
         """Whether these are ordinary 8-bit images, in which 0 is black and 255 is white."""
         return self.dtype == "uint8" and self.channels in (1, 3) and set(self.high) == {255}
 
+    @property
+    def is_colour(self) -> bool:
+        return self.is_picture and self.channels == 3
+
     def to_model(self, pixels: np.ndarray, name: str) -> Float[np.ndarray, "height width channels"]:
         """An image (with or without a channel axis, of any number type) in the model's range."""
         return self.scale(self.conform(pixels, name))
@@ -95,6 +99,15 @@ class Domain:
     def is_far_out(self, x: np.ndarray) -> bool:
         """Whether much of an image in the model's range lies far outside it, as if it had other units."""
         return not self.is_picture and bool(np.mean(np.abs(x) > 1.5) > 0.25)
+
+    def bounds(self, pairs: Float[np.ndarray, "n 2 h w c"]) -> np.ndarray:
+        """`from_model` for lows and highs. Whole numbers round inwards, which keeps the same truths in."""
+        values = self.to_units(pairs)
+        if np.dtype(self.dtype).kind != "f":
+            middle = np.rint(values.mean(1))
+            low, high = np.minimum(np.ceil(values[:, 0]), middle), np.maximum(np.floor(values[:, 1]), middle)
+            values = np.stack([low, high], 1)
+        return self.as_stored(values)
 
     def preview(self, x: Float[np.ndarray, "*shape channels"]) -> UInt8[np.ndarray, "*shape 3"]:
         """For the eye: the first three channels as red, green and blue."""

@@ -1,5 +1,5 @@
-"""Batches through Grain. What a step sees depends on the seed and the step alone, so the step count is the
-data position, on any number of hosts."""
+"""Batches through Grain. What a step sees depends on the settings and the step alone, so the step count is
+the data position, on any number of hosts."""
 
 from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass
@@ -14,14 +14,20 @@ from bbdm_jax.system import parallel
 Example = dict[str, np.ndarray]
 READ_THREADS = 8
 BATCHES_AHEAD = 2
+TURNED_SHARE = 0.7
+"""Of the steps. The rest see pairs as they lie, and so learn what depends on direction, such as shadows."""
 
 
 @dataclass(frozen=True)
 class Source:
-    """`load(i, rng)` gives example i, augmented by `rng`, or plain if that is None."""
+    """`load(i, rng)` gives example i, augmented by `rng`, or plain if that is None.
+
+    With `turns`, training also turns it in the early steps.
+    """
 
     count: int
     load: Callable[[int, np.random.Generator | None], Example]
+    turns: bool = False
 
 
 def image_source(examples: Examples) -> Source:
@@ -32,7 +38,7 @@ def image_source(examples: Examples) -> Source:
         source, target = examples.load(i, flip=flip, rng=rng, neighbours=True)
         return {"source": source, "target": target}
 
-    return Source(len(examples), load)
+    return Source(len(examples), load, examples.spec.turns == "early")
 
 
 def training_batches(
@@ -42,9 +48,18 @@ def training_batches(
     order = grain.MapDataset.range(source.count).shuffle(seed).repeat()
 
     def load(slot: int) -> Example:
-        return source.load(int(order[slot]), np.random.default_rng([seed, slot]))
+        rng = np.random.default_rng([seed, slot])
+        example = source.load(int(order[slot]), rng)
+        return _turned(example, rng) if source.turns and slot // batch_size < TURNED_SHARE * stop else example
 
     return _batches(load, batch_size, start, stop)
+
+
+def _turned(example: Example, rng: np.random.Generator) -> Example:
+    """By a random number of quarters that keeps its shape."""
+    height, width, _ = example["target"].shape
+    quarters = int(rng.integers(4) if height == width else 2 * rng.integers(2))
+    return {side: np.rot90(image, quarters) for side, image in example.items()}
 
 
 def validation_batches(source: Source, batch_size: int) -> Iterator[tuple[Example, np.ndarray]]:

@@ -52,13 +52,17 @@ class Reference(NamedTuple):
 
 
 class Case(NamedTuple):
-    """Nothing in it is scaled or clipped. Without a mask file, the mask is all true."""
+    """Nothing in it is scaled or clipped. Without a mask file, the mask is all true.
+
+    `bounds` are the low and high of a model's own 90% interval, if it has one.
+    """
 
     reference: Reference
     truth: Stack
     mask: Bool[np.ndarray, "z h w"]
     remarks: Remarks
     outputs: Real[np.ndarray, "samples z h w c"]
+    bounds: Real[np.ndarray, "2 z h w c"] | None = None
 
     @property
     def scored_slices(self) -> list[int]:

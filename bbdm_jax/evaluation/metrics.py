@@ -82,6 +82,13 @@ METRICS = {
     "coverage": Metric(
         "Coverage", HONEST, 0.9, 3, "The share of true values inside the samples' 90% interval."
     ),
+    "interval": Metric(
+        "Coverage of low to high",
+        HONEST,
+        0.9,
+        3,
+        "The share of true values between the low and high that bbdm sample --summary writes.",
+    ),
     "diversity": Metric("Diversity", HONEST, None, 2, "How much an input's samples differ, in 255ths."),
     "swd": Metric(
         "Texture distance (SWD)",
@@ -105,6 +112,7 @@ METRICS = {
 }
 NEED_SAMPLES = ("spread", "coverage", "diversity")
 GAIN_BY_SAMPLES = (*NEED_SAMPLES, "crps", "mae_of_mean")
+_COME_WITH = {"mae_units": "mae", "interval": "coverage"}
 NETWORKS = {"lpips": ("lpips",), "dino": ("fd_dino", "kd_dino"), "inception": ("fid", "kid")}
 """The metrics that each network serves."""
 
@@ -123,9 +131,7 @@ class Metrics:
 
     @property
     def reported(self) -> tuple[str, ...]:
-        """The error in the files' units comes with `mae`."""
-        along = {"mae_units"} if "mae" in self.names else set()
-        return tuple(name for name in METRICS if name in self.names or name in along)
+        return tuple(name for name in METRICS if name in self.names or _COME_WITH.get(name) in self.names)
 
 
 def load_metrics(names: Sequence[str], loaders: Mapping[str, Callable[[], Any]]) -> Metrics:

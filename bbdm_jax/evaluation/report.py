@@ -10,7 +10,7 @@ from etils import epath
 
 from bbdm_jax.evaluation import curves, fidelity, gallery, tables
 from bbdm_jax.evaluation.metrics import METRICS
-from bbdm_jax.evaluation.results import Result, columns, notes
+from bbdm_jax.evaluation.results import Result, columns, notes, reported
 from bbdm_jax.evaluation.scoring import background_of
 
 _PROCESSES = {
@@ -43,8 +43,8 @@ def render(results: Sequence[Result]) -> bytes:
     template = resources.files("bbdm_jax.evaluation").joinpath("report.html").read_text("utf-8")
     workdirs = dict.fromkeys(result.origin["workdir"] for result in results if "workdir" in result.origin)
     questions: dict[str, list[str]] = {}
-    for name in results[0].scores.values:
-        if any(result.scores.values[name] is not None for result in results):
+    for name in reported(results):
+        if any(result.scores.values.get(name) is not None for result in results):
             questions.setdefault(METRICS[name].question, []).append(name)
     calibrated = [result for result in results if result.scores.calibration]
     observed = {str(i): result.scores.calibration for i, result in enumerate(calibrated) if _varies(result)}
@@ -95,7 +95,7 @@ def _leads(result: Result, name: str, results: Sequence[Result]) -> bool:
     """Whether it is the best of several that were scored on the same cases, and not all alike."""
     metric, count = METRICS[name], len(results[0].references)
     alike = all(len(one.references) == count == one.comparison.shared for one in results if one.comparison)
-    values, own = [one.scores.values[name] for one in results], result.scores.values[name]
+    values, own = [one.scores.values.get(name) for one in results], result.scores.values.get(name)
     if not alike or metric.ideal is None or own is None:
         return False
     badness = {metric.badness(value) for value in values if value is not None}

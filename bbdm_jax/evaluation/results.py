@@ -91,7 +91,10 @@ def to_json(results: Sequence[Result]) -> dict[str, Any]:
         "intervals": _intervals(scores),
         "unavailable": scores.unavailable,
         "warnings": list(result.warnings),
-        "baselines": {key: {n: one.scores.values[n] for n in one.asked} for key, one in baselines},
+        "baselines": {
+            key: {n: one.scores.values[n] for n in one.asked if n in one.scores.values}
+            for key, one in baselines
+        },
         "baseline_intervals": {key: _intervals(one.scores) for key, one in baselines},
     }
     if scores.calibration:
@@ -113,6 +116,10 @@ def _intervals(scores: Scores) -> dict[str, list[float] | None]:
 
 def _interval(value: float | None, margin: float | None) -> list[float] | None:
     return None if value is None or margin is None else [value - margin, value + margin]
+
+
+def reported(results: Sequence[Result]) -> list[str]:
+    return [name for name in METRICS if any(name in result.scores.values for result in results)]
 
 
 def columns(results: Sequence[Result]) -> Iterator[tuple[Result, bool]]:

@@ -49,6 +49,10 @@ def measure(position: int, case: Case, references: References, with_ssim: bool) 
         "diversity": errors.deviation * LEVELS,
         "coverage": errors.covered[fidelity.NOMINAL.index(0.9)],
     }
+    if case.bounds is not None:
+        means["interval"] = ((case.bounds[0] <= case.truth) & (case.truth <= case.bounds[1]))[
+            case.mask
+        ].mean()
     if with_ssim:
         means["ssim"] = fidelity.ssim(case.outputs, case.truth, span, case.mask).mean()
     tallies = {name: (float(value), 1.0) for name, value in means.items()}

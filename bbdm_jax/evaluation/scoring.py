@@ -24,7 +24,7 @@ _MUCH_BACKGROUND = 0.2
 
 @dataclasses.dataclass(frozen=True)
 class Scores:
-    """`values` has every metric reported, as None if it is in `unavailable`.
+    """`values` has every metric reported, as None if it is in `unavailable`. Only some have `interval`.
 
     The metrics that come from single cases also have `ratios`, and `margins` if there are several groups.
     """
@@ -97,6 +97,11 @@ class Scorer:
             )
 
         reported, unavailable = self._metrics.reported, dict(self._metrics.unavailable)
+        if "interval" not in rows[0].tallies:
+            if self._metrics.names == ("interval",):
+                unavailable["interval"] = "Give the --workdir of a run with bridge.start=estimate."
+            else:
+                reported = tuple(name for name in reported if name != "interval")
         if rows[0].shape[0] < 2:
             reason = "It needs several samples of each input: sample with --samples=5."
             unavailable |= {name: reason for name in NEED_SAMPLES if name in reported}

@@ -27,6 +27,8 @@ class Translating(Protocol):
     @property
     def translate(self) -> Callable[..., np.ndarray]: ...
 
+    def bounds(self, sources: np.ndarray, level: float) -> np.ndarray: ...
+
     def round_trip(self, targets: np.ndarray) -> np.ndarray: ...
 
 
@@ -65,11 +67,13 @@ def sampled(
     """What `bbdm sample` would write with these settings."""
 
     def translate(sources: np.ndarray, names: list[str]) -> np.ndarray:
-        return translator.translate(sources, names, steps=steps, seed=seed, samples=samples)
+        outputs = translator.translate(sources, names, steps=steps, seed=seed, samples=samples)
+        return np.concatenate([outputs, translator.bounds(sources, 0.9)], 1) if bounded else outputs
 
     run, size = translator.run, written_size(translator.run)
-    facts = {"workdir": str(run.path), "steps": steps, "seed": seed}
-    return Subject(label, references, _computed(translator, references, size, 0, translate), size, facts)
+    facts, bounded = {"workdir": str(run.path), "steps": steps, "seed": seed}, run.model.process.estimates
+    cases = _computed(translator, references, size, 0, translate, bounded)
+    return Subject(label, references, cases, size, facts)
 
 
 def round_trip(
@@ -121,8 +125,12 @@ def _computed(
     size: Callable[[Reference], Size | None],
     side: int,
     compute: Callable[[np.ndarray, list[str]], np.ndarray],
+    bounded: bool = False,
 ) -> Callable[[Sequence[Reference]], Iterator[Case]]:
-    """Cases whose outputs `compute` makes of one side's slices. A batch of slices may span several cases."""
+    """Cases whose outputs `compute` makes of one side's slices. A batch of slices may span several cases.
+
+    If `bounded`, its last two images are a low and a high.
+    """
     run = translator.run
 
     def read(reference: Reference) -> tuple[Case, np.ndarray]:
@@ -145,7 +153,12 @@ def _computed(
                     yield outputs
 
     def as_saved(outputs: np.ndarray, case: Case) -> np.ndarray:
-        return run.target.from_model(resized(outputs, case.truth.shape[1:3], run.target.labels))
+        outputs = resized(outputs, case.truth.shape[1:3], run.target.labels)
+        if bounded:
+            return np.concatenate(
+                [run.target.from_model(outputs[:-2]), run.target.bounds(outputs[None, -2:])[0]]
+            )
+        return run.target.from_model(outputs)
 
     def cases(some: Sequence[Reference]) -> Iterator[Case]:
         begun: collections.deque[Case] = collections.deque()
@@ -160,6 +173,11 @@ def _computed(
         for first in made:
             case = begun.popleft()
             own = itertools.chain([first], itertools.islice(made, len(case.truth) - 1))
-            yield case._replace(outputs=np.stack([as_saved(outputs, case) for outputs in own], axis=1))
+            images = np.stack([as_saved(outputs, case) for outputs in own], axis=1)
+            yield (
+                case._replace(outputs=images[:-2], bounds=images[-2:])
+                if bounded
+                else case._replace(outputs=images)
+            )
 
     return cases

@@ -8,7 +8,7 @@ from typing import IO
 from bbdm_jax.errors import aligned
 from bbdm_jax.evaluation.intervals import CONFIDENCE
 from bbdm_jax.evaluation.metrics import METRICS
-from bbdm_jax.evaluation.results import Result, columns
+from bbdm_jax.evaluation.results import Result, columns, reported
 
 FACTS = ("split", "count", "size", "samples", "steps", "seed")
 _HEADS = ("label", "case", "group", "slices")
@@ -18,9 +18,9 @@ def summary(results: Sequence[Result]) -> str:
     """A row for each metric and a column for each result; then the differences from the first."""
     shown = [result for result, _ in columns(results)]
     cells = [["", *(result.label for result in shown)]]
-    for name in results[0].scores.values:
+    for name in reported(results):
         cells.append(
-            [name, *(_cell(name, one.scores.values[name], one.scores.margins.get(name)) for one in shown)]
+            [name, *(_cell(name, one.scores.values.get(name), one.scores.margins.get(name)) for one in shown)]
         )
     facts = [result.facts for result in shown]
     cells += [[fact, *("-" if own.get(fact) is None else str(own[fact]) for own in facts)] for fact in FACTS]

@@ -25,7 +25,7 @@ SURE, FLAT_SCALE = 3.0, 1e-6
 """Above this logit, which is 95%, a pixel is taken for background and has that scale."""
 FIRST_SHARE, STUDENT_FIRST_SHARE = 0.3, 0.75
 """Of the training points, at m = 1."""
-STATE_GATE, NOISE_GATE = 0.3, 0.3
+STATE_GATE, NOISE_GATE = 0.0, 0.3
 """How much of each passes straight into a draw, until the network has learnt better."""
 LARGEST_RESIDUAL = 6.0
 
@@ -80,6 +80,15 @@ class CascadeProcess(BridgeProcess):
     def loss_title(self) -> str:
         return "L1 for its estimate and the energy score for its draws"
 
+    @property
+    def cleans(self) -> bool:
+        return self.settings.bridge.finish == "clean"
+
+    @property
+    def perceptual(self) -> float:
+        """LPIPS pulls every draw to one picture, so only cleaning has it."""
+        return super().perceptual if self.cleans else 0.0
+
     def plan(self, steps: int, eta: float | None) -> sampler.Plan:
         """The estimate takes the first call, so the walk has one step fewer."""
         sample = self.settings.sample
@@ -95,9 +104,22 @@ class CascadeProcess(BridgeProcess):
         """The time index that a quadratic grid has after `progress`, and the state there."""
         return self.point(residual, jnp.zeros_like(residual), 1 - progress**2, noise, self.bridge.steps)
 
-    def draw(self, drawer: Drawer, x: Images, index: Array, noise: Draws) -> Draws:
-        """Residuals from the posterior at x. The network is shown their mean if they were white noise."""
-        m = self.position(index)
-        shown = x / (1 - m + 2 * self.bridge.variance * m)
+    def cleaning(self, index: Array) -> Float[Array, " #n"]:
+        """1 at the calls that draw nothing new, but paint a typical picture in the state's overall colour."""
+        return jnp.asarray(self.cleans & (index.reshape(-1) < self.bridge.steps - 1), jnp.float32)
+
+    def draw(self, drawer: Drawer, x: Images, index: Array, guess: Guess, noise: Draws) -> Draws:
+        """Residuals from the posterior at x.
+
+        The network is shown their posterior mean if they were white noise, or when cleaning if they were one
+        value for the whole picture.
+        """
+        m, count = self.position(index), jnp.ones(())
+        if self.cleans:
+            weights = guess.scale / guess.scale.sum((1, 2), keepdims=True)
+            count = 1 / jnp.square(weights).sum((1, 2), keepdims=True)
+            x = jnp.broadcast_to((weights * x).sum((1, 2), keepdims=True), x.shape)
+            noise = noise * (1 - self.cleaning(index)).reshape(-1, 1, 1, 1)
+        shown = x / (1 - m + 2 * self.bridge.variance * m / count)
         drawn, state_gate, noise_gate = jnp.split(drawer(shown, index, noise), 3, -1)
         return drawn + (STATE_GATE + state_gate) * shown + (NOISE_GATE + noise_gate) * noise

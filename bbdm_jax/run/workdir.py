@@ -128,12 +128,6 @@ class Run:
         """Of a source with its neighbouring slices."""
         return self.source.channels * self.model.depth
 
-    @property
-    def perceptual(self) -> float:
-        """The weight of LPIPS. It costs spread, so a bridge from an estimate has it only for photographs."""
-        process, photographs = self.model.process, self.target.is_picture and self.target.channels == 3
-        return process.perceptual if photographs or not process.estimates else 0.0
-
     def configured(self, values: dict[str, Any]) -> "Run":
         """This run with some config keys changed, in memory only."""
         return dataclasses.replace(self, settings=self.settings.changed(values))

@@ -30,13 +30,8 @@ def reading_loss(reading: Reading, target: Images, background: Float[Array, " c"
     return (error + SIDE_WEIGHT * (misfit + surprise)).mean((1, 2, 3))
 
 
-def perceptual_share(progress: Float[Array, " n"]) -> Float[Array, " n"]:
-    """LPIPS pulls every draw to one picture, so it has no say at the start, where the variety is made."""
-    return jnp.minimum(4 * progress, 1)
-
-
-def cascade_task(settings: Settings, model: Model, perceptual: float) -> Task:
-    process = model.cascade
+def cascade_task(settings: Settings, model: Model) -> Task:
+    process, perceptual = model.cascade, model.process.perceptual
 
     def loss(params: Params, frozen: Frozen, batch: Batch, draw: Draw, late: bool) -> tuple[Array, Outputs]:
         source, target, statistics = batch["source"], batch["target"], frozen.codec.statistics
@@ -51,7 +46,7 @@ def cascade_task(settings: Settings, model: Model, perceptual: float) -> Task:
         progress = process.progress(draw.quantiles if settings.train.stratified else uniform)
         index, x = process.state(guess.residual(target), progress, noise[0])
         draws = guess.plus(model.draw(params, statistics, index, x, source, guess, noise[1:]))
-        finishing = perceptual_share(progress) if perceptual else 0.0
+        finishing = process.cleaning(index)
         outputs = {
             "estimate_error": distance("l1", guess.value, target),
             "energy": energy_score(draws, target, 1 - finishing),

@@ -27,15 +27,13 @@ def unet_stage(run: Run, train: Source, validation: Source, **more: Any) -> Stag
     settings, model, codec = run.settings, run.model, run.codec_weights()
     frozen = Frozen(
         CodecWeights(codec.vqgan if settings.data.task == "inpainting" else {}, codec.statistics),
-        load_lpips() if run.perceptual else {},
+        load_lpips() if model.process.perceptual else {},
         run.read("initial") if model.process.follows_teacher else {},
     )
     return Stage(
         title=model.process.title,
         folder=run.path,
-        task=cascade_task(settings, model, run.perceptual)
-        if model.process.estimates
-        else unet_task(settings, model),
+        task=cascade_task(settings, model) if model.process.estimates else unet_task(settings, model),
         settings=settings,
         initial=lambda: run.read("initial") if run.has("initial") else initial(model.unet, settings.seed),
         frozen=frozen,

@@ -50,6 +50,8 @@ def measure(translator: Translator, examples: Examples, groups: int, seen: bool)
         before = name, target - value
     scale = np.concatenate(scales)
     drift = math.sqrt(max(missing, 0) / np.square(scale, dtype=np.float64).sum())
+    if translator.run.model.cascade.cleans:  # It would blotch them.
+        drift = 0.0
     return Calibration(
         *_binned(scale, np.concatenate(ratios)), drift, steps, eta, _likeness(earlier, later), groups, seen
     )

@@ -5,7 +5,6 @@ from jaxtyping import Float
 from scipy import special
 
 from bbdm_jax.data.aside import LEAST_PAIRS
-from bbdm_jax.data.domain import Domain
 from bbdm_jax.errors import UserError
 from bbdm_jax.processes.cascade import Guess
 from bbdm_jax.run.calibration import LEVELS, Calibration
@@ -34,17 +33,6 @@ def about_samples(samples: Float[np.ndarray, "n k h w c"], level: float) -> Floa
         special.stdtrit(count - 1, 0.5 + level / 2) * (1 + 1 / count) ** 0.5
     )
     return np.stack([mean - half, mean + half], 1)
-
-
-def as_stored(target: Domain, bounds: Float[np.ndarray, "n 2 h w c"]) -> np.ndarray:
-    """In the files' units and type. Whole numbers are rounded inwards, which keeps the same truths in."""
-    values = target.to_units(bounds)
-    if np.dtype(target.dtype).kind != "f":
-        middle = np.rint(values.mean(1))
-        values = np.stack(
-            [np.minimum(np.ceil(values[:, 0]), middle), np.maximum(np.floor(values[:, 1]), middle)], 1
-        )
-    return target.as_stored(values)
 
 
 def caveat(run: Run, measured: Calibration | None) -> str:

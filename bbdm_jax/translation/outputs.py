@@ -12,7 +12,6 @@ from bbdm_jax.errors import UserError
 from bbdm_jax.formats import known
 from bbdm_jax.formats.format import Format
 from bbdm_jax.formats.scan import encode
-from bbdm_jax.translation import intervals
 from bbdm_jax.translation.inputs import Input
 
 
@@ -61,7 +60,7 @@ class Outputs:
         samples = np.stack([self.target.from_model(one[: self.samples]) for one in slices], axis=1)
         contents = [encode(sample, self._format(item), item.scan) for sample in samples]
         if self.summary:
-            bounds = intervals.as_stored(self.target, np.stack([one[self.samples :] for one in slices]))
+            bounds = self.target.bounds(np.stack([one[self.samples :] for one in slices]))
             contents += [encode(bound, self._format(item), item.scan) for bound in bounds.swapaxes(0, 1)]
         if self.summary and not self.estimate:
             precision = np.result_type(samples.dtype, np.float32)

@@ -131,7 +131,7 @@ class Translator:
         if caveat := intervals.caveat(self.run, self.calibration):
             log.warning(caveat)
         sources, single = self._prepared(images, volume)
-        low, high = intervals.as_stored(self.run.target, self.bounds(sources, level)).swapaxes(0, 1)
+        low, high = self.run.target.bounds(self.bounds(sources, level)).swapaxes(0, 1)
         return (low[0], high[0]) if single else (low, high)
 
     @property

@@ -40,7 +40,8 @@ def distill(
     recipe = {name: one.default for name, one in KEYS.items() if name.startswith(_FROM_DEFAULTS)}
     recipe |= _STUDENT | {"name": f"{parent.settings.name}_distilled"}
     if parent.model.process.estimates:  # It draws in few calls already, so only its first draw is practised.
-        recipe |= {"sample.steps": 2, "distill.teacher": False}
+        recipe |= {"sample.steps": 2 + parent.model.cascade.cleans, "distill.teacher": False}
+        del recipe["train.perceptual"], recipe["train.loss"]
     if blind:  # Its noiseless steps are not the bridge's, so the student learns from the pairs alone.
         recipe |= {"model.source": "concat", "distill.teacher": False}
     student = dataclasses.replace(parent.configured(recipe), path=epath.Path(output), data_identity="")

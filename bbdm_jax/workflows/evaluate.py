@@ -126,7 +126,7 @@ def _samples(
 def _flattery(asked: Request, translator: Translator, pairs: References, metrics: Metrics) -> tuple[str, ...]:
     """The ways in which a run has already met what it is scored by."""
     run, vqgan, notes = translator.run, translator.run.settings.vqgan, []
-    if "lpips" in metrics.available and (vqgan.perceptual if run.vqgan else run.perceptual):
+    if "lpips" in metrics.available and (vqgan.perceptual if run.vqgan else run.model.process.perceptual):
         notes.append("Training lowered LPIPS directly, which flatters that score.")
     if translator.checkpoint == "best" and not asked.data and pairs.validates and not run.aside:
         notes.append(

@@ -106,7 +106,7 @@ def weightless_run(settings: Settings, channels: tuple[int, int], devices: int, 
         "train.batch_size": batch_size(settings, devices),
         "precision": compute_type(settings, platform),
     }
-    settings = choose_recipe(settings.changed(chosen), volumes=settings.data.depth > 1)
+    settings = choose_recipe(settings.changed(chosen), settings.data.depth > 1, colour=channels[1] == 3)
     settings = choose_unet(settings, vqgan.factor if vqgan else 1, channels[1], platform)
     source, target = map(Domain.eight_bit, channels)
     return _WeightlessRun(epath.Path(settings.name), settings, source, target, vqgan)
@@ -119,7 +119,8 @@ def _described(
     size, assumptions = settings.data.size, []
     if settings.data.path and (size == "auto" or not channels):
         data, source, target = survey(dataset := open_dataset(settings.data), settings.data)
-        settings = choose_recipe(settings, dataset.volumes)
+        settings = dataclasses.replace(settings, data=data)
+        settings = choose_recipe(settings, dataset.volumes, target.is_colour)
         size, channels = data.size, channels or (source.channels, target.channels)
     if size == "auto":
         size = str(SIZE if settings.data.dataset == "shapes" else ASSUMED_SIZE)

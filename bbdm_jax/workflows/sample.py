@@ -111,9 +111,15 @@ def _review(translator: Translator, outputs: Outputs, steps: int, eta: float | N
         raise UserError(f"--summary is the mean and spread of several samples. {cure} --samples=8 or so.")
     if caveat := intervals.caveat(run, translator.calibration):
         log.warning(caveat)
-    if translator.calibration and not translator.calibration.holds_for(
-        steps, run.settings.sample.eta if eta is None else eta
-    ):
+    if outputs.estimate or not process.estimates:
+        return
+    eta = run.settings.sample.eta if eta is None else eta
+    if run.model.cascade.cleans:
+        log.warning(
+            "The samples' spread is uncalibrated, and too small: with bridge.finish=clean they differ mainly "
+            "in overall colour. Go by low and high, or train with --config.bridge.finish=noisy."
+        )
+    elif translator.calibration and not translator.calibration.holds_for(steps, eta):
         log.warning(
             f"The samples' spread is uncalibrated with these settings: it was calibrated at "
             f"--steps={translator.calibration.steps} and --eta={translator.calibration.eta:g}. "

@@ -96,7 +96,7 @@ def resolve(settings: Settings, workdir: epath.PathLike) -> Setup:
         data, source, target = survey(dataset, settings.data)
         settings, vqgan = dataclasses.replace(settings, data=data), None
 
-    settings = choose_recipe(settings, dataset.volumes)
+    settings = choose_recipe(settings, dataset.volumes, target.is_colour)
     pretrained, channels = None, max(source.channels, target.channels)
     if settings.vqgan.used and not (stored and stored.has("vqgan")):
         vqgan = vqgan_of(settings, channels)

@@ -7,6 +7,7 @@ import jax
 from etils import epath
 from ml_collections import ConfigDict
 
+from bbdm_jax.config.rules import unused_keys
 from bbdm_jax.config.schema import Settings
 from bbdm_jax.data import pipeline, statistics
 from bbdm_jax.errors import log
@@ -121,8 +122,10 @@ def _describe(setup: Setup) -> None:
             f"in {space}; data.size={settings.data.size}, data.fit={settings.data.fit}."
         )
         process = model.process
-        perceptual = f"and {run.perceptual:g} x LPIPS" if run.perceptual else "alone"
+        perceptual = f"and {process.perceptual:g} x LPIPS" if process.perceptual else "alone"
         log.info(f"Process: {process.title.lower()}, trained on {process.loss_title} {perceptual}.")
+        for key in unused_keys(settings) if process.estimates else ():
+            log.warning(f"{key} has no effect on this bridge. To use it, add --config.bridge.start=source.")
     log.info(
         f"Training in {run.path}: batches of {settings.train.batch_size} in {model.codec.dtype} on "
         f"{parallel.global_mesh().size} {jax.default_backend()} device(s)."

@@ -102,3 +102,21 @@ def test_inpainting_gets_a_fresh_hole_in_the_cached_target(data, tmp_path):
     holes = [(example["source_image"] != example["target"]).any(-1) for example in drawn]
     assert len({hole.tobytes() for hole in holes}) > 4
     assert all(0.25 <= hole.mean() <= 0.5 for hole in holes)
+
+
+@pytest.mark.parametrize(("size", "quarters"), [("8", {0, 1, 2, 3}), ("8x4", {0, 2})])
+def test_both_sides_turn_together_and_only_in_the_early_steps(data, size, quarters):
+    def batches(turns, start=0):
+        source = pipeline.image_source(examples_of(data, size=size, turns=turns))
+        return list(pipeline.training_batches(source, 8, 0, start, 10))
+
+    def turn(turned, plain, row):
+        for k in range(4):
+            if all(np.array_equal(turned[side][row], np.rot90(plain[side][row], k)) for side in plain):
+                return k
+        return None
+
+    early = batches("early")
+    found = [{turn(*both, row) for row in range(8)} for both in zip(early, batches("never"), strict=True)]
+    assert set().union(*found[:7]) == quarters and found[6] != {0} and found[7:] == [{0}] * 3
+    assert np.array_equal(batches("early", 7)[0]["target"], early[7]["target"])

@@ -15,11 +15,12 @@ import bbdm_jax
 from bbdm_jax import Translator
 from bbdm_jax.config import schema
 from bbdm_jax.data.pipeline import Source, image_source
+from bbdm_jax.data.statistics import of_pixels
 from bbdm_jax.networks.params import bind, equal, initial
 from bbdm_jax.run import checkpoints
 from bbdm_jax.run.workdir import Run
 from bbdm_jax.system import parallel
-from bbdm_jax.training import latents, stages, unet_task, vqgan_task
+from bbdm_jax.training import cascade_task, latents, stages, unet_task, vqgan_task
 from bbdm_jax.training.loop import fit
 from bbdm_jax.training.step import Draw, make_step, new_state, state_shardings
 from bbdm_jax.workflows import train as trainer
@@ -210,6 +211,8 @@ def stage_with(data, tmp_path_factory):
             run = run.configured(changes)
             return stages.vqgan_stage(run, pairs, image_source(base.validation), None)
         run = dataclasses.replace(run, vqgan=None).configured({"vqgan.enabled": False} | changes)
+        if run.model.process.estimates:
+            run.write("statistics", of_pixels(base.examples))
         if run.settings.distill.enabled:
             run.write("initial", initial(run.model.unet, 7))
         return stages.unet_stage(run, pairs, pairs)
@@ -231,6 +234,8 @@ def program(stage):
 
 CHOICES = {
     "precision": "bfloat16",
+    "bridge.start": "estimate",
+    "bridge.finish": "clean",
     "bridge.schedule": "linear",
     "bridge.objective": "grad",
     "diffusion.schedule": "cosine",
@@ -240,6 +245,7 @@ CHOICES = {
     "optimizer.schedule": "constant",
 }
 NEEDS = {
+    "bridge.finish": {"bridge.start": "estimate"},
     "plateau": {"optimizer.schedule": "plateau"},
     "distill": {"distill.enabled": True},
     "diffusion": {"process": "diffusion", "diffusion.schedule": "linear"},
@@ -268,9 +274,17 @@ def another(key, value):
 
 @pytest.mark.parametrize("key", TRAINING_KEYS)
 def test_every_training_key_reaches_the_step(data, stage_with, usual, key):
-    section = key.partition(".")[0] if key.startswith(tuple(NEEDS)) else ""
+    section = next((name for name in NEEDS if key.startswith(name)), "")
     needs = NEEDS.get(section, {})
     assert program(stage_with(needs | {key: another(key, tiny_config(data, needs)[key])})) != usual[section]
+
+
+def test_only_a_clean_finish_trains_with_lpips(stage_with, monkeypatch):
+    monkeypatch.setattr(cascade_task, "perceptual_loss", lambda _, a, b, keys: perceived(a - b))
+    for finish in ("noisy", "clean"):
+        changes = {"bridge.start": "estimate", "bridge.finish": finish}
+        plain, weighted = (program(stage_with(changes | {"train.perceptual": weight})) for weight in (0, 1))
+        assert (plain != weighted) == (finish == "clean")
 
 
 def test_other_keys_do_not(stage_with, usual):

@@ -161,3 +161,19 @@ def test_a_student_translates_in_one_call_with_varied_outputs(workdir, tmp_path,
 def test_nothing_imports_tensorflow_or_pytorch(workdir):
     program = "import sys, bbdm_jax; bbdm_jax.train; print({'torch', 'tensorflow'} & set(sys.modules))"
     assert subprocess.run([sys.executable, "-c", program], capture_output=True, text=True).stdout == "set()\n"
+
+
+def test_a_bridge_from_the_source_has_an_estimate_and_an_uncalibrated_interval(
+    workdir, translator, tmp_path, capsys
+):
+    assert error(translator.estimate(SOURCES), translator(SOURCES, steps=1, seed=5)) < 0.01
+    with pytest.raises(UserError, match=r"bridge\.start=estimate"):
+        translator.interval(SOURCES)
+    assert main(["sample", f"--workdir={workdir}", "--samples=4", "--summary", f"--output={tmp_path}"]) == 0
+    assert "interval is uncalibrated" in capsys.readouterr().err
+    low, high, *samples = (
+        np.asarray(Image.open(tmp_path / "100" / f"{name}.png"), float)
+        for name in ("low", "high", *(f"output_{k}" for k in range(4)))
+    )
+    wanted = 2 * 2.353 * np.sqrt(1 + 1 / 4) * np.std(samples, 0, ddof=1)  # Student's t for 3 degrees.
+    assert (high - low).mean() == pytest.approx(wanted.mean(), abs=1.5) and wanted.mean() > 3
