@@ -1,11 +1,14 @@
-"""python benchmarks/own_data.py deep|large FOLDER
+"""python benchmarks/own_data.py deep|large|noise FOLDER
 
-Two checks on generated data of the kind that scientists have, through the command line.
+Checks on generated data of the kind that scientists have, through the command line.
 
 deep   12-bit one-channel 100x140 TIFFs to three-channel floats, with no config. Compares the error with
        that of predicting the mean image.
 large  A small crop model translates a 4000x3000 image. Reports peak memory, and the error along tile
        borders beside the error elsewhere.
+noise  32x32 targets with weak noise where the source is dark and strong noise elsewhere, with no config.
+       Reports, for each region, the estimate's distance from the clean target and the samples' spread,
+       both over the noise's deviation, and how often the 90% interval holds the noisy target.
 """
 
 import argparse
@@ -93,10 +96,38 @@ def large(folder: Path, steps: int) -> dict[str, float]:
     }
 
 
+def noise(folder: Path, steps: int) -> dict[str, float]:
+    held_out, samples, levels = range(400, 420), 16, {"weak": 0.03, "strong": 0.12}
+    sources = np.stack([field(seed, (32, 32)) for seed in range(held_out.stop)])
+    clean, level = stain(sources)[..., 0], np.where(sources < 0.5, *levels.values())
+    noisy = clean + level * np.random.default_rng(0).standard_normal(clean.shape)
+    for side, images in (("source", sources), ("target", noisy)):
+        for seed, image in enumerate(images):
+            path = folder / "data" / ("val" if seed in held_out else "train") / side / f"{seed}.tif"
+            path.parent.mkdir(parents=True, exist_ok=True)
+            tifffile.imwrite(path, image.astype(np.float32))
+    run, output = f"--workdir={folder}/run", f"--output={folder}/out"
+    bbdm("train", f"--data={folder}/data", run, f"--config.train.steps={steps}")
+    bbdm("sample", run, output, f"--samples={samples}", "--summary")
+    bbdm("sample", run, f"--output={folder}/estimate", "--estimate")
+    estimate, spread, low, high = (
+        np.stack([tifffile.imread(folder / name.format(seed)) for seed in held_out])
+        for name in ("estimate/{}.tif", "out/{}/spread.tif", "out/{}/low.tif", "out/{}/high.tif")
+    )
+    clean, level, noisy, result = clean[held_out], level[held_out], noisy[held_out], {}
+    for name, deviation in levels.items():
+        region = level == deviation
+        result[f"{name}_error"] = float(np.abs(estimate - clean)[region].mean() / deviation)
+        result[f"{name}_spread"] = float(spread[region].mean() / deviation)
+        result[f"{name}_coverage"] = float(((low <= noisy) & (noisy <= high))[region].mean())
+    return result
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("check", choices=("deep", "large"))
+    checks = {"deep": deep, "large": large, "noise": noise}
+    parser.add_argument("check", choices=checks)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--steps", type=int, default=150, help="training steps")
     args = parser.parse_args()
-    print(json.dumps({"deep": deep, "large": large}[args.check](args.folder, args.steps)))
+    print(json.dumps(checks[args.check](args.folder, args.steps)))

@@ -8,11 +8,14 @@ import jax.numpy as jnp
 from flax import nnx
 from jaxtyping import Array, Float, Real
 
-from bbdm_jax.networks.layers import Dense, halve, to_patches
+from bbdm_jax.networks.layers import Dense, halve, normal, to_patches
 from bbdm_jax.networks.params import Rng
 from bbdm_jax.networks.unet import UNet, UNetSpec
 
 NOISE_GAIN = 0.3
+ANCHOR = 1.5
+"""The deviation of the estimator's first biases. Group normalisation divides by a tile's contrast, so without
+a fixed reference a dim, even tile looks like a bright one."""
 
 
 @dataclass(frozen=True)
@@ -63,4 +66,5 @@ class Cascade(nnx.Module):
     def __init__(self, spec: CascadeSpec, rng: Rng) -> None:
         source, target = spec.context_channels, spec.channels
         self.estimator = UNet(dataclasses.replace(spec, channels=source, context_channels=0), rng, 3 * target)
+        self.estimator.conv_in.bias = normal((spec.width,), ANCHOR, rng)
         self.drawer = Drawer(dataclasses.replace(spec, context_channels=source + 2 * target), rng)

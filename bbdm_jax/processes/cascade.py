@@ -25,8 +25,8 @@ SURE, FLAT_SCALE = 3.0, 1e-6
 """Above this logit, which is 95%, a pixel is taken for background and has that scale."""
 FIRST_SHARE, STUDENT_FIRST_SHARE = 0.3, 0.75
 """Of the training points, at m = 1."""
-STATE_GATE, NOISE_GATE = 0.0, 0.3
-"""How much of each passes straight into a draw, until the network has learnt better."""
+NOISE_GATE = 0.3
+"""How much noise passes straight into a draw, until the network has learnt better."""
 LARGEST_RESIDUAL = 6.0
 
 
@@ -122,4 +122,4 @@ class CascadeProcess(BridgeProcess):
             noise = noise * (1 - self.cleaning(index)).reshape(-1, 1, 1, 1)
         shown = x / (1 - m + 2 * self.bridge.variance * m / count)
         drawn, state_gate, noise_gate = jnp.split(drawer(shown, index, noise), 3, -1)
-        return drawn + (STATE_GATE + state_gate) * shown + (NOISE_GATE + noise_gate) * noise
+        return drawn + state_gate * shown + (NOISE_GATE + noise_gate) * noise

@@ -36,7 +36,7 @@ def data(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def run(data, tmp_path_factory):
-    changes = {"model.width": 16, "train.steps": 400, "train.checkpoint_every": 400}
+    changes = {"model.width": 16, "train.steps": 1200, "train.checkpoint_every": 1200}
     bbdm_jax.train(tiny_config(data, RECIPE, changes), workdir := tmp_path_factory.mktemp("run"))
     return workdir
 

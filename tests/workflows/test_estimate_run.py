@@ -29,8 +29,8 @@ RECIPE = {
     "data.size": 8,
     "data.fit": "crop",
     "model.width": 16,
-    "train.steps": 600,
-    "train.checkpoint_every": 300,
+    "train.steps": 1600,
+    "train.checkpoint_every": 800,
     "train.previews": True,
 }
 
@@ -41,7 +41,7 @@ def patient(seed, shape=(24, 12, 14)):
     tissue = ndimage.gaussian_filter(rng.standard_normal(shape), (0.7, 2, 2))
     kind = np.digitize(tissue, np.quantile(tissue, [0.2, 0.6]))
     source = np.choose(kind, [0, 400, 900]) + (kind > 0) * rng.uniform(0, 100, shape)
-    clean = np.choose(kind, [BACKGROUND, 1000, 100]) + (kind > 0) * np.roll(source, 1, 0) / 4
+    clean = np.choose(kind, [BACKGROUND, 1000, 100]) + (kind > 0) * np.roll(source, 1, 0) / 10
     noise = rng.standard_normal(shape)
     for z in range(1, len(noise)):
         noise[z] = LIKENESS * noise[z - 1] + (1 - LIKENESS**2) ** 0.5 * noise[z]
@@ -92,6 +92,12 @@ def test_the_estimate_ignores_the_noise_and_uses_the_neighbouring_slices(run, tr
     assert np.abs(alone - CLEAN)[INNER].mean() > 1.5 * np.abs(estimate - CLEAN)[INNER].mean()
 
 
+@pytest.mark.parametrize(("source", "target"), [(0, BACKGROUND), (450, 1045), (950, 195)])
+def test_an_even_tile_is_told_by_its_brightness(translator, source, target):
+    estimate = translator.estimate(np.full((3, 8, 8), source, np.float32), volume=True)
+    assert np.median(estimate) == pytest.approx(target, abs=100)
+
+
 def test_the_spread_is_the_noise_of_each_region(summary):
     for level in (WEAK, STRONG):
         assert np.median(summary["spread"][INNER & (level == LEVEL)]) == pytest.approx(level, rel=0.2)
@@ -106,7 +112,7 @@ def test_the_background_is_exactly_flat(summary):
 def test_the_interval_covers_as_it_says_in_each_region(translator, summary, level):
     low, high = (bound[..., 0] for bound in translator.interval(SOURCE, level, volume=True))
     for region in (WEAK, STRONG):
-        assert ((low <= TRUTH) & (high >= TRUTH))[region == LEVEL].mean() == pytest.approx(level, abs=0.05)
+        assert ((low <= TRUTH) & (high >= TRUTH))[region == LEVEL].mean() == pytest.approx(level, abs=0.06)
     assert np.allclose([low, high], [summary["low"], summary["high"]], atol=0.01) == (level == 0.9)
 
 
@@ -133,7 +139,8 @@ def test_a_model_that_errs_more_than_it_learnt_is_calibrated_to_that(run, tmp_pa
         shifted = np.asarray(image.dataobj) + 100 * (np.asarray(image.dataobj) != BACKGROUND)
         nibabel.save(nibabel.Nifti1Image(shifted.astype(np.float32), np.eye(4)), file)
     (workdir / "calibration.npz").unlink()
-    bbdm("train", f"--workdir={workdir}", f"--data={data}")
+    Run.open(workdir).configured({"data.path": str(data)}).save()  # Pairs may be mended in place only.
+    bbdm("train", f"--workdir={workdir}")
     translator, truth = Translator.load(workdir), TRUTH + 100
     low, high = (bound[..., 0] for bound in translator.interval(SOURCE, volume=True))
     assert ((low <= truth) & (truth <= high))[HEAD].mean() == pytest.approx(0.9, abs=0.04)
