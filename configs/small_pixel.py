@@ -1,6 +1,6 @@
 """python train.py --config=configs/small_pixel.py --data=DIR
 
-A 1.3M-parameter model in 64x64 pixels, small enough to train on a CPU.
+Two U-Nets of 1.3M parameters each, in 64x64 pixels: small enough to train on a CPU.
 """
 
 from ml_collections import ConfigDict
