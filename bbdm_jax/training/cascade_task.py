@@ -18,8 +18,8 @@ from bbdm_jax.processes.process import Images
 from bbdm_jax.training.step import Batch, Draw, Outputs, Task
 from bbdm_jax.training.unet_task import Frozen
 
-SIDE_WEIGHT = 0.01
-"""Of the scale and the background. It is small, so that the value is learnt as if it were alone."""
+SIDE_WEIGHT = 0.1
+"""Of the scale and the background. At much less, the scale blurs across the edges of noisy regions."""
 
 
 def reading_loss(reading: Reading, target: Images, background: Float[Array, " c"]) -> Float[Array, " n"]:

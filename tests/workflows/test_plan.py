@@ -48,7 +48,7 @@ def test_sampling_is_planned_for_the_data_given(tmp_path):
     changes = {"data.path": write_pairs(tmp_path), "data.size": "auto", "vqgan.enabled": False}
     found = plan.plan(tiny(changes), only="sample")
     assert (found["size"], found["channels"], found["assumptions"]) == ("8", [3, 3], [])
-    assert list(found["programs"]) == ["sample"] and found["programs"]["sample"]["flops"] > 1e6
+    assert list(found["programs"]) == ["estimate", "sample"] and found["programs"]["sample"]["flops"] > 1e6
 
 
 @needs_tpu_compiler
@@ -63,9 +63,16 @@ def test_a_tpu_slice_is_planned_in_bfloat16(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "changes", [{"data.task": "inpainting"}, {"distill.enabled": True, "vqgan.enabled": False}]
+    ("changes", "programs"),
+    [
+        ({"data.task": "inpainting"}, 5),
+        ({"distill.enabled": True, "vqgan.enabled": False, "bridge.start": "source"}, 2),
+        ({"vqgan.enabled": False}, 3),
+    ],
 )
-def test_the_planned_programs_are_those_that_training_and_translation_run(tmp_path, monkeypatch, changes):
+def test_the_planned_programs_are_those_that_training_and_translation_run(
+    tmp_path, monkeypatch, changes, programs
+):
     """Each call is written down as its traced program, and answered with zeros."""
 
     def traced(function, arguments):
@@ -106,10 +113,11 @@ def test_the_planned_programs_are_those_that_training_and_translation_run(tmp_pa
         monkeypatch.setattr(loop, "merge", lambda *arguments: [][0])
         monkeypatch.setattr(trainer, "fit", first_step)
         monkeypatch.setattr(trainer, "check_vqgan", lambda *arguments: None)
+        monkeypatch.setattr(trainer, "calibrate", lambda *arguments: None)
         trainer.train(settings, run.path)
         monkeypatch.setattr(parallel, "over_rows", recording(parallel.over_rows))
         run = Run.open(run.path)
         translator = Translator(run, run.read("initial"), run.codec_weights())
         translator.translate(np.zeros((200, 8, 8, 3), np.float32), ["a"] * 200)
-    assert len(planned) == (5 if run.vqgan else 2)
+    assert len(planned) == programs
     assert [name for name, program in planned.items() if program not in ran] == []

@@ -20,7 +20,8 @@ from bbdm_jax.workflows.plan import weightless_run
 EVERY_LOSS = {"optimizer.name": "muon", "vqgan.perceptual": 0.5, "vqgan.adversarial": 0.1}
 RUNS = {
     "latent": EVERY_LOSS | {"model.source": "rescaler"},
-    "student": {"vqgan.enabled": False, "distill.enabled": True},
+    "student": {"vqgan.enabled": False, "distill.enabled": True, "bridge.start": "source"},
+    "estimate": {"vqgan.enabled": False},
 }
 INPAINTING = {"data.task": "inpainting", "vqgan.checkpoint": "not-here.ckpt", "distill.enabled": True}
 
@@ -48,16 +49,23 @@ def is_exact(product):
 @pytest.mark.parametrize("kind", RUNS)
 def test_float32_programs_hold_no_product_of_reduced_precision(kind):
     found = products(accelerated(RUNS[kind] | {"precision": "float32"}), ["tpu", "cuda"])
-    assert len(found) == (5 if kind == "latent" else 2)
+    assert len(found) == {"latent": 5, "student": 2, "estimate": 3}[kind]
     for name, lines in found.items():
         assert not [line for line in lines if not is_exact(line)], name
 
 
-@pytest.mark.parametrize(("more", "first"), [({}, ["train_vqgan"]), (INPAINTING, [])])
-def test_in_bfloat16_only_the_layers_at_the_ends_are_exact(more, first):
+@pytest.mark.parametrize(
+    ("more", "programs"),
+    [
+        ({}, "train_vqgan train encode sample decode"),
+        (INPAINTING, "train encode sample decode"),
+        ({"vqgan.enabled": False, "model.source": "concat", "train.perceptual": 0}, "train estimate sample"),
+    ],
+)
+def test_in_bfloat16_only_the_layers_at_the_ends_are_exact(more, programs):
     changes = {"model.source": "rescaler", "model.width": 16, "vqgan.width": 16}
     found = products(accelerated(changes | more), ["cuda"])
-    assert list(found) == [*first, "train", "encode", "sample", "decode"]
+    assert list(found) == programs.split()
     for name, lines in found.items():
         convolutions = [line for line in lines if "convolution" in line]
         # The hidden layers have 16 channels or more on both sides; images and latents have fewer.
@@ -75,7 +83,7 @@ def levels(channels):
 
 @pytest.mark.parametrize("changes", [{"vqgan.enabled": False}, {}], ids=["pixels", "latents"])
 def test_in_bfloat16_sixteen_bits_reach_the_first_layer_and_leave_the_last(changes, monkeypatch):
-    model = accelerated(changes | {"model.init": "original"}).model
+    model = accelerated(changes | {"model.init": "original", "bridge.start": "source"}).model
     unet = for_inference(initial(model.unet, 0), "bfloat16")
     vqgan = for_inference(initial(model.codec.vqgan, 0), "bfloat16") if model.codec.vqgan else {}
     ends = [w for name, w in (*unet.items(), *vqgan.items()) if re.search("conv_in|conv_out|quant", name)]
