@@ -18,10 +18,23 @@ from bbdm_jax.training import latents
 RELEASED = Path(__file__).parents[1] / "released"
 
 
-@pytest.mark.parametrize("name", ["format1"])
-def test_a_released_workdir_translates_as_it_did_and_trains_on(name, tmp_path):
+def sample(translator):
+    return translator(picture(0), names=["a"])
+
+
+def tiled_sample_estimate_and_interval(translator):
+    image = picture(0, (12, 12))
+    assert translator.identity == "dc0f633b3e3582aa807e0cac21af9f94"
+    return [translator(image, names=["a"]), translator.estimate(image), *translator.interval(image)]
+
+
+@pytest.mark.parametrize(
+    ("name", "outputs", "tolerance"),
+    [("format1", sample, 2), ("format2", tiled_sample_estimate_and_interval, 0.1)],
+)
+def test_a_released_workdir_translates_as_it_did_and_trains_on(name, outputs, tolerance, tmp_path):
     workdir = shutil.copytree(RELEASED / name, tmp_path / name)
-    assert error(Translator.load(workdir)(picture(0), names=["a"]), np.load(RELEASED / f"{name}.npy")) < 2
+    assert error(outputs(Translator.load(workdir)), np.load(RELEASED / f"{name}.npy")) < tolerance
     assert main(["train", f"--workdir={workdir}", "--config.train.steps=21"]) == 0
     assert [line["step"] for line in logged(workdir)] == [20, 21]
 
