@@ -23,7 +23,7 @@ class Calibration(NamedTuple):
         steps, eta: the sampling settings at which they lacked it.
         likeness: the correlation of the errors of neighbouring slices.
         groups: how many patients, slides or separate images the pairs come from.
-        seen: whether those also gave training pairs.
+        seen: whether those also gave training pairs. The quantiles are then widened.
     """
 
     edges: Float[np.ndarray, " bins-1"]

@@ -10,6 +10,7 @@ from bbdm_jax.data import resizing
 from bbdm_jax.data.examples import Examples
 from bbdm_jax.processes.cascade import FLAT_SCALE
 from bbdm_jax.run.calibration import LEVELS, Calibration
+from bbdm_jax.translation import intervals
 from bbdm_jax.translation.noise import follows
 from bbdm_jax.translation.translator import Translator
 
@@ -52,9 +53,9 @@ def measure(translator: Translator, examples: Examples, groups: int, seen: bool)
     drift = math.sqrt(max(missing, 0) / np.square(scale, dtype=np.float64).sum())
     if translator.run.model.cascade.cleans:  # It would blotch them.
         drift = 0.0
-    return Calibration(
-        *_binned(scale, np.concatenate(ratios)), drift, steps, eta, _likeness(earlier, later), groups, seen
-    )
+    edges, quantiles = _binned(scale, np.concatenate(ratios))
+    quantiles *= intervals.allowance(groups) if seen else 1
+    return Calibration(edges, quantiles, drift, steps, eta, _likeness(earlier, later), groups, seen)
 
 
 def _window(examples: Examples, i: int) -> tuple[np.ndarray, np.ndarray]:

@@ -1,5 +1,6 @@
 """The default recipe, on volumes whose noise is known: weak where the source is dark, and else strong."""
 
+import dataclasses
 import json
 import logging
 import shutil
@@ -15,6 +16,7 @@ import bbdm_jax
 from bbdm_jax import Translator
 from bbdm_jax.cli.main import main
 from bbdm_jax.errors import UserError
+from bbdm_jax.formats.scan import slice_name
 from bbdm_jax.run import calibration, checkpoints
 from bbdm_jax.run.workdir import Run
 
@@ -147,6 +149,17 @@ def test_a_model_that_errs_more_than_it_learnt_is_calibrated_to_that(run, tmp_pa
     samples = translator(SOURCE, volume=True, samples=12)[..., 0]
     error = np.square(samples.mean(1) - truth)[HEAD].mean()
     assert np.sqrt(samples.var(1, ddof=1)[HEAD].mean() / error) == pytest.approx(1, abs=0.3)
+
+
+def test_an_interval_from_slices_of_a_training_patient_is_widened(run, translator, tmp_path, capsys):
+    workdir, name = shutil.copytree(run, tmp_path / "run"), Run.open(run).aside[0]
+    slices = tuple(slice_name(name, k) for k in range(1, 24))
+    dataclasses.replace(Run.open(workdir), aside=slices).save()
+    (workdir / "calibration.npz").unlink()
+    bbdm("train", f"--workdir={workdir}")
+    assert "widened 1.41 times" in capsys.readouterr().err
+    usual, wide = (np.ptp(t.interval(SOURCE, volume=True), 0) for t in (translator, Translator.load(workdir)))
+    assert wide[LEVEL == STRONG].mean() / usual[LEVEL == STRONG].mean() == pytest.approx(2**0.5, rel=0.1)
 
 
 def test_the_best_checkpoint_is_used_only_while_it_is_calibrated(run, translator, tmp_path):
