@@ -4,7 +4,7 @@ import collections
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from bbdm_jax.data.groups import guessed
+from bbdm_jax.data.groups import guessed, series
 from bbdm_jax.data.pairing.file_pairs import FilePairs
 from bbdm_jax.data.pairing.splits import draw
 from bbdm_jax.data.pairs import Dataset, Pairs
@@ -30,18 +30,9 @@ def choose(dataset: Dataset, share: float) -> tuple[str, ...]:
     pairs = dataset.train
     if not share or len(pairs) < LEAST_PAIRS or dataset.has_spare_split or dataset.test is pairs:
         return ()
-    groups = groups_of(pairs)
-    sizes = collections.Counter(groups)
-    wanted, room = _parts(share * len(sizes)), min(2.5 * share, (1 + share) / 2) * len(pairs)
-    chosen: set[str] = set()
-    for group in (
-        sorted(sizes, key=lambda group: draw(f"aside {group}")) if len(sizes) >= _LEAST_GROUPS else ()
-    ):
-        if len(chosen) < wanted and sizes[group] <= room:
-            chosen.add(group)
-            room -= sizes[group]
-    if chosen:
-        return tuple(dict.fromkeys(_whole(pairs, i) for i, group in enumerate(groups) if group in chosen))
+    for groups in (training_groups(dataset), groups_of(pairs)):
+        if chosen := _spared(groups, share):
+            return tuple(dict.fromkeys(_whole(pairs, i) for i, group in enumerate(groups) if group in chosen))
     length = _SLAB if dataset.volumes else 1
     count = min(_parts(share * len(pairs) / length), (len(pairs) - 1) // length)
     starts = [(2 * k + 1) * len(pairs) // (2 * count) - length // 2 for k in range(count)]
@@ -61,7 +52,36 @@ def groups_of(pairs: Pairs) -> list[str]:
     if not isinstance(pairs, FilePairs):
         return [_part(pairs, i) for i in range(len(pairs))]
     groups, _ = guessed([entry.name for entry in pairs.entries], [entry.group for entry in pairs.entries])
-    return [group for group, (_, span, _) in zip(groups, pairs.wholes(), strict=True) for _ in span]
+    return _of_each_pair(pairs, groups)
+
+
+def training_groups(dataset: Dataset) -> list[str]:
+    """`groups_of` the training pairs, or the coarser series that their names and the split show."""
+    groups, (train, test) = groups_of(dataset.train), (dataset.train, dataset.test)
+    if not (isinstance(train, FilePairs) and isinstance(test, FilePairs)):
+        return groups
+    if len(set(groups)) < len(train.entries) or any(entry.group for entry in train.entries):
+        return groups
+    found = series([entry.name for entry in train.entries], [entry.name for entry in test.entries])
+    return _of_each_pair(train, found) if found else groups
+
+
+def _of_each_pair(pairs: FilePairs, of_each_file: list[str]) -> list[str]:
+    return [group for group, (_, span, _) in zip(of_each_file, pairs.wholes(), strict=True) for _ in span]
+
+
+def _spared(groups: list[str], share: float) -> set[str]:
+    """About that share of the groups, but none so large that training would miss it."""
+    sizes = collections.Counter(groups)
+    if len(sizes) < _LEAST_GROUPS:
+        return set()
+    wanted, room = _parts(share * len(sizes)), min(2.5 * share, (1 + share) / 2) * len(groups)
+    chosen: set[str] = set()
+    for group in sorted(sizes, key=lambda group: draw(f"aside {group}")):
+        if len(chosen) < wanted and sizes[group] <= room:
+            chosen.add(group)
+            room -= sizes[group]
+    return chosen
 
 
 def _parts(wanted: float) -> int:

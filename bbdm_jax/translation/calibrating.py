@@ -3,14 +3,13 @@
 import math
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from scipy import special
 
 from bbdm_jax.data import resizing
 from bbdm_jax.data.examples import Examples
 from bbdm_jax.processes.cascade import FLAT_SCALE
 from bbdm_jax.run.calibration import LEVELS, Calibration
-from bbdm_jax.translation import intervals
 from bbdm_jax.translation.noise import follows
 from bbdm_jax.translation.translator import Translator
 
@@ -54,7 +53,8 @@ def measure(translator: Translator, examples: Examples, groups: int, seen: bool)
     if translator.run.model.cascade.cleans:  # It would blotch them.
         drift = 0.0
     edges, quantiles = _binned(scale, np.concatenate(ratios))
-    quantiles *= intervals.allowance(groups) if seen else 1
+    if seen:
+        quantiles = _for_a_stranger(quantiles, scale, np.digitize(scale, edges), groups)
     return Calibration(edges, quantiles, drift, steps, eta, _likeness(earlier, later), groups, seen)
 
 
@@ -80,6 +80,26 @@ def _binned(
     return edges, np.array(
         [np.quantile(own, LEVELS, method="higher") if len(own) else usual for own in members]
     )
+
+
+def _for_a_stranger(
+    quantiles: Float[np.ndarray, "bins levels"],
+    scales: Float[np.ndarray, " n"],
+    bins: Int[np.ndarray, " n"],
+    groups: int,
+) -> Float[np.ndarray, "bins levels"]:
+    """Quantiles that were measured on the model's own training patients, widened for a new one.
+
+    A rule of thumb: a fit to G patients errs by 1/G more variance on the next. That is added evenly, since
+    another scan's offset does not spare the pixels that were easy. The flat background stays flat.
+    """
+    counts = np.bincount(bins, minlength=len(quantiles))[1:, None]
+    if not counts.any():
+        return quantiles
+    sums = np.bincount(bins, np.square(scales), len(quantiles))[1:, None]
+    added = (np.square(quantiles[1:]) * sums).sum(0) / counts.sum() / groups
+    widened = np.sqrt(np.square(quantiles[1:]) + added * counts / np.maximum(sums, FLAT_SCALE**2))
+    return np.concatenate([quantiles[:1], widened])
 
 
 def _likeness(earlier: list[np.ndarray], later: list[np.ndarray]) -> float:

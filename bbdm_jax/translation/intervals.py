@@ -18,14 +18,6 @@ def check_level(level: float) -> None:
         raise UserError(f"The level is {level}. Give a share above 0 and up to {LEVELS[-1]:g}, such as 0.9.")
 
 
-def allowance(groups: int) -> float:
-    """How much wider an interval is made that was measured on the very patients that the model learnt from.
-
-    A rule of thumb: a new draw lies that much further from the mean of `groups` draws than from the true one.
-    """
-    return (1 + 1 / groups) ** 0.5
-
-
 def about_guess(guess: Guess, measured: Calibration | None, level: float) -> Float[np.ndarray, "n 2 h w c"]:
     """Low and high. Without a calibration, the errors are taken for Gaussian and the scale for right."""
     half = (
@@ -58,8 +50,8 @@ def caveat(run: Run, measured: Calibration | None) -> str:
     if measured.seen:
         return (
             f"The interval was calibrated on very few patients or scenes ({measured.groups}), and the model "
-            f"trained on other parts of them. It is widened {allowance(measured.groups):.2f} times to allow for "
-            "a new one, which is a rule of thumb: it may be too narrow or too wide."
+            "trained on other parts of them. It is widened by a rule of thumb to allow for a new one, on "
+            "which it may still be too narrow or too wide."
         )
     if measured.groups < FEW_GROUPS:
         return (

@@ -1,6 +1,6 @@
 """The end of a training: measuring how far its checkpoints can be trusted."""
 
-from bbdm_jax.data.aside import groups_of
+from bbdm_jax.data.aside import groups_of, training_groups
 from bbdm_jax.errors import log
 from bbdm_jax.networks.params import digest
 from bbdm_jax.run import calibration
@@ -15,18 +15,24 @@ def calibrate(setup: Setup, translator: Translator) -> None:
     if not setup.calibrates:
         log.warning(intervals.caveat(run, None))
         return
-    groups, training = groups_of(pairs.pairs), groups_of(setup.dataset.train)
-    own = {groups[pairs.place(i)] for i in calibrating.places(len(pairs))}
-    apart = pairs.pairs is not setup.dataset.train  # Names may recur in another split's folder.
-    seen = not apart and any(training[setup.examples.place(i)] in own for i in range(len(setup.examples)))
+    count, seen = patients(setup)
     found: dict[str, calibration.Calibration] = {}
     for checkpoint in ("latest", "best") if run.has_best() else ("latest",):
         step, weights = run.trained_weights(checkpoint)
         if (identity := digest("", weights)) not in found:
             found[identity] = calibration.read(run, weights) or calibrating.measure(
-                translator.with_weights(weights), pairs, len(own), seen
+                translator.with_weights(weights), pairs, count, seen
             )
     calibration.write(run, found)
     log.info(f"Translation uses the weights of step {step}, chosen and calibrated on {len(pairs):,} pairs.")
     if caveat := intervals.caveat(run, found[identity]):
         log.warning(caveat)
+
+
+def patients(setup: Setup) -> tuple[int, bool]:
+    """How many groups the measured pairs come from, and whether any of those also gives training pairs."""
+    pairs, trained = setup.validation, setup.examples
+    apart = pairs.pairs is not trained.pairs  # Names may recur in another split's folder.
+    groups = groups_of(pairs.pairs) if apart else training_groups(setup.dataset)
+    own = {groups[pairs.place(i)] for i in calibrating.places(len(pairs))}
+    return len(own), not apart and any(groups[trained.place(i)] in own for i in range(len(trained)))

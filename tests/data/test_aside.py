@@ -11,6 +11,7 @@ from tiny import picture, tiny_config
 from bbdm_jax.data.examples import around
 from bbdm_jax.data.pipeline import image_source
 from bbdm_jax.errors import UserError
+from bbdm_jax.workflows.calibrate import patients
 from bbdm_jax.workflows.setup import resolve
 
 OPEN = {"bridge.start": "auto", "data.calibration": 0.1, "data.depth": 0, "sample.steps": 0}
@@ -24,12 +25,12 @@ def pictures(folder, **splits):
     return folder
 
 
-def volumes(folder, patients, slices=20):
+def volumes(folder, count, slices=20):
     """Each slice is flat, and holds 100 times its patient's number plus its own."""
-    for k in range(patients + 1):
+    for k in range(count + 1):
         values = np.broadcast_to(100 * k + np.arange(slices, dtype=np.float32), (8, 8, slices))
         for side in ("source", "target"):
-            (place := folder / ("train" if k < patients else "val") / side).mkdir(parents=True, exist_ok=True)
+            (place := folder / ("train" if k < count else "val") / side).mkdir(parents=True, exist_ok=True)
             nibabel.save(nibabel.Nifti1Image(values.copy(), np.eye(4)), place / f"p{k}.nii")
     return folder
 
@@ -77,6 +78,24 @@ def test_patients_are_set_aside_whole_but_none_that_holds_most_pairs(tmp_path):
         setup = setup_of(pictures(tmp_path / str(large), train=train, val="a"))
         (patient,) = {name.split("_")[0] for name in names(setup.validation)}
         assert patient != f"patient{large}" and len(setup.validation) == 3
+
+
+@pytest.mark.parametrize(
+    ("wells", "frames", "val", "expected"),
+    [
+        (6, 10, "well9_t1", (1, False)),
+        (2, 50, "well9_t1", (2, True)),
+        (6, 10, "well0_t99", (6, False)),
+        (6, 10, "other", (6, False)),
+        (1, 60, "well9_t1", (6, False)),
+    ],
+)
+def test_a_series_is_one_scene_if_the_split_keeps_it_whole(tmp_path, wells, frames, val, expected):
+    train = [f"well{well}_t{frame}" for well in range(wells) for frame in range(frames)]
+    setup = setup_of(pictures(tmp_path / "d", train=train, val=[val]))
+    assert patients(setup) == expected and len(setup.validation) == (
+        10 if val == "well9_t1" and wells > 1 else 6
+    )
 
 
 def test_of_many_volumes_whole_ones_go_and_of_few_a_slab_of_each(tmp_path):

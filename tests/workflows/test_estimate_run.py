@@ -157,9 +157,12 @@ def test_an_interval_from_slices_of_a_training_patient_is_widened(run, translato
     dataclasses.replace(Run.open(workdir), aside=slices).save()
     (workdir / "calibration.npz").unlink()
     bbdm("train", f"--workdir={workdir}")
-    assert "widened 1.41 times" in capsys.readouterr().err
+    assert "widened by a rule of thumb" in capsys.readouterr().err
     usual, wide = (np.ptp(t.interval(SOURCE, volume=True), 0) for t in (translator, Translator.load(workdir)))
-    assert wide[LEVEL == STRONG].mean() / usual[LEVEL == STRONG].mean() == pytest.approx(2**0.5, rel=0.1)
+    for level in (WEAK, STRONG):
+        expected = np.sqrt(np.square(usual[level == LEVEL]).mean() + np.square(usual[HEAD]).mean())
+        assert wide[level == LEVEL].mean() == pytest.approx(expected, rel=0.15)
+    assert np.median(wide[~HEAD]) < 0.05
 
 
 def test_the_best_checkpoint_is_used_only_while_it_is_calibrated(run, translator, tmp_path):
