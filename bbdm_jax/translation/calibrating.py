@@ -50,8 +50,6 @@ def measure(translator: Translator, examples: Examples, groups: int, seen: bool)
         before = name, target - value
     scale = np.concatenate(scales)
     drift = math.sqrt(max(missing, 0) / np.square(scale, dtype=np.float64).sum())
-    if translator.run.model.cascade.cleans:  # It would blotch them.
-        drift = 0.0
     edges, quantiles = _binned(scale, np.concatenate(ratios))
     if seen:
         quantiles = _for_a_stranger(quantiles, scale, np.digitize(scale, edges), groups)

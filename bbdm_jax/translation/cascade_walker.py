@@ -58,7 +58,9 @@ class CascadeWalker(Walker):
     def _walk(self, sources: Sources, guess: Guess, plan: sampler.Plan, noises: list[Noise]) -> Iterator[Any]:
         """The estimate, and the picture after every step. Tiles are blended at each, so they agree."""
         x = zero = np.zeros_like(guess.value)
-        drift = self.drift * np.stack([one.smooth(0, x.shape[1:3], _DRIFT_SPACING) for one in noises])
+        cleans = self._model.cascade.cleans
+        spacing = max(self._size) if cleans else _DRIFT_SPACING  # Anything finer blotches a photograph.
+        drift = self.drift * guess.scale * np.stack([one.smooth(0, x.shape[1:3], spacing) for one in noises])
 
         def field(number: int) -> np.ndarray:
             return np.stack([one.field(number, zero.shape[1:]) for one in noises])
@@ -75,7 +77,8 @@ class CascadeWalker(Walker):
                 field(2 * k + 1),
             )
             x = step(x, drawn, zero, field(2 * k + 2) if step.noise else zero)
-            yield self._clipped(guess.plus(x + drift))
+            picture = guess.plus(x)
+            yield self._clipped(picture + (_eased(drift, picture) if cleans else drift))
 
     def _guess(self, sources: Sources) -> Guess:
         return self._apply(self._programs.guess, (self._weights, self._codec.statistics), sources)
@@ -103,3 +106,9 @@ class CascadeWalker(Walker):
 
     def _clipped(self, x: np.ndarray) -> np.ndarray:
         return np.clip(x, -1, 1) if self._model.process.clips else x
+
+
+def _eased(change: Float[np.ndarray, "*shape"], picture: Float[np.ndarray, "*shape"]) -> np.ndarray:
+    """The change, lessened as it nears black or white, so that it wipes out no detail."""
+    room = np.maximum(1 - np.sign(change) * picture, 1e-6)
+    return room * np.tanh(change / room)

@@ -116,10 +116,10 @@ def _review(translator: Translator, outputs: Outputs, steps: int, eta: float | N
     eta = run.settings.sample.eta if eta is None else eta
     if run.model.cascade.cleans:
         log.warning(
-            "The samples' spread is uncalibrated, and too small: with bridge.finish=clean they differ mainly "
-            "in overall colour. Go by low and high, or train with --config.bridge.finish=noisy."
+            "With bridge.finish=clean, samples differ in colour and brightness, but hardly in detail. "
+            "For doubt about the details, train with --config.bridge.finish=noisy."
         )
-    elif translator.calibration and not translator.calibration.holds_for(steps, eta):
+    if translator.calibration and not translator.calibration.holds_for(steps, eta):
         log.warning(
             f"The samples' spread is uncalibrated with these settings: it was calibrated at "
             f"--steps={translator.calibration.steps} and --eta={translator.calibration.eta:g}. "

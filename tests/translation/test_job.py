@@ -32,7 +32,7 @@ NAMES = ["a", "b.v2", "sub/\u732b", "z 1", "z 2"]
 class Fake:
     """Returns the source, plus noise drawn from the seed, the name and the sample."""
 
-    default_steps, batch_size, identity = 10, 2, "weights"
+    default_steps, batch_size, identity, calibration = 10, 2, "weights", None
 
     def __init__(self, spec=None, source=None, target=None, noise=0.0, batches=None):
         spec = spec or DataSettings(size="8x12", fit="resize")
@@ -43,6 +43,9 @@ class Fake:
         if steps is not None and steps < 1:
             raise UserError("steps out of range")
         return steps or self.default_steps
+
+    def only_estimates(self, steps):
+        return False
 
     def translate(self, sources, names, *, steps, seed, samples, eta):
         if len(self.seen) == self.batches:
@@ -100,7 +103,7 @@ def test_the_output_size_follows_the_fit(run, tmp_path, fit, shape):
 def test_samples_summary_and_trajectory(run, tmp_path):
     run(input="in/a.bmp", samples=3, summary=True, trajectory=True)
     files = ["output_0.png", "output_1.png", "output_2.png", "mean.png", "spread.png", "trajectory.png"]
-    assert set(contents(tmp_path / "out/a")) == {*files, "trajectory.gif"}
+    assert set(contents(tmp_path / "out/a")) == {*files, "trajectory.gif", "low.png", "high.png"}
     *samples, mean, spread, strip = (read_image(tmp_path / "out/a" / file) for file in files)
     np.testing.assert_allclose(mean, np.mean(samples, 0), atol=0.501)
     np.testing.assert_allclose(spread, np.std(samples, 0), atol=0.501)

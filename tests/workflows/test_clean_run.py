@@ -46,11 +46,23 @@ def test_each_sample_has_one_shade_and_the_shades_vary_as_the_targets_do(run):
     samples = Translator.load(run)(source, samples=40)
     shades = samples[:, inside, 1]
     assert shades.mean(1).std() == pytest.approx((LIGHTEST - DARKEST) / 12**0.5, rel=0.3)
-    assert shades.std(1).mean() < 6
+    assert shades.std(1).mean() < 15
     assert (samples[:, ~inside] == 255).mean() > 0.99
 
 
-def test_its_spread_is_not_passed_off_as_calibrated(run, tmp_path, capsys):
+def test_missing_spread_is_made_up_without_burning_out(run):
+    source, _, inside = pair(2000)
+    translator = Translator.load(run)
+    measured = translator.calibration
+    plain, varied = (
+        translator.calibrate(measured._replace(drift=drift))(source, samples=40)[:, inside, 1]
+        for drift in (0.0, 1.5)
+    )
+    assert measured.drift > 0 and varied.mean(1).std() > 1.3 * plain.mean(1).std()
+    assert np.isin(varied, (0, 255)).mean() < 0.03
+
+
+def test_its_spread_is_not_passed_off_as_doubt_about_details(run, tmp_path, capsys):
     bbdm("sample", f"--workdir={run}", "--samples=2", "--summary", f"--output={tmp_path}")
     assert "bridge.finish=noisy" in capsys.readouterr().err
 
