@@ -88,16 +88,16 @@ def _for_a_stranger(
 ) -> Float[np.ndarray, "bins levels"]:
     """Quantiles that were measured on the model's own training patients, widened for a new one.
 
-    A rule of thumb: a fit to G patients errs by 1/G more variance on the next. That is added evenly, since
-    another scan's offset does not spare the pixels that were easy. The flat background stays flat.
+    A rule of thumb: a fit to G patients errs by 1/G more variance on the next. Half of that is added evenly,
+    since another scan's offset does not spare the pixels that were easy. The flat background stays flat.
     """
     counts = np.bincount(bins, minlength=len(quantiles))[1:, None]
     if not counts.any():
         return quantiles
-    sums = np.bincount(bins, np.square(scales), len(quantiles))[1:, None]
-    added = (np.square(quantiles[1:]) * sums).sum(0) / counts.sum() / groups
-    widened = np.sqrt(np.square(quantiles[1:]) + added * counts / np.maximum(sums, FLAT_SCALE**2))
-    return np.concatenate([quantiles[:1], widened])
+    own, sums = quantiles[1:], np.bincount(bins, scales, len(quantiles))[1:, None]
+    mean_half_width = (own * sums).sum(0) / counts.sum()
+    even = mean_half_width * counts / np.maximum(sums, FLAT_SCALE)  # In each bin's mean scale.
+    return np.concatenate([quantiles[:1], np.sqrt(own**2 + (own**2 + even**2) / (2 * groups))])
 
 
 def _likeness(earlier: list[np.ndarray], later: list[np.ndarray]) -> float:

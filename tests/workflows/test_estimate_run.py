@@ -160,7 +160,7 @@ def test_an_interval_from_slices_of_a_training_patient_is_widened(run, translato
     assert "widened by a rule of thumb" in capsys.readouterr().err
     usual, wide = (np.ptp(t.interval(SOURCE, volume=True), 0) for t in (translator, Translator.load(workdir)))
     for level in (WEAK, STRONG):
-        expected = np.sqrt(np.square(usual[level == LEVEL]).mean() + np.square(usual[HEAD]).mean())
+        expected = np.sqrt(1.5 * usual[level == LEVEL].mean() ** 2 + 0.5 * usual[HEAD].mean() ** 2)
         assert wide[level == LEVEL].mean() == pytest.approx(expected, rel=0.15)
     assert np.median(wide[~HEAD]) < 0.05
 
