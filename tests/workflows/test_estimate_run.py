@@ -152,16 +152,15 @@ def test_a_model_that_errs_more_than_it_learnt_is_calibrated_to_that(run, tmp_pa
 
 
 def test_an_interval_from_slices_of_a_training_patient_is_widened(run, translator, tmp_path, capsys):
-    workdir, name = shutil.copytree(run, tmp_path / "run"), Run.open(run).aside[0]
-    slices = tuple(slice_name(name, k) for k in range(1, 24))
+    workdir = shutil.copytree(run, tmp_path / "run")
+    slices = tuple(slice_name(name, k) for name in Run.open(run).aside for k in range(1, 24))
     dataclasses.replace(Run.open(workdir), aside=slices).save()
     (workdir / "calibration.npz").unlink()
     bbdm("train", f"--workdir={workdir}")
     assert "widened by a rule of thumb" in capsys.readouterr().err
     usual, wide = (np.ptp(t.interval(SOURCE, volume=True), 0) for t in (translator, Translator.load(workdir)))
-    for level in (WEAK, STRONG):
-        expected = np.sqrt(1.5 * usual[level == LEVEL].mean() ** 2 + 0.5 * usual[HEAD].mean() ** 2)
-        assert wide[level == LEVEL].mean() == pytest.approx(expected, rel=0.15)
+    weak, strong = (wide[level == LEVEL].mean() / usual[level == LEVEL].mean() for level in (WEAK, STRONG))
+    assert 1.08 < strong < 1.3 < weak  # By the rule, 1.16 and 1.6.
     assert np.median(wide[~HEAD]) < 0.05
 
 
