@@ -50,9 +50,7 @@ def measure(translator: Translator, examples: Examples, groups: int, seen: bool)
         before = name, target - value
     scale = np.concatenate(scales)
     drift = math.sqrt(max(missing, 0) / np.square(scale, dtype=np.float64).sum())
-    edges, quantiles = _binned(scale, np.concatenate(ratios))
-    if seen:
-        quantiles = _for_a_stranger(quantiles, scale, np.digitize(scale, edges), groups)
+    edges, quantiles = _binned(scale, np.concatenate(ratios), groups if seen else 0)
     return Calibration(edges, quantiles, drift, steps, eta, _likeness(earlier, later), groups, seen)
 
 
@@ -65,7 +63,7 @@ def _window(examples: Examples, i: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _binned(
-    scales: Float[np.ndarray, " n"], ratios: Float[np.ndarray, " n"]
+    scales: Float[np.ndarray, " n"], ratios: Float[np.ndarray, " n"], groups_seen: int
 ) -> tuple[Float[np.ndarray, " edges"], Float[np.ndarray, "bins levels"]]:
     """Each bin is calibrated apart, so that an easy background cannot make up for the rest."""
     flat = 2 * FLAT_SCALE
@@ -75,9 +73,10 @@ def _binned(
     bins = np.digitize(scales, edges)
     members = [ratios[bins == k] for k in range(count + 1)]
     usual = special.ndtri(0.5 + LEVELS / 2)  # For a bin that these pairs leave empty.
-    return edges, np.array(
+    quantiles = np.array(
         [np.quantile(own, LEVELS, method="higher") if len(own) else usual for own in members]
     )
+    return edges, _for_a_stranger(quantiles, scales, bins, groups_seen) if groups_seen else quantiles
 
 
 def _for_a_stranger(

@@ -1,5 +1,6 @@
 """Running a bridge that starts from an estimate. The host draws the noise, so slices can share theirs."""
 
+import collections
 import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -44,28 +45,28 @@ class CascadeWalker(Walker):
         framed = self._framed(sources)
         guess, outputs = self._guess(framed), []
         for k in range(count):
-            *_, end = self._walk(framed, guess, plan, [Noise(seed, name, k, self.likeness) for name in names])
-            outputs.append(self._cut(end, sources))
+            noises = [Noise(seed, name, k, self.likeness) for name in names]
+            (end,) = collections.deque(self._walk(framed, guess, plan, noises), maxlen=1)
+            outputs.append(self._cut(self._picture(guess, end, noises), sources))
         return np.stack(outputs, 1)
 
     def states(
         self, source: Float[np.ndarray, "h w c"], name: str, plan: sampler.Plan, seed: int, chosen: list[int]
     ) -> Float[np.ndarray, "frames h w k"]:
-        framed = self._framed(source[None])
-        walk = self._walk(framed, self._guess(framed), plan, [Noise(seed, name, 0, self.likeness)])
-        return self._cut(np.concatenate([x for k, x in enumerate(walk) if k in chosen]), source[None])
+        framed, noises = self._framed(source[None]), [Noise(seed, name, 0, self.likeness)]
+        guess = self._guess(framed)
+        walk = enumerate(self._walk(framed, guess, plan, noises), 1)
+        frames = [self._clipped(guess.value)] * (0 in chosen)
+        frames += [self._picture(guess, x, noises) for k, x in walk if k in chosen]
+        return self._cut(np.concatenate(frames), source[None])
 
     def _walk(self, sources: Sources, guess: Guess, plan: sampler.Plan, noises: list[Noise]) -> Iterator[Any]:
-        """The estimate, and the picture after every step. Tiles are blended at each, so they agree."""
+        """The residual after every step. Tiles are blended at each, so they agree."""
         x = zero = np.zeros_like(guess.value)
-        cleans = self._model.cascade.cleans
-        spacing = max(self._size) if cleans else _DRIFT_SPACING  # Anything finer blotches a photograph.
-        drift = self.drift * guess.scale * np.stack([one.smooth(0, x.shape[1:3], spacing) for one in noises])
 
         def field(number: int) -> np.ndarray:
             return np.stack([one.field(number, zero.shape[1:]) for one in noises])
 
-        yield self._clipped(guess.value)
         for k, index in enumerate(plan.indices):
             step = jax.tree.map(lambda weights, k=k: weights[k], plan.steps)
             drawn = self._apply(
@@ -77,8 +78,13 @@ class CascadeWalker(Walker):
                 field(2 * k + 1),
             )
             x = step(x, drawn, zero, field(2 * k + 2) if step.noise else zero)
-            picture = guess.plus(x)
-            yield self._clipped(picture + (_eased(drift, picture) if cleans else drift))
+            yield x
+
+    def _picture(self, guess: Guess, x: np.ndarray, noises: list[Noise]) -> np.ndarray:
+        picture, cleans = guess.plus(x), self._model.cascade.cleans
+        spacing = max(self._size) if cleans else _DRIFT_SPACING  # Anything finer blotches a photograph.
+        drift = self.drift * guess.scale * np.stack([one.smooth(0, x.shape[1:3], spacing) for one in noises])
+        return self._clipped(picture + (_eased(drift, picture) if cleans else drift))
 
     def _guess(self, sources: Sources) -> Guess:
         return self._apply(self._programs.guess, (self._weights, self._codec.statistics), sources)
