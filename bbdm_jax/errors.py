@@ -14,6 +14,19 @@ class UserError(Exception):
     """
 
 
+class Notes:
+    """Warnings about files, of which only the first of each kind is given."""
+
+    def __init__(self) -> None:
+        self._said: set[str] = set()
+
+    def say(self, notes: dict[str, str]) -> None:
+        for kind, note in notes.items():
+            if kind not in self._said:
+                self._said.add(kind)
+                log.warning(f"{note} That may be so for others too.")
+
+
 @contextlib.contextmanager
 def attempt(action: str, cure: str) -> Iterator[None]:
     """Tells of a file system's error as "Cannot <action>: <its reason>. <cure>"."""
@@ -27,6 +40,11 @@ def listed(names: list[str], limit: int = 10) -> str:
     """Names for a message, one a line."""
     more = [f"... and {len(names) - limit:,} more"] if len(names) > limit else []
     return "".join(f"\n  {name}" for name in names[:limit] + more)
+
+
+def as_text(cell: str) -> str:
+    """A spreadsheet would run a cell that starts like a formula, unless an apostrophe comes first."""
+    return f"'{cell}" if cell.lstrip().startswith(("=", "+", "-", "@")) or cell[:1] in "\t\r" else cell
 
 
 def aligned(rows: list[list[str]]) -> list[str]:

@@ -19,8 +19,9 @@ from PIL import Image
 
 from bbdm_jax.config.schema import DataSettings
 from bbdm_jax.data import identity
-from bbdm_jax.data.examples import Examples, survey
+from bbdm_jax.data.examples import Examples
 from bbdm_jax.data.opening import open_dataset
+from bbdm_jax.data.survey import survey
 
 
 def make_pairs(root: Path, count: int) -> None:

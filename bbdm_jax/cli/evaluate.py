@@ -7,7 +7,7 @@ import math
 import os
 from typing import Any
 
-from bbdm_jax.cli.flags import add_path
+from bbdm_jax.cli.flags import add_path, add_side_flags
 from bbdm_jax.errors import UserError, log
 from bbdm_jax.system.locations import locate
 
@@ -24,6 +24,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     several("--workdir", help="a run to sample, or several to compare (default: the latest)")
     several("--outputs", help="saved outputs, as NAME.png or NAME/output_K.png; nothing is sampled")
     add_path(group, "--data", "DIR", "pairs whose held-out split to use, instead of the run's", default="")
+    add_side_flags(group)
     add("--metrics", default="", help=f"some of {METRICS} (default: all)")
     add("--samples", type=int, help="for each input (default: 5 if a metric uses them; all that are saved)")
     add("--limit", type=int, metavar="N", help="score only N evenly spaced cases")

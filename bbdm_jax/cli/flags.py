@@ -54,6 +54,25 @@ def add_path(parser: Any, flag: str, metavar: str, help: str, **options: Any) ->
 
 def add_data_flag(parser: argparse.ArgumentParser) -> None:
     add_path(parser, "--data", "DIR", "your pairs: a folder, or a CSV list of them")
+    add_side_flags(parser)
+    add_path(parser, "--mask", "PLACE", "masks, likewise: only what is above 0 in them counts", default="")
+
+
+def add_side_flags(parser: Any) -> None:
+    add_path(
+        parser,
+        "--source",
+        "PLACE",
+        "instead of --data: a folder, or a pattern with *; several, with commas",
+        default="",
+    )
+    add_path(
+        parser,
+        "--target",
+        "PLACE",
+        "their targets. With a list as --data, the two name its columns",
+        default="",
+    )
 
 
 def add_config_flags(parser: argparse.ArgumentParser) -> None:
@@ -68,10 +87,12 @@ def add_profile_flag(parser: argparse.ArgumentParser) -> None:
 
 
 def changes_from(args: argparse.Namespace) -> dict[str, Any]:
-    """The config keys that --data and --config.KEY set."""
+    """The config keys that --data, --source, --target, --mask and --config.KEY set."""
+    from bbdm_jax.config.places import Places
+
     if args.data == "":
         raise UserError("--data is empty. Give it a folder of pairs.")
-    return ({"data.path": args.data} if args.data else {}) | args.overrides
+    return Places(args.data or "", args.source, args.target, args.mask).changes() | args.overrides
 
 
 def settings_from(args: argparse.Namespace) -> "Settings":

@@ -2,18 +2,23 @@
 
 import argparse
 
-from bbdm_jax.cli.flags import add_path
+from bbdm_jax.cli.flags import add_path, add_side_flags
 from bbdm_jax.errors import log
 
-_PASSED_ON = "workdir output checkpoint precision input data steps seed samples summary trajectory overwrite"
+_PASSED_ON = (
+    "workdir output checkpoint precision input data source target mask steps seed samples summary trajectory "
+    "overwrite batch_size eta estimate level"
+)
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add_path(parser, "--workdir", "DIR", "the run (default: the latest under runs/)")
     sources = parser.add_mutually_exclusive_group()
-    add_path(sources, "--input", "FILE_OR_DIR", "source images alone")
+    add_path(sources, "--input", "FILE_OR_DIR", "source images alone; a pattern with *; several, with commas")
     add_path(sources, "--data", "DIR", "pairs whose held-out split to take (default: the run's)")
+    add_side_flags(parser)
+    add_path(parser, "--mask", "PLACE", "masks: outside them the outputs hold no data", default="")
     add_path(parser, "--output", "DIR", "where to write (default: samples/ in the workdir)")
     add(
         "--steps",
@@ -46,10 +51,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     from bbdm_jax.workflows.sample import sample
 
-    options = {name: getattr(args, name) for name in _PASSED_ON.split()}
-    output, result = sample(
-        **options, batch_size=args.batch_size, eta=args.eta, estimate=args.estimate, level=args.level
-    )
+    output, result = sample(**{name: getattr(args, name) for name in _PASSED_ON.split()})
     done_before = f" ({result.skipped} more were already there)" if result.skipped else ""
     log.info(f"Translated {result.written} input(s) into {output}{done_before}.")
     if result.failures:

@@ -1,8 +1,9 @@
 """Which settings can work together, and what is chosen for the keys that are left open."""
 
 import math
+import re
 
-from bbdm_jax.config.schema import KEYS, Settings
+from bbdm_jax.config.schema import KEYS, DataSettings, Settings
 from bbdm_jax.errors import UserError
 
 DEFAULT_BATCH = 8
@@ -13,8 +14,7 @@ def validate(settings: Settings) -> None:
     """Refuse values that cannot work, before anything is read or compiled."""
     for name, declaration in KEYS.items():
         declaration.check(name, settings[name])
-    if settings.data.size != "auto":
-        _ = settings.data.shape  # It refuses what is no size.
+    _validate_data(settings.data)
     if settings.sample.steps > settings.bridge.steps:
         raise UserError(
             f"sample.steps is {settings.sample.steps}, above bridge.steps={settings.bridge.steps}. "
@@ -28,6 +28,25 @@ def validate(settings: Settings) -> None:
         raise UserError("model.source=rescaler halves the image, so make vqgan.patch a power of two.")
     if settings.vqgan.finetune and not settings.vqgan.checkpoint:
         raise UserError("vqgan.finetune needs a VQGAN to start from. Set vqgan.checkpoint.")
+
+
+def _validate_data(data: DataSettings) -> None:
+    if data.size != "auto":
+        _ = data.shape  # It refuses what is no size.
+    data.fixed_range("source")
+    data.fixed_range("target")
+    axes, directions = data.axes.upper(), data.orientation.translate(str.maketrans("LPI", "RAS"))
+    if axes and not (set("YX") <= set(axes) <= set("TZCSYX") and len(set(axes)) == len(axes)):
+        raise UserError(
+            f"data.axes is {data.axes!r}. Give Y and X, and any of T, Z and C, in the files' order: ZYX."
+        )
+    if data.orientation not in ("auto", "stored") and sorted(directions) != sorted("RAS"):
+        raise UserError(
+            f"data.orientation is {data.orientation!r}. Give auto, stored, or where slices, rows and "
+            "columns run to: one each of R or L, A or P, and S or I, as in SPL."
+        )
+    if not re.fullmatch(r"auto|none|[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", data.nodata):
+        raise UserError(f"data.nodata is {data.nodata!r}. Give auto, none, or a number such as -9999.")
 
 
 def _validate_process(settings: Settings) -> None:

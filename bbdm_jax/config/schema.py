@@ -1,7 +1,9 @@
 """Every config key. Validation, resume checks and the tables of docs/configuration.md follow from this."""
 
+import contextlib
 import dataclasses
 import difflib
+import math
 import operator
 import re
 from collections.abc import Mapping
@@ -16,9 +18,23 @@ Numbers = tuple[int, ...]
 
 @dataclass(frozen=True)
 class DataSettings:
-    path: str = key("", "What `--data` sets. It wins over the next three", place=True, resume="same data")
-    source: str = key("", "A folder of sources, paired by name", place=True, resume="same data")
-    target: str = key("", "The folder of their targets", place=True, resume="same data")
+    path: str = key(
+        "",
+        "What `--data` sets. It wins over `data.dataset`, and over folders in the next two",
+        place=True,
+        resume="same data",
+    )
+    source: str = key(
+        "", "What `--source` sets: folders or patterns, or a list's columns", place=True, resume="same data"
+    )
+    target: str = key("", "What `--target` sets", place=True, resume="same data")
+    mask: str = key(
+        "",
+        "What `--mask` sets. Outside the masks there are no data",
+        place=True,
+        resume="same data",
+        before="",
+    )
     dataset: str = key("", "`shapes`, or a TFDS name", resume="same data")
     source_feature: str = key("source", "The TFDS feature that is the source", resume="same data")
     target_feature: str = key("target", "The TFDS feature that is the target", resume="same data")
@@ -26,6 +42,39 @@ class DataSettings:
     task: str = key("pairs", "The others derive the source", choices=("pairs", "colorization", "inpainting"))
     layout: str = key(
         "auto", "What a single file holds", choices=("auto", "side_by_side", "photos"), resume="same data"
+    )
+    group: str = key(
+        "auto",
+        "[What is held out whole](data.md#splits): `auto`, `none` or a regular expression",
+        before="auto",
+        auto="auto",
+    )
+    axes: str = key(
+        "", "[Of files that do not say](formats.md#axes), such as `ZYX` or `YXC`", before="", auto=""
+    )
+    orientation: str = key(
+        "auto",
+        "[How volumes are turned](formats.md#geometry): `stored`, or as `SLA`. `auto` is as the first lies",
+        before="stored",
+        auto="auto",
+    )
+    nodata: str = key(
+        "auto", "`auto` is NaN and what a file declares. Or `none`, or a number", before="auto", auto="auto"
+    )
+    source_scale: str = key(
+        "auto",
+        "[Of values](values.md): `auto`, `dataset`, `scan` or `LOW,HIGH`",
+        before="dataset",
+        auto="auto",
+    )
+    target_scale: str = key("auto", "The same for targets", before="dataset", auto="auto")
+    reading: int = key(
+        2,
+        "1 reads files [as runs of workdir formats 1 and 2 do](formats.md#earlier-runs)",
+        above=0,
+        at_most=2,
+        before=1,
+        auto=2,
     )
     size: str = key("auto", "`64`, or `64x96` with the height first", auto="auto")
     fit: str = key("auto", "`crop` takes any size, in tiles", choices=("auto", "resize", "crop"), auto="auto")
@@ -54,6 +103,19 @@ class DataSettings:
         if not match:
             raise UserError(f"data.size is {self.size!r}. Write one number (64), or height x width (64x96).")
         return int(match[1]), int(match[2] or match[1])
+
+    def fixed_range(self, side: str) -> tuple[float, float] | None:
+        """The `source`'s or the `target`'s scale, if that is given as numbers."""
+        text = getattr(self, f"{side}_scale")
+        if text in ("auto", "dataset", "scan"):
+            return None
+        with contextlib.suppress(ValueError):
+            low, high = map(float, text.strip("()[]").split(","))
+            if 0 < high - low < math.inf:
+                return low, high
+        raise UserError(
+            f"data.{side}_scale is {text!r}. Give auto, dataset, scan, or a range such as -1000,2000."
+        )
 
 
 @dataclass(frozen=True)

@@ -4,9 +4,9 @@ import collections
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from bbdm_jax.data.groups import guessed, series
+from bbdm_jax.data.groups import Groups
+from bbdm_jax.data.pairing import splits
 from bbdm_jax.data.pairing.file_pairs import FilePairs
-from bbdm_jax.data.pairing.splits import draw
 from bbdm_jax.data.pairs import Dataset, Pairs
 
 LEAST_PAIRS = 10
@@ -22,15 +22,16 @@ class Division(NamedTuple):
     aside: list[int]
 
 
-def choose(dataset: Dataset, share: float) -> tuple[str, ...]:
-    """The labels of the training pairs to set aside: whole groups if there are enough, else parts of them.
+def choose(dataset: Dataset, share: float, rule: str) -> tuple[str, ...]:
+    """The labels of the training pairs to set aside: whole groups, or failing that files, or parts of them.
 
     None are if a validation split is there beside the test split, or if nothing is held out at all.
     """
     pairs = dataset.train
     if not share or len(pairs) < LEAST_PAIRS or dataset.has_spare_split or dataset.test is pairs:
         return ()
-    for groups in (training_groups(dataset), groups_of(pairs)):
+    for own in dict.fromkeys((rule, "none")):
+        groups = groups_of(pairs, own, dataset.test).of_each
         if chosen := _spared(groups, share):
             return tuple(dict.fromkeys(_whole(pairs, i) for i, group in enumerate(groups) if group in chosen))
     length = _SLAB if dataset.volumes else 1
@@ -47,27 +48,14 @@ def divide(pairs: Pairs, labels: Sequence[str]) -> Division:
     return division
 
 
-def groups_of(pairs: Pairs) -> list[str]:
-    """Each pair's patient, slide or scene, as far as the names tell."""
+def groups_of(pairs: Pairs, rule: str, held_out: Pairs | None = None) -> Groups:
+    """Each pair's patient, slide or scene."""
     if not isinstance(pairs, FilePairs):
-        return [_part(pairs, i) for i in range(len(pairs))]
-    groups, _ = guessed([entry.name for entry in pairs.entries], [entry.group for entry in pairs.entries])
-    return _of_each_pair(pairs, groups)
-
-
-def training_groups(dataset: Dataset) -> list[str]:
-    """`groups_of` the training pairs, or the coarser series that their names and the split show."""
-    groups, (train, test) = groups_of(dataset.train), (dataset.train, dataset.test)
-    if not (isinstance(train, FilePairs) and isinstance(test, FilePairs)):
-        return groups
-    if len(set(groups)) < len(train.entries) or any(entry.group for entry in train.entries):
-        return groups
-    found = series([entry.name for entry in train.entries], [entry.name for entry in test.entries])
-    return _of_each_pair(train, found) if found else groups
-
-
-def _of_each_pair(pairs: FilePairs, of_each_file: list[str]) -> list[str]:
-    return [group for group, (_, span, _) in zip(of_each_file, pairs.wholes(), strict=True) for _ in span]
+        return Groups([_part(pairs, i) for i in range(len(pairs))], "")
+    found = splits.groups_of(pairs.entries, rule, held_out.entries if isinstance(held_out, FilePairs) else ())
+    return found._replace(
+        of_each=[group for group, span in zip(found.of_each, pairs.spans(), strict=True) for _ in span]
+    )
 
 
 def _spared(groups: list[str], share: float) -> set[str]:
@@ -77,7 +65,7 @@ def _spared(groups: list[str], share: float) -> set[str]:
         return set()
     wanted, room = _parts(share * len(sizes)), min(2.5 * share, (1 + share) / 2) * len(groups)
     chosen: set[str] = set()
-    for group in sorted(sizes, key=lambda group: draw(f"aside {group}")):
+    for group in sorted(sizes, key=lambda group: splits.draw(f"aside {group}")):
         if len(chosen) < wanted and sizes[group] <= room:
             chosen.add(group)
             room -= sizes[group]
@@ -89,7 +77,7 @@ def _parts(wanted: float) -> int:
 
 
 def _whole(pairs: Pairs, i: int) -> str:
-    return pairs.place(i)[0].name if isinstance(pairs, FilePairs) else _part(pairs, i)
+    return pairs.entries[pairs.entry_of(i)].name if isinstance(pairs, FilePairs) else _part(pairs, i)
 
 
 def _part(pairs: Pairs, i: int) -> str:

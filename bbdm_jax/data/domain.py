@@ -1,32 +1,54 @@
 """One side of a task: its channels, number type, file format and value scaling."""
 
 import dataclasses
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float, UInt8
 
+from bbdm_jax.data import depth
 from bbdm_jax.errors import UserError
 from bbdm_jax.formats import known
-from bbdm_jax.formats.format import Format
-from bbdm_jax.formats.pixels import Pixels, check_values, over_white
+from bbdm_jax.formats.pixels import Pixels, check_values, missing_in, over_white
 
-# Outliers are held this far out in the model's range, so that one hot pixel cannot swamp an image.
+# Values are held this far out in the model's range, so that one hot pixel cannot swamp an image.
 LIMIT = 4.0
+_FORMAT_1 = ("channels", "dtype", "format", "low", "high", "labels")
+_SLIVER = 0.04  # Of the model's range.
+
+PerChannel = tuple[float, ...]
 
 
 @dataclass(frozen=True)
 class Domain:
-    """`low` and `high`, one for each channel, are the file values that the model sees as -1 and 1."""
+    """`low` and `high` are the file values that the model sees as -1 and 1.
+
+    Attributes:
+        usual_low, usual_high: if rare values lie far beyond the rest, the range of the rest. The scaling is
+            linear within it and logarithmic outside, so that both keep their detail.
+        levels: where not 0, each scan is first multiplied so that its foreground has this median.
+        files: how many a scan's channels come from.
+        nodata, modality, spacing: as the first training file has them.
+        masked: whether training saw only the inside of masks.
+        extremes: of the job at hand. It is not stored.
+    """
 
     channels: int
     dtype: str
     format: str
-    low: tuple[float, ...]
-    high: tuple[float, ...]
+    low: PerChannel
+    high: PerChannel
     labels: bool = False
+    usual_low: PerChannel = ()
+    usual_high: PerChannel = ()
+    levels: PerChannel = ()
+    files: int = 1
+    nodata: float | None = None
+    modality: str = ""
+    spacing: tuple[float, ...] = ()
+    masked: bool = False
+    extremes: depth.Extremes | None = dataclasses.field(default=None, compare=False, repr=False)
 
     @classmethod
     def eight_bit(cls, channels: int = 3, labels: bool = False) -> "Domain":
@@ -35,19 +57,33 @@ class Domain:
 
     @classmethod
     def from_json(cls, saved: dict[str, Any]) -> "Domain":
-        return cls(**{**saved, "low": tuple(saved["low"]), "high": tuple(saved["high"])})
+        values: dict[str, Any] = {name: tuple(v) if isinstance(v, list) else v for name, v in saved.items()}
+        return cls(**values)
 
     def to_json(self) -> dict[str, Any]:
-        return {**dataclasses.asdict(self), "low": list(self.low), "high": list(self.high)}
+        """Caches and output folders hold its hash, so a field that older runs lack is left out unless set."""
+        values = {one: getattr(self, one.name) for one in dataclasses.fields(self) if one.compare}
+        return {
+            one.name: list(value) if isinstance(value, tuple) else value
+            for one, value in values.items()
+            if one.name in _FORMAT_1 or value != one.default
+        }
 
     def __str__(self) -> str:
         kind = "labels" if self.labels else "values"
-        return f"{self.channels}-channel {self.dtype}, {kind} {min(self.low):.6g} to {max(self.high):.6g}"
+        words = f"{self.channels}-channel {self.dtype}, {kind} {min(self.low):.6g} to {max(self.high):.6g}"
+        if self.usual_low:
+            words += f", compressed outside {min(self.usual_low):.6g} to {max(self.usual_high):.6g}"
+        if self.levels:
+            medians = ", ".join(f"{level:.6g}" if level else "its own" for level in self.levels)
+            words += f", once each scan's foreground is scaled to a median of {medians}"
+        return words
 
     @property
     def is_picture(self) -> bool:
         """Whether these are ordinary 8-bit images, in which 0 is black and 255 is white."""
-        return self.dtype == "uint8" and self.channels in (1, 3) and set(self.high) == {255}
+        plain = self.dtype == "uint8" and not self.levels and self.files == 1
+        return plain and self.channels in (1, 3) and set(self.high) == {255} and not any(self.low)
 
     @property
     def is_colour(self) -> bool:
@@ -58,29 +94,43 @@ class Domain:
         return self.scale(self.conform(pixels, name))
 
     def conform(self, pixels: np.ndarray, name: str) -> Pixels:
-        """The same picture with this domain's channels and units, without rounding."""
-        pixels = np.asarray(pixels)
+        """The same picture with this domain's channels and units, without rounding. No data becomes NaN."""
+        missing, pixels = missing_in(np.ma.atleast_3d(pixels)), np.asarray(pixels)
         if pixels.ndim not in (2, 3):
             raise UserError(f"{name} has shape {pixels.shape}. Give height x width (x channels).")
         check_values(pixels, name)
         pixels = np.atleast_3d(pixels)
         if pixels.dtype == bool:
             pixels = pixels.astype(np.uint8) * np.uint8(255 if self.is_picture else 1)
-        if self.channels in (1, 3) and pixels.shape[-1] in (2, 4):
+        if self.channels in (1, 3) and pixels.shape[-1] in (2, 4) and self.files == 1:
             pixels = self._without_alpha(pixels, name)
-        return self._match_channels(self._match_units(pixels, name), name)
+        pixels = self._match_channels(self._match_units(pixels, name), name)
+        return pixels if missing is None else np.where(missing[..., None], np.float32(np.nan), pixels)
+
+    def levelled(self, pixels: np.ndarray, level: Float[np.ndarray, " _"]) -> np.ndarray:
+        """Conformed pixels of a scan whose foreground has this median, at the brightness of the domain's."""
+        wanted, level = np.array(self.levels), level[: self.channels]
+        gain = np.where((wanted > 0) & (level > 0), wanted / np.where(level > 0, level, 1), 1)
+        return (pixels * gain).astype(np.float32)
 
     def scale(self, pixels: Pixels) -> Float[np.ndarray, "height width channels"]:
         """Conformed pixels in the model's range."""
         middle, half = self._middle_and_half()
-        x = np.subtract(pixels, middle, dtype=np.float32)
+        x = np.subtract(self._compressed(pixels), middle, dtype=np.float32)
         x /= half
         return x if self.labels else np.clip(x, -LIMIT, LIMIT, out=x)
 
     def to_units(self, x: Float[np.ndarray, "*shape channels"]) -> Float[np.ndarray, "*shape channels"]:
         """Undoes the scaling, without rounding or clipping."""
         middle, half = self._middle_and_half()
-        return np.asarray(x, np.float32) * half + middle
+        values = np.asarray(x, np.float32) * half + middle
+        if not self.usual_low:
+            return values
+        # Beyond the extremes it goes on in a straight line, so that a wide interval stays finite.
+        within = np.clip(values, middle - half, middle + half)
+        slope = np.exp(np.maximum(np.abs(within) - 1, 0), dtype=np.float64)
+        centre, reach = _middle_and_half(self.usual_low, self.usual_high)
+        return (((np.clip(within, -1, 1) + (values - within)) * slope) * reach + centre).astype(np.float32)
 
     def from_model(self, x: Float[np.ndarray, "*shape channels"]) -> np.ndarray:
         """The model's output in the files' own units and number type."""
@@ -98,7 +148,19 @@ class Domain:
 
     def is_far_out(self, x: np.ndarray) -> bool:
         """Whether much of an image in the model's range lies far outside it, as if it had other units."""
-        return not self.is_picture and bool(np.mean(np.abs(x) > 1.5) > 0.25)
+        return not self.is_picture and bool(np.mean(np.abs(self._in_usual_range(x)) > 1.5) > 0.25)
+
+    def misfit(self, x: np.ndarray) -> str:
+        """How a whole scan in the model's range is unlike the training data, if it plainly is."""
+        values = x[~np.isnan(x[..., 0])]
+        if not values.size or self.labels:
+            return ""
+        if self.is_far_out(values):
+            return "lies far outside"
+        if np.abs(values).max() >= LIMIT:
+            return "is clipped in places, as it reaches far beyond"
+        narrow = 0 < np.ptp(self._in_usual_range(values), axis=0).max() < _SLIVER
+        return "takes up only a sliver of" if narrow else ""
 
     def bounds(self, pairs: Float[np.ndarray, "n 2 h w c"]) -> np.ndarray:
         """`from_model` for lows and highs. Whole numbers round inwards, which keeps the same truths in."""
@@ -116,11 +178,24 @@ class Domain:
         return np.rint((np.clip(x, -1, 1) + 1) * 127.5).astype(np.uint8)
 
     def _middle_and_half(self) -> tuple[np.ndarray, np.ndarray]:
-        low, high = np.array(self.low), np.array(self.high)
-        return ((high + low) / 2).astype(np.float32), ((high - low) / 2).astype(np.float32)
+        return _middle_and_half(*(self._compressed(np.array(end)) for end in (self.low, self.high)))
+
+    def _compressed(self, values: np.ndarray) -> np.ndarray:
+        """With the usual range as -1 to 1, and u beyond that as 1 + log u."""
+        if not self.usual_low:
+            return values
+        centre, reach = _middle_and_half(self.usual_low, self.usual_high)
+        u = (values - centre) / reach
+        return np.clip(u, -1, 1) + np.sign(u) * np.log(np.maximum(np.abs(u), 1))
+
+    def _in_usual_range(self, x: np.ndarray) -> np.ndarray:
+        if not self.usual_low:
+            return x
+        centre, reach = _middle_and_half(self.usual_low, self.usual_high)
+        return (self.to_units(x) - centre) / reach
 
     def _without_alpha(self, pixels: Pixels, name: str) -> Pixels:
-        if pixels.dtype.kind == "u" and (self.is_picture or _is_opaque(pixels)):
+        if pixels.dtype.kind == "u" and (self.is_picture or is_opaque(pixels)):
             return over_white(pixels)
         if self.is_picture and np.ptp(pixels[..., -1]) == 0:
             return pixels[..., :-1]
@@ -130,8 +205,8 @@ class Domain:
         if pixels.dtype == self.dtype or (self.labels and self.channels == 1 and not self.is_picture):
             return pixels
         if self.is_picture:
-            return _as_eight_bit(pixels, name)
-        if pixels.dtype == np.uint8 and not known.FORMATS[self.format].measures:
+            return depth.as_eight_bit(pixels, name, self.extremes)
+        if pixels.dtype == np.uint8 and not (self.levels or known.FORMATS[self.format].measures):
             if self.dtype == "uint16" and max(self.high) > 2**15:
                 return pixels * np.uint16(257)
             if min(self.low) >= 0 and 0.5 < max(self.high) <= 1:
@@ -147,6 +222,11 @@ class Domain:
         found = pixels.shape[-1]
         if found == self.channels:
             return pixels
+        if self.files > 1:
+            raise UserError(
+                f"{name} has {found} channel(s), but the model takes {self.channels}, from {self.files} "
+                "sources. Give them all, in the order of training, with commas between them."
+            )
         if (found, self.channels) == (1, 3) and len(set(self.high)) == 1 and self.dtype.startswith("uint"):
             return np.repeat(pixels, 3, axis=-1)
         if (found, self.channels) == (3, 1):
@@ -169,72 +249,9 @@ def luminance(pixels: Pixels) -> Float[np.ndarray, "height width 1"]:
     return green + np.float32(0.299) * (red - green) + np.float32(0.114) * (blue - green)
 
 
-def _is_opaque(pixels: Pixels) -> bool:
+def _middle_and_half(low: Any, high: Any) -> tuple[np.ndarray, np.ndarray]:
+    return (np.add(high, low) / 2).astype(np.float32), (np.subtract(high, low) / 2).astype(np.float32)
+
+
+def is_opaque(pixels: Pixels) -> bool:
     return pixels.dtype.kind == "u" and pixels[..., -1].min() == np.iinfo(pixels.dtype).max
-
-
-def _as_eight_bit(pixels: Pixels, name: str) -> Pixels:
-    """A deeper copy of a picture on the scale 0 to 255, judging its white from its values."""
-    low, high = float(pixels.min()), float(pixels.max())
-    values = pixels.astype(np.float32)
-    if pixels.dtype.kind == "f":
-        if low >= -0.05 and high <= 1.05:
-            return values * 255
-        if low >= -1.05 and high <= 1.05:
-            return (values + 1) * 127.5
-    if low >= 0 and high <= 255:
-        return values
-    if low >= 0 and high <= 65535 and pixels.dtype.kind != "f":
-        return values / 257
-    raise UserError(
-        f"{name} holds {pixels.dtype} values from {low:.6g} to {high:.6g}, but the model's images are 8-bit. "
-        "Scale it to 0-255, or to 0-1 as floats."
-    )
-
-
-def fit_domain(sample: Sequence[Pixels], names: Sequence[str], format: Format, labels: bool) -> Domain:
-    """The domain of the images in `sample`, which come from files of the given format."""
-    if all(_is_opaque(one) for one in sample if one.shape[-1] in (2, 4)):  # Otherwise the channel is data.
-        sample = [one[..., :-1] if one.shape[-1] in (2, 4) else one for one in sample]
-    counts = {one.shape[-1]: name for one, name in zip(sample, names, strict=True)}
-    dtype = _common_dtype(sample, names)
-    channels = max(counts)
-    if len(counts) > 1:
-        if channels > 4 or dtype.kind != "u":
-            found = "; ".join(f"{name} has {count}" for count, name in counts.items())
-            raise UserError(f"Images of one side differ in channels: {found}. Give them all the same.")
-        channels = 3 if channels > 2 else 1
-
-    top = max(float(one.max()) for one in sample)
-    if dtype == np.uint8:
-        # Masks and class numbers would otherwise use a sliver of the range.
-        small = 0 < top < (128 if labels and channels == 1 else 32)
-        low, high = np.zeros(1), np.array([2 ** int(top).bit_length() - 1 if small else 255])
-    else:
-        shared = len(counts) > 1 or (channels == 3 and dtype.kind == "u")  # Keeps the colour balance.
-        values = np.concatenate([one.reshape(-1, 1 if shared else channels) for one in sample])
-        low, high = _value_range(values.astype(np.float64), robust=not labels)
-    lows, highs = (tuple(float(v) for v in np.broadcast_to(end, channels)) for end in (low, high))
-    return Domain(channels, dtype.name, known.for_values(format, dtype, channels).name, lows, highs, labels)
-
-
-def _common_dtype(sample: Sequence[Pixels], names: Sequence[str]) -> np.dtype:
-    dtypes = {one.dtype: name for one, name in zip(sample, names, strict=True)}
-    if len(dtypes) == 1 or np.dtype(np.uint8) not in dtypes:
-        return np.result_type(*dtypes)
-    deep = [one for one in sample if one.dtype != np.uint8]
-    if all(one.dtype == np.uint16 for one in deep) and not 255 < max(one.max() for one in deep) < 2**14:
-        return np.dtype(np.uint8)  # Pictures, some of them saved with 16 bits.
-    found = "; ".join(f"{name} is {dtype}" for dtype, name in dtypes.items())
-    raise UserError(f"Images of one side differ in number type: {found}. Save them all in the same units.")
-
-
-def _value_range(values: Float[np.ndarray, "count channels"], robust: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Minimum to maximum, unless a few values lie far outside all the others."""
-    low, high = values.min(0), values.max(0)
-    if robust:
-        inner_low, inner_high = np.quantile(values, [0.0005, 0.9995], axis=0)
-        span = inner_high - inner_low
-        low = np.where((span > 0) & (inner_low - low > span), inner_low - span / 4, low)
-        high = np.where((span > 0) & (high - inner_high > span), inner_high + span / 4, high)
-    return low, np.where(high > low, high, low + np.maximum(1, np.abs(low)))

@@ -1,6 +1,5 @@
 """Pairs as the model takes them: one size, float32, about -1 to 1."""
 
-import dataclasses
 import hashlib
 import json
 from collections.abc import Iterable, Sequence
@@ -10,85 +9,16 @@ import numpy as np
 from jaxtyping import Float
 
 from bbdm_jax.config.schema import DataSettings
-from bbdm_jax.data import resizing, tasks
-from bbdm_jax.data.domain import Domain, fit_domain
+from bbdm_jax.data import levels, resizing, tasks
+from bbdm_jax.data.domain import Domain
 from bbdm_jax.data.pairing.file_pairs import FilePairs
-from bbdm_jax.data.pairs import Dataset, Pairs
+from bbdm_jax.data.pairs import Pairs
 from bbdm_jax.data.tasks import Image
-from bbdm_jax.errors import UserError, log
+from bbdm_jax.errors import UserError
 from bbdm_jax.formats.pixels import Pixels
 
-SURVEY_PAIRS = 128
-_SURVEY_VALUES = 200_000_000  # Of large images, fewer pairs are read.
-_KEPT_VALUES = 65_536  # Of each surveyed image.
-_LARGEST_NATIVE_AREA = 320 * 320
-_DEFAULT_SIDE = 256
 _MEMO_BYTES = 512 * 2**20
 _ALONE = 0.1
-
-
-def survey(dataset: Dataset, spec: DataSettings) -> tuple[DataSettings, Domain, Domain]:
-    """Settles `size` and `fit`, and both domains, from a seeded sample of the training pairs."""
-    pairs = dataset.train
-    if not len(pairs):
-        raise UserError(f"There are no training pairs in {dataset.description}. Add a train folder.")
-    rng = np.random.default_rng(0)
-    labels, sizes, sources, targets, values = [], [], [], [], 0
-    for i in rng.choice(len(pairs), min(len(pairs), SURVEY_PAIRS), replace=False).tolist():
-        source, target = pairs.read(i)
-        source = source if spec.task == "pairs" else target
-        labels.append(_labels(pairs, i))
-        sizes.append((source.shape[:2], target.shape[:2]))
-        sources.append(_some_pixels(source, rng))
-        targets.append(_some_pixels(target, rng))
-        if spec.fit == "crop":
-            _check_aligned(source, target, labels[-1])
-        values += source.size + target.size
-        if values > _SURVEY_VALUES and len(labels) >= 8:
-            break
-    source_names, target_names = zip(*labels, strict=True)
-    target_domain = fit_domain(targets, target_names, dataset.formats[1], spec.labels in ("target", "both"))
-    source_domain = target_domain
-    if spec.task == "pairs":
-        labelled = spec.labels in ("source", "both")
-        source_domain = fit_domain(sources, source_names, dataset.formats[0], labelled)
-    if spec.task == "colorization" and target_domain.channels != 3:
-        raise UserError(
-            f"Colorization needs RGB images, but {target_names[0]} has {target_domain.channels} channel(s). "
-            "Give colour photos."
-        )
-    return _settle_size(spec, np.array(sizes)), source_domain, target_domain
-
-
-def _some_pixels(pixels: Pixels, rng: np.random.Generator) -> Pixels:
-    """A column of random pixels, with each channel's extremes, which a draw could miss."""
-    height, width, channels = pixels.shape
-    count = max(_KEPT_VALUES // channels, 1)
-    if height * width <= count:
-        return pixels.reshape(-1, 1, channels).copy()
-    drawn = pixels[rng.integers(height, size=count), rng.integers(width, size=count)]
-    return np.concatenate([drawn, [pixels.min(0).min(0), pixels.max(0).max(0)]])[:, None]
-
-
-def _settle_size(spec: DataSettings, sizes: np.ndarray) -> DataSettings:
-    """`sizes` is pairs x (source, target) x (height, width)."""
-    aligned = (sizes[:, 0] == sizes[:, 1]).all()
-    typical = np.median(sizes[:, 1], axis=0).astype(int)
-    modest = typical.prod() <= _LARGEST_NATIVE_AREA
-    fit = spec.fit
-    if fit == "auto":
-        native = modest and (sizes[:, 1] == typical).all()
-        fit = "resize" if spec.size != "auto" or native or not aligned else "crop"
-    if spec.size != "auto":
-        height, width = spec.shape
-    elif fit == "crop":
-        side = min(int(np.quantile(sizes[:, 1].min(-1), 0.25)), _DEFAULT_SIDE)
-        height = width = max(side // 8 * 8, 8)
-    elif modest:
-        height, width = typical
-    else:
-        height, width = np.maximum(np.rint(typical * _DEFAULT_SIDE / typical.max() / 8).astype(int) * 8, 8)
-    return dataclasses.replace(spec, fit=fit, size=str(height) if height == width else f"{height}x{width}")
 
 
 @dataclass(frozen=True)
@@ -96,6 +26,7 @@ class Examples:
     """The pairs of one split, or only those at `places`, under a settled spec. Safe to share between threads.
 
     Where a method is asked for `neighbours`, a source has `spec.depth` slices in its channels.
+    Where either side holds no data, the target is NaN. That is refused unless `gaps`.
     """
 
     pairs: Pairs
@@ -103,6 +34,7 @@ class Examples:
     source: Domain
     target: Domain
     places: Sequence[int] | None = None
+    gaps: bool = True
     # Decoded pairs, up to a fixed number of bytes: small datasets are decoded only once.
     _memo: dict[int, tuple[Pixels, Pixels]] = field(
         default_factory=dict, init=False, repr=False, compare=False
@@ -179,21 +111,45 @@ class Examples:
 
     def _read(self, i: int) -> tuple[Pixels, Pixels]:
         source, target = self.pairs.read(i)
-        labels = _labels(self.pairs, i)
-        target = _fit(target, labels[1], self.spec, self.target)
+        labels = labels_of(self.pairs, i)
+        if not self.gaps and (np.ma.is_masked(source) or np.ma.is_masked(target)):
+            raise UserError(
+                f"{labels[0]} and {labels[1]} have pixels with no data, which a model in latents cannot "
+                "leave out. Use a pixel model; or give no masks, and set data.nodata=none."
+            )
+        target = fitted(target, labels[1], self.spec, self.target, self._level(i, 1, target))
         if self.spec.task != "pairs":
             return target, target
-        source = _fit(source, labels[0], self.spec, self.source)
-        _check_aligned(source, target, labels)
+        source = fitted(source, labels[0], self.spec, self.source, self._level(i, 0, source))
+        check_aligned(source, target, labels)
         return source, target
+
+    def _level(self, i: int, side: int, pixels: Pixels) -> levels.Levels | None:
+        return (
+            brightness_of(self.pairs, i, side, pixels).level
+            if (self.source, self.target)[side].levels
+            else None
+        )
 
     def _scale(
         self, i: int, sources: list[Pixels], target: Pixels, rng: np.random.Generator | None
     ) -> tuple[Image, Image]:
         scaled = self.target.scale(target)
-        if self.spec.task == "pairs":
-            return np.concatenate([self.source.scale(source) for source in sources], -1), scaled
-        return tasks.derive_source(self.spec.task, scaled, self.pairs.name(i), rng), scaled
+        if self.spec.task != "pairs":
+            return tasks.derive_source(self.spec.task, filled(scaled), self.pairs.name(i), rng), scaled
+        given = np.concatenate([self.source.scale(source) for source in sources], -1)
+        scaled[np.isnan(given[..., 0])] = np.nan
+        return filled(given), scaled
+
+
+def filled(x: np.ndarray) -> np.ndarray:
+    """A network sees no data as the lowest value."""
+    return np.where(np.isnan(x), np.float32(-1), x)
+
+
+def brightness_of(pairs: Pairs, i: int, side: int, pixels: Pixels) -> levels.Brightness:
+    """Of the scan that these pixels, one side of a pair, are from."""
+    return pairs.brightness(i, side) if isinstance(pairs, FilePairs) else levels.of_array(pixels[None])
 
 
 def around(i: int, span: range, depth: int) -> list[int]:
@@ -207,32 +163,34 @@ def with_neighbours(slices: Sequence[Image], i: int, depth: int) -> Image:
     return np.concatenate([slices[k] for k in around(i, range(len(slices)), depth)], -1)
 
 
-def prepare_source(pixels: np.ndarray, name: str, spec: DataSettings, domain: Domain) -> Image:
-    """A user's image, with or without a channel axis and of any number type, as the model takes it."""
-    source = domain.scale(_fit(pixels, name, spec, domain))
-    if domain.is_far_out(source):
-        log.warning(
-            "Much of %s lies far outside the training sources (%s). Is it in the same units?", name, domain
-        )
+def prepare_source(
+    pixels: np.ndarray, name: str, spec: DataSettings, domain: Domain, level: levels.Levels | None = None
+) -> Image:
+    """A user's image, with or without a channel axis and of any number type, in the model's range.
+
+    It is NaN where it holds no data. `level` is that of its whole scan, if the domain has levels.
+    """
+    source = domain.scale(fitted(pixels, name, spec, domain, level))
     return tasks.grey(source) if spec.task == "colorization" else source
 
 
-def _fit(pixels: np.ndarray, name: str, spec: DataSettings, domain: Domain) -> Pixels:
+def fitted(
+    pixels: np.ndarray, name: str, spec: DataSettings, domain: Domain, level: levels.Levels | None
+) -> Pixels:
     pixels = domain.conform(pixels, name)
-    if spec.fit == "crop":
-        return pixels
-    return resizing.resize(pixels, spec.shape, nearest=domain.labels)
+    pixels = pixels if level is None else domain.levelled(pixels, level)
+    return pixels if spec.fit == "crop" else resizing.resize(pixels, spec.shape, nearest=domain.labels)
 
 
-def _labels(pairs: Pairs, i: int) -> tuple[str, str]:
+def labels_of(pairs: Pairs, i: int) -> tuple[str, str]:
     """What to call a pair's two images in a message."""
     if isinstance(pairs, FilePairs):
-        entry, _ = pairs.place(i)
-        return entry.source, entry.target
+        entry = pairs.entries[pairs.entry_of(i)]
+        return ",".join(entry.sources), entry.target
     return f"the source of {pairs.name(i)}", f"the target of {pairs.name(i)}"
 
 
-def _check_aligned(source: Pixels, target: Pixels, labels: tuple[str, str]) -> None:
+def check_aligned(source: Pixels, target: Pixels, labels: tuple[str, str]) -> None:
     if source.shape[:2] != target.shape[:2]:
         raise UserError(
             f"{labels[0]} is {source.shape[0]}x{source.shape[1]} but {labels[1]} is "

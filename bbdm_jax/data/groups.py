@@ -1,33 +1,80 @@
-"""Guessing which cases belong together, as a patient's scans or a slide's tiles do."""
+"""Which pairs belong together, as a patient's scans or a slide's tiles do."""
 
+import posixpath
 import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from bbdm_jax.errors import UserError, listed
 
 _NUMBERED = re.compile(
-    r"(?<![a-z])(?:patient|subject|sub|slide|scene)[-_ ]?\d+(?![a-z\d])|^.+(?=[/_-](?:slice|tile)[-_]?\d+$)",
+    r"(?<![a-z])(?:patient|pat|subject|sub|case|slide|scene)[-_ ]?\d+(?![a-z\d])"
+    r"|^.+(?=[/_-](?:slice|tile|patch|crop)[-_]?\d+$)",
     re.IGNORECASE,
 )
-_SERIES = re.compile(r"\D*\d+(?=[-_. ].*\d)")
+_SERIES = [re.compile(rf"(?:\D*\d+(?!\d)){{{numbers}}}(?=[-_. ].*\d)") for numbers in (1, 2, 3)]
 
 
-def guessed(names: list[str], given: list[str]) -> tuple[list[str], str]:
-    """Each name's group, and in words how it was found.
+class Groups(NamedTuple):
+    """Each name's group, and in words what makes one. That is empty if each name stands alone.
 
-    By a list's column, else by a numbered patient or the like in the names, else by top folder.
+    `named` is whether they mean the same in every split, which folders such as `001` need not.
     """
+
+    of_each: list[str]
+    how: str
+    named: bool = False
+
+
+def grouped(
+    names: list[str], given: Sequence[str], rule: str, key: str = "data.group", held_out: Sequence[str] = ()
+) -> Groups:
+    """`rule` is `auto`, `none`, or a regular expression whose match in a name is its group.
+
+    `given` are a list's groups, and `held_out` the names that a split keeps apart from these.
+    """
+    if rule == "none":
+        return Groups(names, "")
+    found = _guessed(names, given, held_out) if rule == "auto" else _matched(names, rule, key)
+    return found if len(set(found.of_each)) < len(names) else found._replace(how="")
+
+
+def _guessed(names: list[str], given: Sequence[str], held_out: Sequence[str]) -> Groups:
     if any(given):
-        return [group or name for name, group in zip(names, given, strict=True)], "the list's column"
+        return Groups(
+            [own or name for name, own in zip(names, given, strict=True)], "the list's column", True
+        )
     found = [match[0] for name in names if (match := _NUMBERED.search(name))]
-    if len(found) == len(names):
-        return found, f"name, as in {found[0]}"
-    return [name.partition("/")[0] for name in names], "folder"
+    if names and len(found) == len(names):
+        return Groups(found, f"name, as in {found[0]}", True)
+    if any("/" in name for name in names):
+        start = posixpath.commonprefix(names).rfind("/") + 1
+        if any("/" in name[start:] for name in names):
+            return Groups([name[:start] + name[start:].partition("/")[0] for name in names], "folder")
+        if start and len(names) > 1 and not _series(names, held_out):
+            return Groups([name[: start - 1] for name in names], "folder")
+    return _series(names, held_out) or Groups(names, "")
 
 
-def series(training: list[str], held_out: list[str]) -> list[str] | None:
-    """Each training name up to its first number, as in `well3` of `well3_t07`, if the split keeps such whole.
+def _series(names: list[str], held_out: Sequence[str]) -> Groups | None:
+    """Names up to the first number that differs, as in `well3` of `well3_t07`, unless the split cuts such."""
+    for expression in _SERIES:
+        found = [match[0] for name in names if (match := expression.match(name))]
+        if len(found) < len(names) or len(own := set(found)) > len(names) / 2:
+            return None
+        if len(own) > 1:
+            is_cut = any(match[0] in own for name in held_out if (match := expression.match(name)))
+            return None if is_cut else Groups(found, f"the start of the name, as in {found[0]}")
+    return None
 
-    Whoever made that split took them for separate acquisitions.
-    """
-    found = [match[0] for name in (*training, *held_out) if (match := _SERIES.match(name))]
-    own, others = found[: len(training)], set(found[len(training) :])
-    is_kept = len(found) == len(training) + len(held_out) and others and others.isdisjoint(own)
-    return own if is_kept and 1 < len(set(own)) <= len(own) / 2 else None
+
+def _matched(names: list[str], rule: str, key: str) -> Groups:
+    try:
+        expression = re.compile(rule)
+    except re.error as error:
+        raise UserError(f"{key} is {rule!r} ({error}). Give auto, none or a regular expression.") from None
+    matches = {name: expression.search(name) for name in names}
+    groups = {name: match[min(expression.groups, 1)] for name, match in matches.items() if match}
+    if unmatched := [name for name in names if not groups.get(name)]:
+        raise UserError(f"{key}={rule} matches nothing in these names. Widen it:{listed(unmatched)}")
+    return Groups([groups[name] for name in names], f"the pattern {rule}", True)

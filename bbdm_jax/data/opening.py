@@ -3,11 +3,9 @@
 import dataclasses
 from dataclasses import dataclass
 
-from etils import epath
-
 from bbdm_jax.config.schema import DataSettings
 from bbdm_jax.data.datasets.shapes import Shapes
-from bbdm_jax.data.pairing import layouts, pair_list
+from bbdm_jax.data.pairing import layouts, pair_list, places
 from bbdm_jax.data.pairing.splits import dataset_of
 from bbdm_jax.data.pairs import Dataset, Pairs
 from bbdm_jax.errors import UserError
@@ -15,20 +13,18 @@ from bbdm_jax.formats.pixels import Pixels
 from bbdm_jax.system import paths
 
 
-def open_dataset(spec: DataSettings) -> Dataset:
-    """Finds and pairs the files, reading only a few of them. Applies `spec.reverse`."""
-    if spec.path:
-        path = paths.absolute(spec.path)
-        if epath.Path(path).is_dir():
-            return dataset_of(layouts.find_layout(path, spec), path, spec)
-        if not paths.exists(path):
-            raise UserError(f"{path} does not exist. Pass --data a folder of pairs, or a CSV list of them.")
-        return dataset_of(pair_list.read_pair_list(path), path, spec)
-    if spec.source and spec.target:
-        source, target = paths.absolute(spec.source), paths.absolute(spec.target)
-        return dataset_of(layouts.two_folders(source, target), f"{source} and {target}", spec)
-    if spec.source or spec.target:
-        raise UserError("Only one of data.source and data.target is set. Set both, or pass --data.")
+def open_dataset(spec: DataSettings, cut: bool = True) -> Dataset:
+    """Finds and pairs the files, reading only a few of them. Applies `spec.reverse`.
+
+    With `cut`, very large images that are to be cropped come in parts.
+    """
+    if spec.path or spec.source or spec.target:
+        layout, where = _layout(spec)
+        if spec.mask and not any(one.mask for own in layout.splits.values() for one in own):
+            layout = layouts.with_masks(layout, paths.absolute(spec.mask))
+        return dataset_of(layout, where, spec, cut)
+    if spec.mask:
+        raise UserError("data.mask needs pairs of files. Pass --data, or --source and --target.")
     if not spec.dataset:
         raise UserError("No data is named. Pass --data=DIR, a folder of pairs.")
     if spec.dataset == "shapes":
@@ -43,6 +39,21 @@ def open_dataset(spec: DataSettings) -> Dataset:
     validation = _Reversed(dataset.validation)
     test = validation if dataset.test is dataset.validation else _Reversed(dataset.test)
     return dataclasses.replace(dataset, train=_Reversed(dataset.train), validation=validation, test=test)
+
+
+def _layout(spec: DataSettings) -> tuple[layouts.Layout, str]:
+    if spec.path:
+        if paths.is_folder(path := paths.absolute(spec.path)):
+            return layouts.find_layout(path, spec), path
+        if not paths.exists(path):
+            raise UserError(f"{path} does not exist. Pass --data a folder of pairs, or a CSV list of them.")
+        return pair_list.read_pair_list(path, spec), path
+    if not (spec.source and spec.target):
+        raise UserError(
+            "Only one of data.source and data.target is set. Pass --source and --target, or --data."
+        )
+    sources, target = places.several(spec.source), paths.absolute(spec.target)
+    return layouts.two_sides(sources, target, spec.reading), f"{', '.join(sources)} and {target}"
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ class Pairs(Protocol):
         """Unique in the split; a relative path without an extension."""
 
     def read(self, i: int) -> tuple[Pixels, Pixels]:
-        """The source and the target, at their own size and in their own number type."""
+        """The source and the target, at their own size and in their own number type. They may be masked."""
 
     def fingerprint(self) -> str:
         """Changes when the content does, but not when the folder moves."""
@@ -33,12 +33,9 @@ class Dataset:
     description: str
     test_split: str
     formats: tuple[Format, Format] = (known.PICTURE, known.PICTURE)  # Of the source and target files.
+    volumes: bool = False
 
     @property
     def has_spare_split(self) -> bool:
         """Whether `validation` is a split that is never reported."""
         return self.validation is not self.test
-
-    @property
-    def volumes(self) -> bool:
-        return any("Z" in format.axes for format in self.formats)

@@ -10,9 +10,17 @@ from bbdm_jax.formats.pixels import Pixels
 def resize(
     pixels: Pixels, size: tuple[int, int], *, nearest: bool = False
 ) -> Float[np.ndarray, "h w channels"]:
-    """Antialiased bilinear, or nearest for label maps. Always computed in float32."""
+    """Antialiased bilinear, or nearest for label maps. Always computed in float32.
+
+    NaN stays out of it, and is the result where it would have had most of the weight.
+    """
     if pixels.shape[:2] == size:
         return pixels.astype(np.float32, copy=False)
+    if not nearest and pixels.dtype.kind == "f" and (missing := np.isnan(pixels)).any():
+        weights = resize(~missing, size)
+        return resize(np.where(missing, 0, pixels), size) / np.where(
+            weights >= 0.5, weights, np.float32(np.nan)
+        )
     method = Image.Resampling.NEAREST if nearest else Image.Resampling.BILINEAR
     planes = np.ascontiguousarray(np.moveaxis(pixels, -1, 0), np.float32)
     return np.stack([np.asarray(Image.fromarray(plane).resize(size[::-1], method)) for plane in planes], -1)

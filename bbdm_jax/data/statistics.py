@@ -4,6 +4,7 @@ import numpy as np
 from jaxtyping import Float
 
 from bbdm_jax.data.examples import Examples
+from bbdm_jax.errors import UserError
 
 _PAIRS = 64
 _KEPT_PIXELS = 4096  # Of each.
@@ -13,11 +14,18 @@ _LEAST_DEVIATION = 0.02
 def of_pixels(examples: Examples) -> dict[str, Float[np.ndarray, " channels"]]:
     """For each channel: the sources' mean and deviation, and the targets' commonest value."""
     rng, kept = np.random.default_rng(0), []
-    for i in rng.permutation(len(examples))[:_PAIRS]:
+    for i in rng.permutation(len(examples)):
         source, target = examples.load(i, rng=rng)
         rows, columns = (rng.integers(side, size=_KEPT_PIXELS) for side in target.shape[:2])
-        kept.append((source[rows, columns], target[rows, columns]))
+        there = ~np.isnan(target[rows, columns, 0])
+        kept.append((source[rows, columns][there], target[rows, columns][there]))
+        if len(kept) >= _PAIRS and sum(len(one) for one, _ in kept) >= _KEPT_PIXELS:
+            break
     sources, targets = map(np.concatenate, zip(*kept, strict=True))
+    if not len(targets):
+        raise UserError(
+            "No pixel that was looked at holds data on both sides. Check the masks, and data.nodata."
+        )
     counted = [np.unique(channel, return_counts=True) for channel in targets.T]
     return {
         "source_mean": sources.mean(0, dtype=np.float64).astype(np.float32),

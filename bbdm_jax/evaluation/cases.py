@@ -7,11 +7,13 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Real
 
-from bbdm_jax.data import resizing
+from bbdm_jax.data import levels, resizing
 from bbdm_jax.data.domain import Domain
-from bbdm_jax.data.examples import Examples
+from bbdm_jax.data.examples import Examples, filled
+from bbdm_jax.data.groups import grouped
+from bbdm_jax.data.views import Grid, View, inside
 from bbdm_jax.errors import UserError
-from bbdm_jax.formats import known
+from bbdm_jax.formats.pixels import missing_in
 from bbdm_jax.formats.scan import Scan
 
 Stack = Real[np.ndarray, "z h w c"]
@@ -19,6 +21,7 @@ Size = tuple[int, int]
 Remarks = dict[str, str]
 """What a reader must know of a case: a sentence that can hold for many, and this case's details."""
 
+OUTPUTS = "Outputs"
 RESIZED = (
     "The truth was resized to fit the outputs, so lost detail goes unscored. Only outputs at the truth's "
     "size are scored on all of it."
@@ -26,19 +29,22 @@ RESIZED = (
 _RESCALED = "were rescaled to the number type that is scored, on a guess at their white."
 _ALL_INSIDE = "A mask leaves nothing out. Its outside must be 0: black, and not white or transparent."
 _MISPLACED = "lie elsewhere in space than their targets, by their headers. They were compared voxel by voxel."
+_RESAMPLED = "lie on another grid than their targets, by their headers, and were resampled onto it."
+_NO_DATA = "Pixels with no data, or outside the pairs' own masks, are left out."
+_LEVELLED = "Targets are in arbitrary units, so each was scaled to the training targets' usual brightness."
 
 
 class Reference(NamedTuple):
     """Where a case is. `span` numbers its pairs, one for each slice. With `only`, it is that slice alone.
 
-    The scans are known if the pairs are files, and `mask` is a file or empty.
+    `views` has its source and target if they are whole files. `mask` is a file or empty.
     """
 
     name: str
     span: range
     group: str
-    source: Scan | None = None
-    target: Scan | None = None
+    views: tuple[View, View] | None = None
+    target_file: str = ""
     mask: str = ""
     only: int | None = None
 
@@ -48,13 +54,14 @@ class Reference(NamedTuple):
 
     @property
     def is_volume(self) -> bool:
-        return bool(self.target and self.target.is_stack)
+        return bool(self.views and self.views[1].scans[0].is_stack)
 
 
 class Case(NamedTuple):
     """Nothing in it is scaled or clipped. Without a mask file, the mask is all true.
 
-    `bounds` are the low and high of a model's own 90% interval, if it has one.
+    `bounds` are the low and high of a model's own 90% interval, if it has one. `missing` is where there are
+    no data, if anywhere. That is outside the mask, and holds made-up values.
     """
 
     reference: Reference
@@ -63,6 +70,17 @@ class Case(NamedTuple):
     remarks: Remarks
     outputs: Real[np.ndarray, "samples z h w c"]
     bounds: Real[np.ndarray, "2 z h w c"] | None = None
+    missing: Bool[np.ndarray, "z h w"] | None = None
+
+    def without(self, missing: Bool[np.ndarray, "z h w"] | None, remark: str) -> "Case":
+        if missing is None or not (lost := missing & self.mask).any():
+            return self
+        if not (mask := self.mask & ~missing).any():
+            raise UserError(
+                f"{self.reference.name} holds no data where it would be scored. Remove it, or its mask."
+            )
+        self.remarks[remark] = f"{lost.sum() / self.mask.sum():.1%}"
+        return self._replace(mask=mask, missing=missing if self.missing is None else missing | self.missing)
 
     @property
     def scored_slices(self) -> list[int]:
@@ -103,6 +121,12 @@ class References:
     def keeping(self, cases: Sequence[Reference], note: str = "") -> "References":
         return dataclasses.replace(self, cases=cases, notes=(*self.notes, note) if note else self.notes)
 
+    def grouped(self, rule: str) -> "References":
+        """With the groups that intervals resample."""
+        found = grouped([one.name for one in self.cases], [one.group for one in self.cases], rule, "--group")
+        cases = [one._replace(group=group) for one, group in zip(self.cases, found.of_each, strict=True)]
+        return dataclasses.replace(self, cases=cases, grouped_by=found.how)
+
     def limited(self, limit: int | None) -> "References":
         """At most `limit` cases, evenly spaced."""
         count = min(limit or len(self), len(self))
@@ -116,21 +140,27 @@ class References:
         """A case with no outputs yet, at `size` or else at its own."""
         domain = self.examples.target
         remarks: Remarks = {}
-        label = reference.target.path if reference.target else f"the target of {reference.name}"
-        if reference.target and reference.is_volume:
-            planes = reference.target.planes()
+        label, gaps = reference.target_file or f"the target of {reference.name}", []
+        if reference.views:
+            source, target = reference.views
+            planes = target.read()
+            if source is not target and source.may_have_gaps:
+                gaps.append(missing_in(source.read()))
         else:
             planes = self.examples.pairs.read(reference.span[0])[1][None]
-        truth = in_units(planes, domain, label, "Targets", remarks)
+        gaps.append(missing_in(planes))
+        truth = in_units(np.asarray(planes), domain, label, "Targets", remarks)
+        if domain.levels:
+            truth = domain.levelled(truth, levels.of_array(planes).level)
+            remarks[_LEVELLED] = label
         mask = np.broadcast_to(True, truth.shape[:3])
         if reference.mask:
-            mask = read_mask(scan := Scan(reference.mask))
+            mask = inside(placed(scan := Scan(reference.mask), reference, "Masks", remarks, True), scan)
             if mask.shape != truth.shape[:3] and mask.shape != (len(truth), *(size or ())):
                 raise UserError(
                     f"The mask {reference.mask} is {_shape(mask)}, but {label} is {_shape(truth)}. "
                     "Resample the mask onto the target's grid."
                 )
-            remark_on_place(scan, reference, "Masks", remarks)
             if mask.all():
                 remarks[_ALL_INSIDE] = reference.mask
         if size and size != truth.shape[1:3]:
@@ -140,8 +170,24 @@ class References:
             mask = resized(mask[..., None].astype(np.uint8), truth.shape[1:3], True)[..., 0] > 0
         if not mask.any():
             raise UserError(f"Nothing of the mask {reference.mask} is left at {_shape(truth)}. Widen it.")
-        truth = truth[reference.slices]
-        return Case(reference, truth, mask[reference.slices], remarks, np.empty((0, *truth.shape)))
+        case = Case(reference, truth, mask, remarks, np.empty((0, *truth.shape)))
+        # A pixel that resizing mixed with a gap is left out too.
+        found = [
+            resized(one[..., None].astype(np.float32), truth.shape[1:3], False)[..., 0] > 0
+            for one in gaps
+            if one is not None
+        ]
+        case = case.without(np.any(found, 0) if found else None, _NO_DATA)
+        z, missing = reference.slices, case.missing
+        return Case(
+            reference,
+            truth[z],
+            case.mask[z],
+            remarks,
+            case.outputs[:, z],
+            None,
+            missing if missing is None else missing[z],
+        )
 
     def as_given(
         self, reference: Reference, side: int, size: Size | None = None, neighbours: bool = False
@@ -151,7 +197,9 @@ class References:
         if size:
             spec = dataclasses.replace(examples.spec, fit="resize", size=f"{size[0]}x{size[1]}")
             examples = dataclasses.replace(examples, spec=spec)
-        return np.stack([examples.load_whole(i, neighbours)[side] for i in reference.span[reference.slices]])
+        return filled(
+            np.stack([examples.load_whole(i, neighbours)[side] for i in reference.span[reference.slices]])
+        )
 
 
 def in_units(planes: Stack, domain: Domain, label: str, role: str, remarks: Remarks) -> Stack:
@@ -174,16 +222,26 @@ def resized(stack: Stack, size: tuple[int, ...], nearest: bool) -> Stack:
     return np.rint(values).astype(stack.dtype if stack.dtype.itemsize < 4 else np.float32)
 
 
-def read_mask(scan: Scan) -> Bool[np.ndarray, "z h w"]:
-    """Values above 0 are inside. JPEG's noise is not."""
-    return scan.planes().max(-1) > (127 if scan.format is known.LOSSY else 0)
-
-
-def remark_on_place(scan: Scan, reference: Reference, role: str, remarks: Remarks) -> None:
-    if reference.target and reference.is_volume:
-        own, wanted = scan.header.geometry, reference.target.header.geometry
-        if own and wanted and not np.allclose(own.affine, wanted.affine, atol=1e-2):
-            remarks[f"{role} {_MISPLACED}"] = scan.path
+def placed(scan: Scan, reference: Reference, role: str, remarks: Remarks, labels: bool = False) -> Stack:
+    """A mask or an output on the truth's grid. Tools lose headers, so one that fits is taken as it is."""
+    if not reference.views:
+        return scan.read()
+    grid = reference.views[1].grid
+    fits = scan.header.shape[:3] == grid.scan.header.shape[:3]
+    try:
+        notes = (view := View([scan], grid, labels=labels)).notes()
+    except UserError:
+        if not fits:
+            raise
+        notes = {"partial": ""}
+    if fits and "partial" in notes:
+        remarks[f"{role} {_MISPLACED}"] = scan.path
+        return grid.turned(scan.read())
+    if "partial" in notes and role == OUTPUTS:  # A mask need not cover all.
+        raise Grid(scan).misfit(grid.scan)
+    if "resampled" in notes:
+        remarks[f"{role} {_RESAMPLED}"] = scan.path
+    return view.read()
 
 
 def _shape(stack: np.ndarray) -> str:

@@ -12,7 +12,8 @@ import numpy as np
 from jaxtyping import Array, Float
 from tqdm import tqdm
 
-from bbdm_jax.data.examples import Examples
+from bbdm_jax.data.examples import Examples, filled, labels_of
+from bbdm_jax.data.pairing.file_pairs import FilePairs
 from bbdm_jax.data.pairs import Dataset, Pairs
 from bbdm_jax.data.sheets import save_sheet
 from bbdm_jax.errors import UserError, listed, log
@@ -50,14 +51,27 @@ def check_data(dataset: Dataset, examples: Examples, sheet_path: str | os.PathLi
     """Say what the data is, and save a contact sheet of a few pairs as the model gets them."""
     spec = examples.spec
     log.info("Data: %s", dataset.description)
+    if isinstance(examples.pairs, FilePairs) and len({*(first := labels_of(examples.pairs, 0))}) > 1:
+        log.info("The first pair: %s to %s", *first)
     log.info("Training on %s of size %s.", "crops" if spec.fit == "crop" else "resized images", spec.size)
     sides, domains = _some_pairs(examples, _QUICK_PAIRS), examples.domains
     for side, images in sides.items():
-        values = domains[side].to_units(images)
-        span = f"span {values.min():.4g} to {values.max():.4g}, with mean {values.mean():.4g}"
+        values = domains[side].to_units(images)[~np.isnan(sides["target"][..., 0])]
+        span = (
+            f"span {values.min():.4g} to {values.max():.4g}, with mean {values.mean():.4g}"
+            if values.size
+            else "hold no data"
+        )
         log.info(f"{side.capitalize()}: {domains[side]}. {len(images)} images {span}.")
-        if not np.ptp(images, axis=(1, 2)).any():
+        if domains[side].levels:
+            log.warning(
+                f"The {side}s are taken to be in arbitrary units, and each scan is scaled by its own "
+                f"brightness. If they are calibrated, add --config.data.{side}_scale=dataset."
+            )
+        if not np.ptp(filled(images), axis=(1, 2)).any():
             log.warning("Every %s looked at is blank. Look at %s and at the files.", side, sheet_path)
+    if gaps := np.isnan(sides["target"]).mean():
+        log.info(f"{gaps:.0%} of their pixels hold no data or lie outside the masks, and are left out.")
     if np.array_equal(sides["source"], sides["target"]):
         log.warning("The sources equal their targets, so there is nothing to learn. Check the data's paths.")
     if parallel.is_lead():
@@ -158,7 +172,7 @@ def check_every_pair(dataset: Dataset, examples: Examples) -> list[str]:
 def _inspect(examples: Examples, i: int) -> tuple[bytes, list[str]]:
     """A pair's hash, and its sides that lie far out. A blank pair has none, as it recurs innocently."""
     pair, domains = examples.load_whole(i), examples.domains.items()
-    blank = not any(np.ptp(image) for image in pair)
+    blank = not any(np.ptp(filled(image)) for image in pair)
     digest = b"" if blank else hashlib.sha256(b"".join(image.tobytes() for image in pair)).digest()
     return digest, [side for (side, domain), x in zip(domains, pair, strict=True) if domain.is_far_out(x)]
 

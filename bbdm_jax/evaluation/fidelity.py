@@ -20,7 +20,7 @@ MAX_PSNR = 100.0  # Reported for identical images, since JSON has no infinity.
 NOMINAL = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99)
 """The intervals whose coverage is measured."""
 
-_WINDOW = 7
+WINDOW = 7
 _PART = 2**22  # Values.
 
 
@@ -89,7 +89,7 @@ def ssim(outputs: Outputs, truth: Truth, span: Span, mask: Mask) -> Float[np.nda
     in a volume of at least 7 slices. An image smaller than the window is one window across.
     """
     depth, height, width = mask.shape
-    window = (_WINDOW if depth >= _WINDOW else 1, min(_WINDOW, height), min(_WINDOW, width))
+    window = (WINDOW if depth >= WINDOW else 1, min(WINDOW, height), min(WINDOW, width))
     if not _centres(mask, window).any():  # The mask is all on the rim, so the images are mirrored there.
         rim = [(side // 2, (side - 1) // 2) for side in window]
         outputs = np.pad(outputs, [(0, 0), *rim, (0, 0)], "symmetric")
@@ -98,7 +98,7 @@ def ssim(outputs: Outputs, truth: Truth, span: Span, mask: Mask) -> Float[np.nda
     axis = 0 if depth > 1 else 1
     overlap, length = window[axis] - 1, mask.shape[axis]
     totals = np.zeros(len(outputs))
-    for part in _parts(length - overlap, max(_PART * length // mask.size, 2 * _WINDOW)):
+    for part in _parts(length - overlap, max(_PART * length // mask.size, 2 * WINDOW)):
         slab = (*[slice(None)] * axis, slice(part.start, part.stop + overlap))
         inside = _centres(mask[slab], window)
         for channel, scale in enumerate(span):

@@ -8,11 +8,14 @@ from typing import NamedTuple
 import numpy as np
 from etils import epath
 
-from bbdm_jax.data.pairing.matching import files_by_name
+from bbdm_jax.data.pairing import matching, places
 from bbdm_jax.errors import UserError, listed, log
-from bbdm_jax.evaluation.cases import Case, Reference, References, Size, in_units, remark_on_place
+from bbdm_jax.evaluation.cases import OUTPUTS, Case, Reference, References, Size, in_units, placed
 from bbdm_jax.evaluation.subjects import Subject, depth
 from bbdm_jax.formats import known
+from bbdm_jax.formats.format import Reading
+from bbdm_jax.formats.listing import list_scans
+from bbdm_jax.formats.pixels import missing_in
 from bbdm_jax.formats.scan import Scan
 from bbdm_jax.system import paths
 from bbdm_jax.system.ledger import Ledger
@@ -20,6 +23,7 @@ from bbdm_jax.system.threads import read_ahead
 
 _SAMPLE = re.compile(r"(.+)/output_(\d+)", re.DOTALL)
 _EXTRAS = ("mean", "spread", "low", "high", "trajectory")  # What `bbdm sample` writes beside the samples.
+_NOT_ANSWERED = "Outputs hold no data at pixels where the truth does. Those go unscored, which flatters."
 _ORIGINAL_TARGETS, _ORIGINAL_SOURCES = "ground_truth", "condition"
 
 Outputs = dict[str, list[list[Scan]]]
@@ -53,7 +57,7 @@ def find_folders(path: str) -> list[OutputFolder]:
     return [OutputFolder(path)]
 
 
-def list_outputs(folder: str) -> Outputs:
+def list_outputs(folder: str, reading: Reading | None = None) -> Outputs:
     """Each input's samples, from NAME.png or NAME/output_K.png."""
     if len({record.settings for record in Ledger(folder).standing()}) > 1:
         log.warning(
@@ -63,7 +67,7 @@ def list_outputs(folder: str) -> Outputs:
         )
     numbered: dict[str, dict[int, str]] = defaultdict(dict)
     single = {}
-    for name, file in files_by_name(folder, "--outputs").items():
+    for name, _, file in places.in_folder(folder, list_scans(folder, "--outputs")):
         if match := _SAMPLE.fullmatch(name):
             numbered[match[1]][int(match[2])] = file
         else:
@@ -73,7 +77,7 @@ def list_outputs(folder: str) -> Outputs:
     found = single | {name: [files[k] for k in sorted(files)] for name, files in numbered.items()}
 
     return {
-        name: [[Scan(file)] for file in files]
+        name: [[Scan(file, reading)] for file in files]
         for name, files in found.items()
         if not (posixpath.dirname(name) in found and known.stem(posixpath.basename(name)) in _EXTRAS)
     }
@@ -82,6 +86,8 @@ def list_outputs(folder: str) -> Outputs:
 def match(folder: str, outputs: Outputs, references: References, partial: bool) -> tuple[Outputs, References]:
     """The outputs, and the references that have some. Unless `partial`, every file must have its partner."""
     outputs, names = _joined(outputs, references), [case.name for case in references.cases]
+    if not outputs.keys() >= set(names):
+        outputs, references = _renamed(outputs, references)
     shared = [case for case in references.cases if case.name in outputs]
     if not shared:
         raise UserError(
@@ -102,6 +108,18 @@ def match(folder: str, outputs: Outputs, references: References, partial: bool) 
         if lonely:
             references = references.keeping(shared, f"{len(lonely):,} {problem}, and are left out.")
     return outputs, references
+
+
+def _renamed(outputs: Outputs, references: References) -> tuple[Outputs, References]:
+    """Outputs under the names of the cases that training would pair them with, as p0_mr with p0_ct."""
+    found = matching.partners([case.name for case in references.cases], list(outputs))
+    if not (other := {output: name for name, output in found.items() if name != output}):
+        return outputs, references
+    example = "{} to {}".format(*next(iter(other.items())))
+    note = f"Outputs were matched to targets by parts of their names, as {example}."
+    return {other.get(name, name): files for name, files in outputs.items()}, references.keeping(
+        references.cases, note
+    )
 
 
 def _joined(outputs: Outputs, references: References) -> Outputs:
@@ -129,25 +147,33 @@ def saved(
         )
 
     def size(reference: Reference) -> Size:
-        *_, height, width, _ = outputs[reference.name][0][0].header.shape
-        return height, width
+        shape: tuple[int, ...] = (scan := outputs[reference.name][0][0]).header.shape
+        if reference.views and len(outputs[reference.name][0]) == 1:
+            grid = reference.views[1].grid
+            is_placed = scan.geometry and scan.geometry.space and grid.spacing
+            shape = grid.shape if is_placed or shape[:3] == grid.scan.header.shape[:3] else shape
+        return shape[1], shape[2]
 
     def read(reference: Reference) -> Case:
         files = outputs[reference.name][:samples]
         first, case = files[0][0], references.load(reference, size(reference))
-        drawn = []
+        drawn, domain = [], references.examples.target
         for scans in files:
             for scan in scans:
-                if scan.header.shape[-3:-1] != size(reference):
+                if scan.header.shape[1:3] != first.header.shape[1:3]:
                     raise UserError(f"{scan.path} and {first.path} differ in size. Give them one size.")
-            planes = np.concatenate([scan.planes() for scan in scans])
+            if len(scans) == 1:
+                planes = placed(scans[0], reference, OUTPUTS, case.remarks, domain.labels)
+            else:
+                planes = np.ma.concatenate([scan.read() for scan in scans])
             if len(planes) != len(reference.span):
                 raise UserError(
                     f"{scans[0].path} has {len(planes)} slice(s), but its target has {len(reference.span)}. "
                     "Resample the two onto one grid."
                 )
-            drawn.append(in_units(planes, references.examples.target, scans[0].path, "Outputs", case.remarks))
-        remark_on_place(first, reference, "Outputs", case.remarks)
+            if (missing := missing_in(planes)) is not None and reference.only is None:
+                case = case.without(missing, _NOT_ANSWERED)
+            drawn.append(in_units(np.asarray(planes), domain, scans[0].path, OUTPUTS, case.remarks))
         return case._replace(outputs=np.stack([sample[reference.slices] for sample in drawn]))
 
     facts = {"outputs": folder.path, "steps": folder.steps, "seed": None}

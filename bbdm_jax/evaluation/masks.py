@@ -2,14 +2,11 @@
 
 import dataclasses
 import posixpath
-import re
 
-from etils import epath
-
-from bbdm_jax.data.pairing import matching
-from bbdm_jax.data.pairing.layouts import SPLITS
+from bbdm_jax.data.pairing import matching, places
+from bbdm_jax.data.views import inside
 from bbdm_jax.errors import UserError, listed
-from bbdm_jax.evaluation.cases import Reference, References, read_mask
+from bbdm_jax.evaluation.cases import Reference, References
 from bbdm_jax.formats import known
 from bbdm_jax.formats.scan import Scan
 from bbdm_jax.system import paths
@@ -26,7 +23,7 @@ def masked(references: References, place: str, partial: bool) -> References:
     place = paths.absolute(place)
     found = _find(references, place)
     cases = [one._replace(mask=found[one.name]) for one in references.cases if one.name in found]
-    filled = read_ahead(lambda one: read_mask(Scan(one.mask)).any(), cases)
+    filled = read_ahead(lambda one: inside((scan := Scan(one.mask)).read(), scan).any(), cases)
     usable = [one for one, anything in zip(cases, filled, strict=True) if anything]
     names = {one.name for one in usable}
     others = [
@@ -56,20 +53,23 @@ def _is_named_after(case: Reference) -> bool:
 def _find(references: References, place: str) -> dict[str, str]:
     """Each case's file, under the reading of the names that finds the most."""
     cases = references.cases
-    if epath.Path(place).is_dir():
-        files = matching.files_by_name(place, "--mask")
-    elif paths.exists(place):
+    found = places.find(place, "--mask")
+    if [one.path for one in found] == [place]:
         return {one.name: place for one in cases}
-    elif "*" in place:
-        files = _by_pattern(place)
-    else:
-        raise UserError(
-            f"{place} does not exist. Give --mask a folder of masks, a pattern with *, or a file."
-        )
+    by_key = {one.key: one.path for one in found}
+    return max(
+        _named(references, {one.name: one.path for one in found}),
+        _named(references, by_key if len(by_key) == len(found) else {}),
+        key=len,
+    )
+
+
+def _named(references: References, files: dict[str, str]) -> dict[str, str]:
+    cases = references.cases
     in_split = {
         name.partition("/")[2]: file
         for name, file in files.items()
-        if "/" in name and SPLITS.get(name.partition("/")[0].lower()) == references.split
+        if "/" in name and places.split_of(name.partition("/")[0]) == references.split
     }
     files = in_split or files
     readings = [[name(one) for one in cases] for name in (lambda one: one.name, _target_name, _folder)]
@@ -83,25 +83,9 @@ def _find(references: References, place: str) -> dict[str, str]:
 
 def _target_name(case: Reference) -> str:
     """With as many folders as the case's own name."""
-    parts = known.stem(case.target.path if case.target else case.name).split("/")
+    parts = known.stem(case.target_file or case.name).split("/")
     return "/".join(parts[-1 - case.name.count("/") :])
 
 
 def _folder(case: Reference) -> str:
     return posixpath.dirname(case.name) or case.name
-
-
-def _by_pattern(pattern: str) -> dict[str, str]:
-    """Files by the parts of their paths that hold a `*`, which stands for anything within one part."""
-    root = pattern[: pattern.index("*")].rpartition("/")[0]
-    parts = pattern[len(root) + 1 :].split("/")
-    expression = re.compile("/".join("[^/]*".join(map(re.escape, part.split("*"))) for part in parts))
-    files: dict[str, str] = {}
-    for path in filter(expression.fullmatch, paths.walk(root)):
-        own = zip(parts, known.stem(path).split("/"), strict=True)
-        name = "/".join(text for part, text in own if "*" in part)
-        if files.setdefault(name, f"{root}/{path}") != f"{root}/{path}":
-            raise UserError(f"{files[name]} and {root}/{path} would both be {name}'s mask. Narrow --mask.")
-    if not files:
-        raise UserError(f"No file matches {pattern}. Check --mask.")
-    return files

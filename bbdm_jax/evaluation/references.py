@@ -5,16 +5,18 @@ import posixpath
 
 import numpy as np
 
-from bbdm_jax.config.schema import DataSettings
+from bbdm_jax.config.places import Places
+from bbdm_jax.config.schema import DataSettings, Settings
 from bbdm_jax.data.domain import Domain
 from bbdm_jax.data.examples import Examples
 from bbdm_jax.data.opening import open_dataset
-from bbdm_jax.data.pairing.file_pairs import Entry, FilePairs
-from bbdm_jax.data.pairing.matching import files_by_name
+from bbdm_jax.data.pairing import matching, places
+from bbdm_jax.data.pairing.file_pairs import Access, Entry, FilePairs
 from bbdm_jax.data.pairs import Dataset, Pairs
 from bbdm_jax.errors import UserError, listed, log
 from bbdm_jax.evaluation.cases import Reference, References
 from bbdm_jax.formats import known
+from bbdm_jax.formats.pixels import present
 from bbdm_jax.formats.scan import Scan, read_image
 from bbdm_jax.run.workdir import Run
 from bbdm_jax.system import parallel, paths
@@ -24,12 +26,12 @@ DataRange = tuple[float, float]
 _SURVEYED = 8  # Pairs read to learn the channels and the number type.
 
 
-def of_run(run: Run, data: str, data_range: DataRange | None) -> References:
+def of_run(run: Run, data: Places, data_range: DataRange | None) -> References:
     """The held-out split of `data`, or else of the run's own. The range defaults to the run's scaling."""
     try:
         found = _held_out(*run.held_out(data))
     except UserError as error:
-        if data:
+        if data.names_pairs:
             raise
         raise UserError(f"{error}\nThat is the data of {run.path}. Name other pairs with --data.") from error
     if data_range is None:
@@ -38,9 +40,9 @@ def of_run(run: Run, data: str, data_range: DataRange | None) -> References:
     return dataclasses.replace(found, scale=dataclasses.replace(run.target, low=low, high=high))
 
 
-def of_dataset(data: str, reverse: bool, data_range: DataRange | None) -> References:
+def of_dataset(data: Places, reverse: bool, data_range: DataRange | None) -> References:
     """The held-out split of pairs in any layout that training reads."""
-    dataset = open_dataset(DataSettings(path=data, reverse=reverse))
+    dataset = open_dataset(Settings().changed(data.changes() | {"data.reverse": reverse}).data, cut=False)
     return _held_out(dataset, _examples(dataset.test, data_range))
 
 
@@ -48,17 +50,18 @@ def of_folder(
     targets: str, sources: str, half: str, output_shape: tuple[int, ...], data_range: DataRange | None
 ) -> References:
     """Every image in `targets`. `half` is where the target is in each: auto, left, right or none."""
-    files = files_by_name(targets, "--targets")
-    first = Scan(path := next(iter(files.values())), known.by_content(path))
+    found = places.find(targets, "--targets")
+    first = Scan(path := found[0].path, stack=(known.by_content(path) or known.PICTURE).stacks)
     if half == "auto":
         half = "none" if first.is_stack or sources else _guess_half(path, output_shape)
     if half != "none" and (first.is_stack or sources):
         raise UserError(f"--half={half} is for side-by-side images, which hold their sources. Leave it out.")
-    source_files = files_by_name(sources, "--sources") if sources else files
-    if missing := [name for name in files if name not in source_files]:
+    files = {one.name: one.path for one in (places.find(sources, "--sources") if sources else found)}
+    partners = matching.partners([one.name for one in found], list(files))
+    if missing := [one.name for one in found if one.name not in partners]:
         raise UserError(f"{sources} has no source for these targets. Add them:{listed(missing)}")
-    entries = [Entry(name, name, source_files[name], file) for name, file in files.items()]
-    pairs = FilePairs(entries, None if half == "none" else half, first.format)
+    entries = [Entry(name, name, files[partners[name]], file) for name, _, file in found]
+    pairs = FilePairs(entries, None if half == "none" else half, Access(stack=first.is_stack))
     folder, examples = paths.absolute(targets), _examples(pairs, data_range)
     return References(
         examples,
@@ -74,6 +77,8 @@ def _held_out(dataset: Dataset, examples: Examples) -> References:
     split, trained_on = dataset.test_split, "Nothing is held out, so these are scores on the training pairs."
     cases, validates = _cases(examples.pairs), dataset.test is dataset.validation
     found = References(examples, cases, examples.target, split, dataset.description, validates=validates)
+    if isinstance(pairs := examples.pairs, FilePairs) and pairs.entries[0].mask:
+        found = dataclasses.replace(found, masks=examples.spec.mask or "the list")
     return found.keeping(found.cases, trained_on if split == "train" else "")
 
 
@@ -81,8 +86,8 @@ def _cases(pairs: Pairs) -> list[Reference]:
     if not isinstance(pairs, FilePairs):
         return [Reference(pairs.name(i), range(i, i + 1), "") for i in range(len(pairs))]
     return [
-        Reference(name, span, entry.group, source, Scan(entry.target, source.format))
-        for entry, (name, span, source) in zip(pairs.entries, pairs.wholes(), strict=True)
+        Reference(entry.name, span, entry.group, None if pairs.target_half else pairs.views(k), entry.target)
+        for k, (entry, span) in enumerate(zip(pairs.entries, pairs.spans(), strict=True))
     ]
 
 
@@ -111,10 +116,12 @@ def _domain(pairs: Pairs, side: int, data_range: DataRange | None) -> Domain:
     if data_range is None and dtype == np.uint8:
         return Domain.eight_bit(channels)
     if data_range is None:
-        mine = (pairs.read(i)[side] for i in parallel.host_share(len(pairs)))
-        hosts = parallel.gather_objects([(float(pixels.min()), float(pixels.max())) for pixels in mine])
+        mine = (present(pairs.read(i)[side]) for i in parallel.host_share(len(pairs)))
+        hosts = parallel.gather_objects(
+            [(float(pixels.min()), float(pixels.max())) for pixels in mine if pixels.size]
+        )
         extremes = [value for host in hosts for both in host for value in both]
-        low, high = min(extremes), max(extremes)
+        low, high = min(extremes, default=0), max(extremes, default=0)
         data_range = low, high if high > low else low + max(1, abs(low))
     low, high = data_range
     return Domain(channels, dtype.name, known.ANY_IMAGE.name, (low,) * channels, (high,) * channels)

@@ -4,6 +4,7 @@ import dataclasses
 import hashlib
 
 import numpy as np
+from scipy import ndimage
 
 from bbdm_jax.evaluation import fidelity
 from bbdm_jax.evaluation.cases import Case, References
@@ -54,7 +55,7 @@ def measure(position: int, case: Case, references: References, with_ssim: bool) 
             case.mask
         ].mean()
     if with_ssim:
-        means["ssim"] = fidelity.ssim(case.outputs, case.truth, span, case.mask).mean()
+        means["ssim"] = fidelity.ssim(case.outputs, case.truth, span, _clear_of_gaps(case)).mean()
     tallies = {name: (float(value), 1.0) for name, value in means.items()}
     decibels = -10 * np.log10(errors.squares[errors.squares > 0])
     tallies["psnr"] = (float(decibels.mean()), 1.0) if len(decibels) else (0.0, 0.0)
@@ -72,11 +73,20 @@ def measure(position: int, case: Case, references: References, with_ssim: bool) 
         truth=truth.hexdigest()[:16],
         tallies=tallies,
         covered=errors.covered.tolist(),
-        background=_background(case.truth),
+        background=_background(case.truth if case.missing is None else case.truth[~case.missing]),
         slices=len(slices),
         shown=(slices[len(slices) // 2], slices[np.argmax(by_slice)]),
         remarks=case.remarks,
     )
+
+
+def _clear_of_gaps(case: Case) -> np.ndarray:
+    """The mask, without the centres of windows that hold made-up values, unless no others are left."""
+    if case.missing is None:
+        return case.mask
+    window = (fidelity.WINDOW if len(case.mask) >= fidelity.WINDOW else 1, fidelity.WINDOW, fidelity.WINDOW)
+    clear = case.mask & ~ndimage.maximum_filter(case.missing, window)
+    return clear if clear.any() else case.mask
 
 
 def _background(truth: np.ndarray) -> float:

@@ -54,8 +54,8 @@ def written_size(run: Run) -> Callable[[Reference], Size | None]:
     def size(reference: Reference) -> Size | None:
         if run.settings.data.fit == "crop":
             return None
-        if reference.source and reference.is_volume and reference.source.header.geometry:
-            return reference.source.header.shape[-3], reference.source.header.shape[-2]
+        if reference.views and (grid := reference.views[0].grid).scan.geometry:
+            return grid.shape[1], grid.shape[2]
         return run.settings.data.shape
 
     return size

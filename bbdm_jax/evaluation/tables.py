@@ -5,7 +5,7 @@ import io
 from collections.abc import Sequence
 from typing import IO
 
-from bbdm_jax.errors import aligned
+from bbdm_jax.errors import aligned, as_text
 from bbdm_jax.evaluation.intervals import CONFIDENCE
 from bbdm_jax.evaluation.metrics import METRICS
 from bbdm_jax.evaluation.results import Result, columns, reported
@@ -64,7 +64,7 @@ def by_case(results: Sequence[Result]) -> bytes:
             values = [
                 result.scores.of_case(n, position) if n in result.scores.ratios else None for n in names
             ]
-            writer.writerow([*map(_as_text, (result.label, case.name, case.group)), len(case.span), *values])
+            writer.writerow([*map(as_text, (result.label, case.name, case.group)), len(case.span), *values])
     return text.getvalue().encode(errors="replace")
 
 
@@ -75,8 +75,3 @@ def is_by_case(file: IO[bytes]) -> bool:
 def _cell(name: str, value: float | None, margin: float | None, sign: str = "") -> str:
     metric = METRICS[name]
     return metric.text(value, sign) + ("" if margin is None else f" +- {metric.text(margin, like=value)}")
-
-
-def _as_text(cell: str) -> str:
-    """A spreadsheet would run a cell that starts like a formula, unless an apostrophe comes first."""
-    return f"'{cell}" if cell.lstrip().startswith(("=", "+", "-", "@")) or cell[:1] in "\t\r" else cell

@@ -1,17 +1,16 @@
-"""The formats that we know, and which one a file is in or an output goes in."""
+"""The formats that we know, and which one a file is in or its values go in."""
 
 import importlib
 import re
+from collections.abc import Iterable
 from typing import IO
 
 import numpy as np
-from etils import epath
 
-from bbdm_jax.errors import UserError, listed, log
 from bbdm_jax.formats.format import Format
 from bbdm_jax.system import paths
 
-_MODULES = ("png", "pillow", "tiff", "npy", "nifti")
+_MODULES = ("png", "pillow", "tiff", "npy", "nifti", "dicom", "itk", "zarr")
 
 FORMATS: dict[str, Format] = {
     one.name: one for name in _MODULES for one in importlib.import_module(f"bbdm_jax.formats.{name}").FORMATS
@@ -36,6 +35,8 @@ def by_name(path: str) -> Format | None:
 
 
 def by_content(path: str) -> Format | None:
+    if found := of_several_files(path):
+        return found[0]
     with paths.open_binary(path) as file:
         return sniff(file)
 
@@ -46,29 +47,27 @@ def sniff(file: IO[bytes]) -> Format | None:
     return next((one for one in FORMATS.values() if one.recognises(head)), None)
 
 
+def of_several_files(path: str) -> tuple[Format, Iterable[str]] | None:
+    """The format and the files of a scan that is more than one file."""
+    named = by_name(path)
+    for format in [named] if named else FORMATS.values() if paths.is_folder(path) else []:
+        if format.parts and (parts := format.parts(path)):
+            return format, parts
+    return None
+
+
+def files_of(path: str) -> list[str]:
+    return list(found[1]) if (found := of_several_files(path)) else [path]
+
+
+def is_scan(path: str) -> bool:
+    """Whether there is a file at this path, or a scan of several."""
+    return bool(of_several_files(path)) or (paths.exists(path) and not paths.is_folder(path))
+
+
 def is_photo(name: str) -> bool:
     """Whether it is named like the PNG and JPEG files that public datasets ship."""
     return by_name(name) in (PICTURE, LOSSY) and not name.startswith(".")
-
-
-def list_scans(folder: str, what: str = "the path") -> list[str]:
-    """Relative paths of the scans under `folder`; says which other files were passed over.
-
-    A file named like a scan always counts, so that a damaged one is reported and not dropped.
-    """
-    if not epath.Path(folder).is_dir():
-        raise UserError(f"{folder} is not a folder. Check {what}.")
-    scans: list[str] = []
-    others: list[str] = []
-    for name in paths.walk(folder):
-        (scans if by_name(name) or by_content(f"{folder}/{name}") else others).append(name)
-    if others:
-        log.warning(
-            f"Passing over {len(others)} file(s) in {folder} that are not {TITLES}:{listed(others, 3)}"
-        )
-    if not scans:
-        raise UserError(f"{folder} holds no images. Put {TITLES} files in it, or check {what}.")
-    return scans
 
 
 def for_values(own: Format, dtype: np.dtype, channels: int) -> Format:
@@ -77,10 +76,3 @@ def for_values(own: Format, dtype: np.dtype, channels: int) -> Format:
         return own
     fits = channels in (1, 3) and (dtype == np.uint8 or (dtype == np.uint16 and own is PICTURE))
     return PICTURE if fits else ANY_IMAGE
-
-
-def for_output(target: Format, source: Format) -> Format:
-    """A volume comes back in its own format. An image takes the targets', if that holds images."""
-    if source.axes != PICTURE.axes:
-        return source
-    return target if target.axes == source.axes else ANY_IMAGE

@@ -6,8 +6,8 @@ from typing import IO
 import numpy as np
 from PIL import BmpImagePlugin, GifImagePlugin, Image, JpegImagePlugin, WebPImagePlugin
 
-from bbdm_jax.formats.format import Format, Opened, Region, starts_with
-from bbdm_jax.formats.pixels import ORIENTATION, Pixels, header_of, over_white, upright
+from bbdm_jax.formats.format import Format, Opened, Reading, starts_with
+from bbdm_jax.formats.pixels import ORIENTATION, Pixels, over_white, picture
 
 
 def _format(
@@ -15,18 +15,19 @@ def _format(
 ) -> Format:
     """The decoder is named, not found by `Image.open`, so that our size limit applies and not Pillow's."""
 
-    def open_(file: IO[bytes], name: str) -> Opened:
+    def open_(file: IO[bytes], path: str, reading: Reading) -> Opened:
         image = decoder(file)
         orientation = image.getexif().get(ORIENTATION)
         mode = "RGBA" if image.has_transparency_data else "L" if image.mode in ("1", "L") else "RGB"
 
-        def read(region: Region) -> Pixels:
+        def decode() -> Pixels:
             pixels = np.atleast_3d(np.asarray(image if image.mode == mode else image.convert(mode)))
-            return upright(over_white(pixels) if mode == "RGBA" else pixels, orientation)[region]
+            return over_white(pixels) if mode == "RGBA" else pixels
 
-        return header_of((image.height, image.width, min(len(mode), 3)), np.uint8, orientation), read
+        return picture((image.height, image.width, min(len(mode), 3)), np.uint8, orientation, decode)
 
-    return Format(title.lower(), title, tuple(endings.split()), starts_with(signature), open_, picture=True)
+    names, recognises = tuple(endings.split()), starts_with(signature)
+    return Format(title.lower(), title, names, recognises, open_, stacks=False, picture=True)
 
 
 FORMATS = [

@@ -1,16 +1,19 @@
 """Arrays of height x width x channels, and what several formats do to them."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from jaxtyping import Shaped
+from jaxtyping import Bool, Shaped
 
 from bbdm_jax.errors import UserError
-from bbdm_jax.formats.format import Header
+from bbdm_jax.formats.format import Header, Opened
 
 Pixels = Shaped[np.ndarray, "height width channels"]
+"""Where some pixels hold no data, it is a masked array, and all their channels are masked."""
 ORIENTATION = 274
 """The number of the EXIF and TIFF tag."""
+_HUGE = 1e38  # Files round the lowest float in many ways when they declare it.
 
 
 def check_values(array: np.ndarray, name: str) -> None:
@@ -19,11 +22,44 @@ def check_values(array: np.ndarray, name: str) -> None:
             f"{name} holds {array.dtype} values of shape {array.shape}, not an image. "
             "Save it as integers or real numbers."
         )
-    if array.dtype.kind == "f" and not np.isfinite(array).all():
+    if array.dtype.kind == "f" and not np.isfinite(array := np.ma.getdata(array)).all():
         raise UserError(
             f"{name} holds {np.count_nonzero(~np.isfinite(array)):,} NaN or infinite value(s). "
             "Replace them (numpy.nan_to_num) or remove the file."
         )
+
+
+def without_nodata(array: np.ndarray, nodata: float | None) -> np.ndarray:
+    """Masked where a channel is NaN or `nodata`. Black or white counts only if all channels have it."""
+    missing = np.zeros(array.shape[:-1], bool)
+    if array.dtype.kind == "f":
+        missing |= np.isnan(array).any(-1)
+    if nodata is not None and abs(nodata) >= _HUGE:
+        missing |= (np.sign(nodata) * array >= np.float64(_HUGE)).any(-1)
+    elif nodata is not None:
+        is_end = array.dtype.kind == "u" and nodata in (0, np.iinfo(array.dtype).max)
+        missing |= (np.all if is_end else np.any)(array == nodata, -1)
+    return masked(array, missing)
+
+
+def masked(array: np.ndarray, missing: Bool[np.ndarray, "*shape"] | None) -> np.ndarray:
+    """With these pixels masked too. They hold a copy of a pixel that is not, so the extremes stay true."""
+    if missing is None or not missing.any():
+        return array
+    if (before := missing_in(array)) is not None:
+        missing = missing | before
+    values = np.array(array)
+    values[missing] = 0 if missing.all() else values[np.unravel_index(missing.argmin(), missing.shape)]
+    return np.ma.MaskedArray(values, np.broadcast_to(missing[..., None], values.shape))
+
+
+def missing_in(array: np.ndarray) -> Bool[np.ndarray, "*shape"] | None:
+    return np.asarray(np.ma.getmaskarray(array).any(-1)) if np.ma.is_masked(array) else None
+
+
+def present(array: np.ndarray) -> Shaped[np.ndarray, "pixels channels"]:
+    missing, values = missing_in(array), np.ma.getdata(array)
+    return values.reshape(-1, values.shape[-1]) if missing is None else values[~missing]
 
 
 def over_white(pixels: Pixels) -> Pixels:
@@ -35,29 +71,30 @@ def over_white(pixels: Pixels) -> Pixels:
     return np.rint(white - (white - colour) * (alpha / np.float32(white))).astype(pixels.dtype)
 
 
-def channels_last(array: np.ndarray) -> Pixels:
-    """Channels are taken to come first only when that axis is plainly too short to be the height."""
-    if array.ndim == 3 and array.shape[2] > 4 and array.shape[0] < min(33, *array.shape[1:]):
-        return np.moveaxis(array, 0, -1)
-    return np.atleast_3d(array)
-
-
-def upright(pixels: Pixels, orientation: int | None) -> Pixels:
+def upright(pixels: np.ndarray, orientation: int | None) -> np.ndarray:
+    """Of one image, or of each in a stack."""
     if orientation in (5, 6, 7, 8):
-        pixels = pixels.swapaxes(0, 1)
+        pixels = pixels.swapaxes(-3, -2)
     if orientation in (2, 3, 6, 7):
-        pixels = pixels[:, ::-1]
+        pixels = np.flip(pixels, -2)
     if orientation in (3, 4, 7, 8):
-        pixels = pixels[::-1]
+        pixels = np.flip(pixels, -3)
     return pixels
 
 
-def header_of(shape: tuple[int, ...], dtype: Any, orientation: int | None = None) -> Header:
-    """Of an image that is stored in this orientation."""
-    as_read = np.dtype(np.uint8 if dtype == np.bool_ else dtype).newbyteorder("=")
-    return Header("YXC", upright(np.broadcast_to(False, shape), orientation).shape, as_read)
+def as_read(dtype: Any) -> np.dtype:
+    return np.dtype(np.uint8 if dtype == np.bool_ else dtype).newbyteorder("=")
 
 
-def squeezed(pixels: Pixels) -> np.ndarray:
+def picture(
+    shape: tuple[int, ...], dtype: Any, orientation: int | None, decode: Callable[[], Pixels]
+) -> Opened:
+    """An image that is decoded whole, and is stored in this orientation."""
+    height, width, channels = upright(np.broadcast_to(False, shape), orientation).shape
+    header = Header((1, height, width, channels), as_read(dtype))
+    return header, lambda region: upright(decode(), orientation)[None][region]
+
+
+def squeezed(pixels: np.ndarray) -> np.ndarray:
     """As files hold them: a lone channel has no axis."""
     return np.ascontiguousarray(pixels[..., 0] if pixels.shape[-1] == 1 else pixels)

@@ -1,37 +1,48 @@
 """`Scan`: a file of any format, read no sooner and no further than it is asked."""
 
 import contextlib
-import hashlib
+import functools
 import io
 import math
 import os
-import threading
 from collections.abc import Iterator
 
 import numpy as np
 from jaxtyping import Shaped
 
 from bbdm_jax.errors import UserError
-from bbdm_jax.formats import known
-from bbdm_jax.formats.format import MAX_PIXELS, MAX_VALUES, Format, Header, Opened
-from bbdm_jax.formats.npy import PARSING
-from bbdm_jax.formats.pixels import Pixels, check_values
-from bbdm_jax.system import files, paths
-from bbdm_jax.system.locations import cache_dir
+from bbdm_jax.formats import known, unpacking
+from bbdm_jax.formats.format import (
+    ALL,
+    MAX_FILE_VALUES,
+    MAX_PIXELS,
+    MAX_SIDE,
+    MAX_VALUES,
+    Format,
+    Geometry,
+    Header,
+    Opened,
+    Reading,
+    Region,
+)
+from bbdm_jax.formats.pixels import Pixels, check_values, without_nodata
+from bbdm_jax.system import paths
 
-_UNPACKING = threading.Lock()
+Planes = Shaped[np.ndarray, "slices height width channels"]
+_SLAB_VALUES = 2**24
+_MOST_UNPACKED = 2**28  # Values of a stack that could also be read where it lies.
 
 
 class Scan:
-    """Until it is opened, a file is taken to be in `format`, by default the one that its name says.
+    """Until it is opened, a file is taken to be in the format that its name says. Its content then decides.
 
-    Its content then decides, unless that has other axes.
+    `stack` is whether it must be a stack, or must not. By default that is as its name's format has it.
     """
 
-    def __init__(self, path: str, format: Format | None = None) -> None:
-        self.path = path
-        self.format = format or known.by_name(path) or known.by_content(path) or known.PICTURE
-        self.is_stack = "Z" in self.format.axes
+    def __init__(self, path: str, reading: Reading | None = None, stack: bool | None = None) -> None:
+        self.path, self.reading = path, reading or Reading()
+        self.format = known.by_name(path) or known.by_content(path) or known.PICTURE
+        self._stack = self.format.stacks if stack is None else stack
         self._header: Header | None = None
 
     @property
@@ -42,54 +53,58 @@ class Scan:
         return self._header
 
     @property
-    def depth(self) -> int:
-        """How many slices it has. An image is one."""
-        return self.header.shape[0] if self.is_stack else 1
+    def is_stack(self) -> bool:
+        return self.header.is_stack if self._stack is None else self._stack
 
-    def read(self, **region: slice) -> np.ndarray:
-        """The values in their own type, with the header's axes; or a region, as in `read(Y=slice(0, 64))`."""
-        assert set(region) <= set(self.format.axes), region
-        with self._opened() as (header, read):
-            array = read(tuple(region.get(axis, slice(None)) for axis in header.axes))
+    @property
+    def geometry(self) -> Geometry | None:
+        return None if self.format.is_plain and not self._stack else self.header.geometry
+
+    @functools.cached_property
+    def stamps(self) -> list[tuple[int, int]]:
+        """They change when any of its files does."""
+        return [paths.stamp(file) for file in known.files_of(self.path)]
+
+    def read(self, z: slice = ALL, y: slice = ALL, x: slice = ALL) -> Planes:
+        """The values in their own type, masked where there are no data."""
+        region = z, y, x
+        if region != (ALL, ALL, ALL) and self._is_unpacked():
+            array = unpacking.read((self.path, self.stamps, self.reading), self.header, self._slabs, region)
+        else:
+            with self._opened() as (header, read):
+                self._check_size(
+                    [*(len(range(n)[part]) for n, part in zip(header.shape, region, strict=False))]
+                )
+                array = _plain(read(region))
+        if self.reading.version > 1 and self.reading.nodata != "none":
+            array = without_nodata(array, self.header.nodata)
         check_values(array, self.path)
-        if array.dtype == bool:
-            return array.astype(np.uint8) * np.uint8(255)
-        return array.astype(array.dtype.newbyteorder("="), copy=False)
+        return array
 
-    def planes(self) -> Shaped[np.ndarray, "slices height width channels"]:
-        return self.read() if self.is_stack else self.read()[None]
+    def _is_unpacked(self) -> bool:
+        header = self.header
+        return header.reads != "regions" or (header.is_stack and math.prod(header.shape) <= _MOST_UNPACKED)
 
-    def plane(self, index: int) -> Pixels:
-        """A stack is unpacked into the cache once, since training reads slices in random order."""
-        if not self.is_stack:
-            return self.read()
-        key = hashlib.sha256(f"{self.path}:{paths.stamp(self.path)}".encode(errors="surrogateescape"))
-        unpacked = cache_dir() / "volumes" / f"{key.hexdigest()[:32]}.npy"
-        if not unpacked.exists():
-            with _UNPACKING:
-                if not unpacked.exists():
-                    np.save(buffer := io.BytesIO(), self.read())
-                    files.write_atomically(unpacked, buffer.getvalue())
-        with PARSING:
-            mapped = np.load(unpacked, mmap_mode="r")
-        return np.array(mapped[index])
-
-    def slice_name(self, name: str, index: int) -> str:
-        """What a slice is called if the whole is called `name`."""
-        return slice_name(name, index) if self.is_stack else name
+    def _slabs(self) -> Iterator[np.ndarray]:
+        with self._opened() as (header, read):
+            depth, *plane = header.shape
+            step = depth if header.reads == "whole" else max(_SLAB_VALUES // math.prod(plane), 1)
+            for z in range(0, depth, step):
+                region: Region = (ALL if step >= depth else slice(z, z + step)), ALL, ALL
+                yield _plain(read(region))
 
     @contextlib.contextmanager
     def _opened(self) -> Iterator[Opened]:
-        with paths.open_binary(self.path) as file:
-            format = known.sniff(file)
+        format, parts = known.of_several_files(self.path) or (None, [self.path])
+        with paths.open_binary(next(iter(parts))) as file:
+            format = format or known.sniff(file)
             if format is None:
                 raise UserError(f"{self.path} is empty, damaged or not {known.TITLES}. Replace or remove it.")
             try:
-                header, read = format.open(file, self.path)
-                self._check(header, format)
-                self._header = header
-                yield header, read
-            except UserError:
+                header, read = format.open(file, self.path, self.reading)
+                self._take(header, format)
+                yield self.header, read
+            except (UserError, MemoryError):
                 raise
             except Exception as error:  # Each decoder has exceptions of its own for a damaged file.
                 reason = str(error).split("\n")[0] or type(error).__name__
@@ -98,29 +113,61 @@ class Scan:
                     "Replace or remove it."
                 ) from error
 
-    def _check(self, header: Header, format: Format) -> None:
-        if header.axes != self.format.axes:
-            what = "image among volumes" if self.is_stack else "volume among 2-D images"
-            raise UserError(f"{self.path} is a {format.title} {what}. Pair volumes only with volumes.")
-        *slices, height, width, channels = header.shape
-        if height * width > MAX_PIXELS or math.prod(header.shape) > MAX_VALUES:
+    def _take(self, header: Header, format: Format) -> None:
+        expected = self._stack
+        if (expected and format.is_plain) or (expected is False and header.is_stack):
+            what = "image among volumes" if expected else "volume among 2-D images"
+            axes = "" if format.stacks is not None else " If its pages are channels, set data.axes=CYX."
+            raise UserError(f"{self.path} is a {format.title} {what}. Pair volumes only with volumes.{axes}")
+        if self.reading.nodata != "auto":
+            header = header._replace(
+                nodata=None if self.reading.nodata == "none" else float(self.reading.nodata)
+            )
+        if self.reading.version == 1 and header.geometry:
+            header = header._replace(geometry=header.geometry._replace(space=""))
+        depth, height, width, channels = header.shape
+        if max(header.shape) > MAX_SIDE or math.prod(header.shape) > MAX_FILE_VALUES:
             raise UserError(
-                f"{self.path} declares {height}x{width} pixels of {math.prod(slices) * channels} value(s). "
-                f"The limit is {MAX_PIXELS:,} pixels and {MAX_VALUES:,} values a file: "
-                "cut it into smaller ones."
+                f"{self.path} declares {height}x{width} pixels of {depth * channels} value(s). The limit is "
+                f"{MAX_SIDE:,} along an axis and {MAX_FILE_VALUES:,} values. If it is not damaged, cut it up."
+            )
+        least = {"whole": [depth, height, width], "slices": [1, height, width], "regions": [1, 1, 1]}
+        self._check_size(least[header.reads], header)
+        self.format, self._header = format, header
+
+    def _check_size(self, held: list[int], header: Header | None = None) -> None:
+        depth, height, width, channels = (header or self.header).shape
+        if math.prod(held[1:]) > MAX_PIXELS or math.prod(held) * channels > MAX_VALUES:
+            raise UserError(
+                f"{self.path} declares {height}x{width} pixels of {depth * channels} value(s). The limit on "
+                f"what is read at once is {MAX_PIXELS:,} pixels and {MAX_VALUES:,} values. A crop model "
+                "trains on and translates more, from tiled TIFF or OME-Zarr. For anything else, cut it up."
             )
 
 
-def read_image(path: str | os.PathLike[str]) -> Pixels:
+def _plain(array: np.ndarray) -> np.ndarray:
+    if array.dtype == bool:
+        return array.astype(np.uint8) * np.uint8(255)
+    return array.astype(array.dtype.newbyteorder("="), copy=False)
+
+
+def read_image(path: str | os.PathLike[str], reading: Reading | None = None) -> Pixels:
     """The upright image. Palettes and CMYK become RGB; a picture's transparency is laid over white."""
-    return Scan(str(path), known.PICTURE).read()
+    return Scan(str(path), reading, stack=False).read()[0]
 
 
 def slice_name(name: str, index: int) -> str:
     return f"{name}/slice_{index:04d}"
 
 
-def encode(slices: np.ndarray, format: Format, like: Scan | None = None) -> bytes:
-    """A file of these slices, of which an image has one. It takes the geometry of `like`."""
+def encode(slices: np.ndarray, format: Format) -> bytes:
+    """A file of one image, with no geometry."""
     assert format.write
-    return format.write(slices if "Z" in format.axes else slices[0], like.header if like else None)
+    depth, height, width, channels = slices.shape
+    buffer = io.BytesIO()
+    format.write(
+        slices,
+        Header((depth, height, width, channels), slices.dtype),
+        lambda k: contextlib.nullcontext(buffer),
+    )
+    return buffer.getvalue()

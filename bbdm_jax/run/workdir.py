@@ -7,13 +7,16 @@ import dataclasses
 import json
 import os
 import zipfile
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 from etils import epath
 
+from bbdm_jax.config.places import OWN_DATA, Places
 from bbdm_jax.config.schema import Settings
+from bbdm_jax.data import depth
 from bbdm_jax.data.domain import Domain
 from bbdm_jax.data.examples import Examples
 from bbdm_jax.data.opening import open_dataset
@@ -25,7 +28,7 @@ from bbdm_jax.networks.vqgan import VQGANSpec
 from bbdm_jax.run import checkpoints
 from bbdm_jax.system import files
 
-FORMAT = 2
+FORMAT = 3
 MANIFEST = "run.json"
 LOCK = ".lock"
 RUNS = "runs"
@@ -132,11 +135,16 @@ class Run:
         """This run with some config keys changed, in memory only."""
         return dataclasses.replace(self, settings=self.settings.changed(values))
 
-    def held_out(self, data: str = "") -> tuple[Dataset, Examples]:
-        """The pairs at `data`, or else the run's own; and their test split as the model takes it."""
-        spec = dataclasses.replace(self.settings.data, path=data) if data else self.settings.data
-        dataset = open_dataset(spec)
-        return dataset, Examples(dataset.test, spec, self.source, self.target)
+    def held_out(self, places: Places = OWN_DATA) -> tuple[Dataset, Examples]:
+        """The pairs at `places`, by default the run's own; and their test split as the model takes it."""
+        spec = self.settings.changed(places.changes()).data
+        pairs = (dataset := open_dataset(spec, cut=False)).test
+        source = self.source_for(lambda: (pairs.read(i)[0] for i in range(len(pairs))))
+        return dataset, Examples(pairs, spec, source, self.target)
+
+    def source_for(self, images: Callable[[], Iterable[np.ndarray]]) -> Domain:
+        """The sources' domain for one job's images."""
+        return dataclasses.replace(self.source, extremes=depth.of_job(images, self.settings.data.reading > 1))
 
     def has(self, name: str) -> bool:
         return files.exists(self.path / f"{name}.npz")

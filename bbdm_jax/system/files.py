@@ -54,7 +54,7 @@ def replacing_together() -> Iterator[Callable[[epath.Path], contextlib.AbstractC
             return
         path.parent.mkdir(parents=True, exist_ok=True)
         partials[path] = path.parent / f".{path.name}.{_HOST}-{os.getpid()}.partial"
-        with open(partials[path], "wb") as file:
+        with open(partials[path], "w+b") as file:
             yield file
             file.flush()
             os.fsync(file.fileno())

@@ -11,8 +11,9 @@ import hashlib
 import json
 import threading
 import uuid
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass, field
+from typing import IO
 
 from etils import epath
 
@@ -20,6 +21,9 @@ from bbdm_jax.errors import attempt
 from bbdm_jax.system import paths
 from bbdm_jax.system.files import replacing_together, write_atomically
 from bbdm_jax.system.paths import is_remote
+
+Opener = Callable[[str], contextlib.AbstractContextManager[IO[bytes]]]
+"""Opens a file for writing, by its path in the output folder."""
 
 
 @dataclass(frozen=True)
@@ -34,6 +38,14 @@ class Record:
 
 
 def checksum(*parts: bytes | memoryview) -> str:
+    return _of_parts(parts)
+
+
+def of_file(file: IO[bytes]) -> str:
+    return _of_parts(iter(lambda: file.read(2**22), b""))
+
+
+def _of_parts(parts: Iterable[bytes | memoryview]) -> str:
     digest = hashlib.sha256()
     for part in parts:
         digest.update(part)
@@ -86,18 +98,26 @@ class Ledger:
             with attempt(f"replace {path}", "Choose another --output."):
                 path.unlink(missing_ok=True)
 
-    def write(self, record: Record, contents: dict[str, bytes]) -> None:
-        """Saves a record with the next serial, and its files. Safe to call from several threads.
+    def write(self, record: Record, produce: Callable[[Opener], None] | None = None) -> None:
+        """Saves a record with the next serial. Safe to call from several threads.
 
-        No file is replaced until all the new ones are whole.
+        `produce` writes its files, which the record then lists. None is replaced until all are whole.
         """
         serial = self.records[record.name].serial + 1 if record.name in self.records else 0
-        line = _line(dataclasses.replace(record, serial=serial))
+        sums = {} if produce else record.files
         cure = "Free some space or mend the permissions, or choose another --output."
         with attempt(f"write {record.name} to {self.folder}", cure), replacing_together() as begin:
-            for name, content in contents.items():
+
+            @contextlib.contextmanager
+            def summed(name: str) -> Iterator[IO[bytes]]:
                 with begin(epath.Path(self.folder) / name) as file:
-                    file.write(content)
+                    yield file
+                    file.seek(0)
+                    sums[name] = of_file(file)
+
+            if produce:
+                produce(summed)
+            line = _line(dataclasses.replace(record, serial=serial, files=sums))
             if is_remote(self.folder):  # Objects cannot be appended to.
                 write_atomically(self._new_part(), line)
             else:
@@ -117,7 +137,8 @@ class Ledger:
 
     def _checksum(self, file: str) -> str | None:
         try:
-            return checksum((epath.Path(self.folder) / file).read_bytes())
+            with (epath.Path(self.folder) / file).open("rb") as content:
+                return of_file(content)
         except OSError:
             return None
 

@@ -4,7 +4,7 @@ Paths are plain strings here: a path object for each of a million files would do
 """
 
 import os
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import IO
 
 import fsspec
@@ -42,8 +42,11 @@ def names_in(folder: str) -> list[str]:
     return sorted(name for name, is_folder in _entries(folder) if not is_folder and not is_junk(name))
 
 
-def walk(folder: str) -> list[str]:
-    """Sorted relative paths of the files under `folder`, without junk or sub-folders that we wrote."""
+def walk(folder: str, markers: Collection[str] = ()) -> list[str]:
+    """Sorted relative paths of the files under `folder`, without junk or sub-folders that we wrote.
+
+    A sub-folder that holds one of the `markers` counts as one file.
+    """
 
     def visit(path: str, prefix: str, parents: frozenset[str]) -> Iterator[str]:
         real = resolve(path)
@@ -52,6 +55,9 @@ def walk(folder: str) -> list[str]:
         entries = _entries(path)
         if prefix and _is_ours({name for name, _ in entries}):
             log.info("Passing over %s, which holds a run or its outputs.", path)
+            return
+        if prefix and any(name in markers for name, _ in entries):
+            yield prefix[:-1]
             return
         for name, is_folder in entries:
             if is_junk(name):
@@ -86,6 +92,10 @@ def _entries(folder: str) -> list[tuple[str, bool]]:
 
 def exists(path: str) -> bool:
     return epath.Path(path).exists() if is_remote(path) else os.path.exists(path)
+
+
+def is_folder(path: str) -> bool:
+    return epath.Path(path).is_dir() if is_remote(path) else os.path.isdir(path)
 
 
 def open_binary(path: str) -> IO[bytes]:

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from bbdm_jax.bridge import objectives
@@ -29,7 +30,8 @@ def unet_task(settings: Settings, model: Model) -> Task:
         if "source_image" in batch:  # Sources that are new at every step have no cached latents.
             batch = batch | model.source_arrays(frozen.codec.vqgan, batch["source_image"])
         encoded = model.encoded(frozen.codec.statistics, batch)
-        target = standardise(frozen.codec.statistics, "target", batch["target"])
+        missing = jnp.isnan(batch["target"])
+        target = standardise(frozen.codec.statistics, "target", jnp.where(missing, -1, batch["target"]))
 
         def randomness(key: Array) -> tuple[Array, Array]:
             time_key, noise_key = jax.random.split(key)
@@ -43,10 +45,14 @@ def unet_task(settings: Settings, model: Model) -> Task:
         )
         time = draw.quantiles if settings.train.stratified else uniform
         lesson = model.process.lesson(networks, target, encoded.source, time, noise)
-        error = objectives.distance(model.process.loss, lesson.answer, lesson.wanted)
+        error = objectives.distance(
+            model.process.loss, jnp.where(missing, lesson.wanted, lesson.answer), lesson.wanted
+        )
         if not weight:
             return error, {"loss": error}
-        perceptual = perceptual_loss(frozen.lpips, lesson.predicted, lesson.goal, draw.keys)
+        perceptual = perceptual_loss(
+            frozen.lpips, jnp.where(missing, lesson.goal, lesson.predicted), lesson.goal, draw.keys
+        )
         total = error + weight * perceptual
         return total, {"loss": total, "perceptual": perceptual}
 

@@ -8,6 +8,7 @@ from scipy import special
 
 from bbdm_jax.data import resizing
 from bbdm_jax.data.examples import Examples
+from bbdm_jax.errors import UserError
 from bbdm_jax.processes.cascade import FLAT_SCALE
 from bbdm_jax.run.calibration import LEVELS, Calibration
 from bbdm_jax.translation.noise import follows
@@ -37,7 +38,8 @@ def measure(translator: Translator, examples: Examples, groups: int, seen: bool)
     for i in places(len(examples)):
         name, (source, target) = examples.name(i), _window(examples, i)
         value, scale = (x[0] for x in translator.guess(source[None]))
-        kept = rng.choice(target.size, min(target.size, _KEPT_VALUES), replace=False)
+        there = np.flatnonzero(~np.isnan(target))
+        kept = there[rng.choice(len(there), min(len(there), _KEPT_VALUES), replace=False)]
         scales.append(scale.ravel()[kept])
         ratios.append((np.abs(target - value) / scale).ravel()[kept])
 
@@ -48,7 +50,11 @@ def measure(translator: Translator, examples: Examples, groups: int, seen: bool)
             earlier.append(before[1].ravel()[kept])
             later.append((target - value).ravel()[kept])
         before = name, target - value
-    scale = np.concatenate(scales)
+    if not len(scale := np.concatenate(scales)):
+        raise UserError(
+            "The pairs that are to calibrate the run hold no data. Check their masks, "
+            "or set data.calibration=0."
+        )
     drift = math.sqrt(max(missing, 0) / np.square(scale, dtype=np.float64).sum())
     edges, quantiles = _binned(scale, np.concatenate(ratios), groups if seen else 0)
     return Calibration(edges, quantiles, drift, steps, eta, _likeness(earlier, later), groups, seen)

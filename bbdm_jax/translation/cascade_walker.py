@@ -40,12 +40,18 @@ class CascadeWalker(Walker):
         return guess._replace(value=self._clipped(guess.value))
 
     def samples(
-        self, sources: Sources, names: Sequence[str], plan: sampler.Plan, seed: int, count: int
+        self,
+        sources: Sources,
+        names: Sequence[str],
+        plan: sampler.Plan,
+        seed: int,
+        count: int,
+        origin: tuple[int, ...] = (),
     ) -> Float[np.ndarray, "n count h w k"]:
         framed = self._framed(sources)
         guess, outputs = self._guess(framed), []
         for k in range(count):
-            noises = [Noise(seed, name, k, self.likeness) for name in names]
+            noises = [Noise(seed, name, k, self.likeness, origin) for name in names]
             (end,) = collections.deque(self._walk(framed, guess, plan, noises), maxlen=1)
             outputs.append(self._cut(self._picture(guess, end, noises), sources))
         return np.stack(outputs, 1)

@@ -3,15 +3,15 @@
 import contextlib
 import dataclasses
 import os
-import posixpath
 import sys
 from collections.abc import Callable, Sequence
+from pathlib import PurePosixPath
 
 from etils import epath
 
 from bbdm_jax.errors import UserError, attempt, listed, log
 from bbdm_jax.system import files, paths
-from bbdm_jax.system.ledger import Ledger, Record, checksum
+from bbdm_jax.system.ledger import Ledger, Opener, Record
 from bbdm_jax.translation.inputs import Input
 from bbdm_jax.translation.outputs import Outputs
 
@@ -64,12 +64,12 @@ class Destination:
             ours = {f: found for f, found in self.ledger.intact(item.name).items() if not self._is_input(f)}
             self._ours[item.name] = ours
             for file in self.outputs.names(item):
+                if self._is_input(file):
+                    raise UserError(
+                        f"{self.folder}/{file} is an input, or part of one, and inputs are never "
+                        "overwritten. Choose another --output."
+                    )
                 if file not in ours and files.exists(f"{self.folder}/{file}"):
-                    if self._is_input(file):
-                        raise UserError(
-                            f"{self.folder}/{file} is an input, and inputs are never overwritten. "
-                            "Choose another --output."
-                        )
                     foreign.append(file)
         if foreign and not self._overwrite:
             raise UserError(
@@ -98,20 +98,21 @@ class Destination:
         """Leaves finished outputs as they are, and notes where their input lies now."""
         record = self.ledger.records[item.name]
         if record.origin != item.origin:
-            self.ledger.write(dataclasses.replace(record, origin=item.origin), {})
+            self.ledger.write(dataclasses.replace(record, origin=item.origin))
 
-    def write(self, item: Input, source: str, contents: dict[str, bytes]) -> None:
+    def write(self, item: Input, source: str, produce: Callable[[Opener], None]) -> None:
         """Our earlier outputs for this input go only once the new ones are in place."""
         if self._may_be_anothers(item) and source != self.ledger.records[item.name].source:
             raise self._taken([item])
-        earlier, sums = self._ours[item.name], {file: checksum(one) for file, one in contents.items()}
-        self.ledger.write(Record(item.name, 0, self.settings, source, sums, item.origin, earlier), contents)
+        earlier = self._ours[item.name]
+        self.ledger.write(Record(item.name, 0, self.settings, source, {}, item.origin, earlier), produce)
         del self._ours[item.name]
-        unwanted = earlier.keys() - contents.keys()
+        unwanted = earlier.keys() - set(self.outputs.names(item))
         self.ledger.remove(unwanted)
-        if any(posixpath.dirname(file) == item.name for file in unwanted):
+        folders = {str(parent) for file in unwanted for parent in PurePosixPath(file).parents}
+        for folder in sorted((one for one in folders if one.startswith(item.name)), reverse=True):
             with contextlib.suppress(OSError):  # It stays if anything else is in it.
-                os.rmdir(f"{self.folder}/{item.name}")
+                os.rmdir(f"{self.folder}/{folder}")
 
     def earlier_outputs(self, item: Input) -> list[str]:
         """What stands in the folder for an input that this job has not written."""
@@ -140,4 +141,8 @@ class Destination:
         )
 
     def _is_input(self, file: str) -> bool:
-        return paths.resolve(f"{self.folder}/{file}") in self._inputs
+        """Or whether it lies in one: a series and an OME-Zarr are folders."""
+        path = paths.resolve(f"{self.folder}/{file}")
+        return path in self._inputs or any(
+            str(parent) in self._inputs for parent in PurePosixPath(path).parents
+        )

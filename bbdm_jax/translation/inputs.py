@@ -1,78 +1,235 @@
 """What a sampling job translates: the user's source files, or a dataset's held-out split."""
 
+import contextlib
 import functools
-import posixpath
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
-from etils import epath
+import numpy as np
+from jaxtyping import Bool
 
-from bbdm_jax.data.examples import prepare_source
-from bbdm_jax.data.pairing import matching
-from bbdm_jax.data.pairing.file_pairs import FilePairs
+from bbdm_jax.config.places import Places
+from bbdm_jax.data import levels
+from bbdm_jax.data.domain import Domain
+from bbdm_jax.data.examples import around, filled, prepare_source
+from bbdm_jax.data.pairing import matching, places
+from bbdm_jax.data.pairing.file_pairs import Entry, FilePairs
+from bbdm_jax.data.pairing.splits import access_of
 from bbdm_jax.data.tasks import Image
-from bbdm_jax.errors import UserError, log
+from bbdm_jax.data.views import View
+from bbdm_jax.errors import Notes, UserError, log
 from bbdm_jax.formats import known
-from bbdm_jax.formats.format import Geometry
-from bbdm_jax.formats.scan import Scan
+from bbdm_jax.formats.format import ALL, MAX_PIXELS, Header
+from bbdm_jax.formats.pixels import missing_in
+from bbdm_jax.formats.scan import slice_name
 from bbdm_jax.run.workdir import Run
 from bbdm_jax.system import paths
+from bbdm_jax.system.ledger import checksum, of_file
+from bbdm_jax.translation import regions
+from bbdm_jax.translation.regions import Region
+
+HELD_VALUES = 2**25
+"""An input of more is read, translated and kept piece by piece."""
+_OTHER_SPACING = 1.3
+_LOOKED_AT = 512  # Rows and columns in the middle of a very large image.
+
+Plane = tuple[Image, Bool[np.ndarray, "h w"] | None]
+"""Part of a slice as the model takes it, and where it holds no data at its own size."""
+
+
+class Sources(NamedTuple):
+    """An input, ready to translate.
+
+    Attributes:
+        shape: slices, rows and columns, as the model takes them.
+        period: the slices of one time point, or 0.
+        is_held: whether it is all in memory.
+    """
+
+    shape: tuple[int, ...]
+    checksum: str
+    plane: Callable[[int, Region], Plane]
+    period: int = 0
+    is_held: bool = True
+
+    def given(self, z: int, region: Region, depth: int) -> Plane:
+        """With its neighbouring slices."""
+        length = self.period or self.shape[0]
+        planes = [
+            self.plane(k, region) for k in around(z, range(z - z % length, z - z % length + length), depth)
+        ]
+        return region.framed(np.concatenate([source for source, _ in planes], -1)), planes[0][1]
 
 
 @dataclass(frozen=True)
 class Input:
-    """One image or volume. `read` gives its slices as the model takes them.
+    """One image or volume. `origin` is the file that it is read from, or the name of a dataset.
 
-    `origin` is the file that it is read from, or the name of a dataset, which has no `scan`.
+    It has a `view` if it is all that some files hold.
     """
 
     name: str
     origin: str
-    read: Callable[[], list[Image]]
-    scan: Scan | None = None
+    read: Callable[[], Sources]
+    view: View | None = None
 
-    @property
-    def geometry(self) -> Geometry | None:
-        return self.scan.header.geometry if self.scan else None
+    @functools.cached_property
+    def like(self) -> Header | None:
+        """The header of the scan on whose grid its outputs lie, unless that is a mere picture."""
+        with contextlib.suppress(UserError):  # The job names an input that cannot be read.
+            if self.view and (scan := self.view.grid.scan).geometry:
+                return scan.header
+        return None
+
+    @functools.cached_property
+    def is_vast(self) -> bool:
+        """Whether it has more pixels than a format that is written whole may hold."""
+        with contextlib.suppress(UserError):
+            if self.view and not self.view.grid.scan.format.is_plain:
+                return math.prod(self.view.grid.scan.header.shape[1:3]) > MAX_PIXELS
+        return False
 
     def slice_name(self, index: int) -> str:
         """The name that the slice's noise is drawn from."""
-        return self.scan.slice_name(self.name, index) if self.scan else self.name
+        return slice_name(self.name, index) if self.like and self.like.is_stack else self.name
 
 
-def file_inputs(run: Run, path: str) -> tuple[list[Input], list[str]]:
-    """The inputs that a file or a folder holds, and their files."""
-    path = paths.absolute(path)
-    if epath.Path(path).is_dir():
-        files = matching.files_by_name(path, "--input")
-    elif paths.exists(path):
-        files = {known.stem(posixpath.basename(path)): path}
+def file_inputs(run: Run, given: str, mask: str) -> tuple[list[Input], list[str]]:
+    """The inputs that some files, folders or patterns hold, and their files."""
+    spec, (first, *others) = run.settings.data, (named := places.several(given))
+    found = places.find(first, "--input")
+    entries = [Entry(key, name, path, path) for name, key, path in found]
+    if len(entries) == 1 and all(map(known.is_scan, named)):
+        entries = [entries[0]._replace(more=tuple(others))]
     else:
-        raise UserError(f"{path} does not exist. Pass --input a source image, or a folder of them.")
+        for further in (places.find(place, "--input") for place in others):
+            entries = matching.widened(entries, found, further)
+            matching.warn_of_spares(entries, further)
+    if mask:
+        entries = matching.masked(entries, places.find(mask, "--mask"), paths.absolute(mask))
+    views = [access_of(spec).source(entry.sources, entry.mask) for entry in entries]
+    return _of_views(run, entries, views), [scan for entry in entries for scan in entry.scans]
 
-    def read(scan: Scan) -> list[Image]:
-        return [prepare_source(pixels, scan.path, run.settings.data, run.source) for pixels in scan.planes()]
 
-    scans = {name: Scan(file) for name, file in files.items()}
-    inputs = [Input(name, paths.resolve(s.path), functools.partial(read, s), s) for name, s in scans.items()]
-    return inputs, list(files.values())
-
-
-def held_out_inputs(run: Run, data: str) -> tuple[list[Input], list[str]]:
+def held_out_inputs(run: Run, data: Places) -> tuple[list[Input], list[str]]:
     """The sources of the test split of `data`, or else of the run's data; and the files of every split."""
     try:
         dataset, examples = run.held_out(data)
     except UserError as error:
-        hint = "" if data else "\nThat is the run's own data."
+        hint = "" if data.names_pairs else "\nThat is the run's own data."
         raise UserError(f"{error}{hint} To translate source images alone, pass --input.") from error
     log.info("Translating the %s split of %s", dataset.test_split, dataset.description)
     pairs = dataset.test
 
-    def reader(span: Sequence[int]) -> Callable[[], list[Image]]:
-        return lambda: [examples.load_whole(i)[0] for i in span]
+    def reader(span: Sequence[int], view: View | None = None) -> Callable[[], Sources]:
+        return lambda: _held([(examples.load_whole(i)[0], None) for i in span], view)
 
     if not isinstance(pairs, FilePairs):
         return [Input(pairs.name(i), examples.spec.dataset, reader([i])) for i in range(len(pairs))], []
-    inputs = [Input(name, paths.resolve(s.path), reader(span), s) for name, span, s in pairs.wholes()]
+    views = [
+        None if pairs.target_half else pairs.access.source(one.sources, one.mask) for one in pairs.entries
+    ]
+    if pairs.target_half or examples.spec.task != "pairs":
+        each = zip(pairs.entries, pairs.spans(), views, strict=True)
+        inputs = [
+            Input(one.name, paths.resolve(one.source), reader(span, view), view) for one, span, view in each
+        ]
+    else:
+        inputs = _of_views(run, pairs.entries, list(filter(None, views)))
     splits = [one for one in (dataset.train, dataset.validation, pairs) if isinstance(one, FilePairs)]
-    return inputs, [file for one in splits for entry in one.entries for file in (entry.source, entry.target)]
+    return inputs, [scan for one in splits for entry in one.entries for scan in entry.scans]
+
+
+def _of_views(run: Run, entries: Sequence[Entry], views: list[View]) -> list[Input]:
+    if run.source.masked and not views[0].mask:
+        log.warning(
+            "The model was trained inside masks, and has learnt nothing of what lies outside them. "
+            "Pass --mask."
+        )
+
+    def deep_images() -> Iterator[np.ndarray]:
+        for view in views:
+            with contextlib.suppress(UserError):  # The job names an input that cannot be read.
+                if view.scans[0].header.dtype != np.uint8:
+                    depth, height, width = view.shape
+                    rows = max(HELD_VALUES // (depth * width * view.channels), 1)
+                    bands = (
+                        [slice(top, top + rows) for top in range(0, height, rows)] if rows < height else [ALL]
+                    )
+                    yield from (view.read(y=band) for band in bands)
+
+    read = functools.partial(_read, run, run.source_for(deep_images), Notes())
+    each = zip(entries, views, strict=True)
+    return [
+        Input(one.name, paths.resolve(one.source), functools.partial(read, view), view) for one, view in each
+    ]
+
+
+def _read(run: Run, domain: Domain, notes: Notes, view: View) -> Sources:
+    spec, (depth, *size) = run.settings.data, view.shape
+    notes.say(view.notes() | _other_spacing(view, domain))
+    is_held = depth * math.prod(size) * view.channels <= HELD_VALUES and not regions.is_large(
+        run, tuple(size)
+    )
+    whole = view.read() if is_held else None
+    if whole is not None and np.all(missing_in(whole)):
+        if view.scans[0].header.nodata is None:  # Else it is a tile beyond a scene's edge.
+            raise UserError(f"{view.path} holds no data: all of it is NaN or masked out. Mend or remove it.")
+        notes.say({"empty": f"{view.path} holds nothing but nodata, and so does its output."})
+    level = None
+    if domain.levels:
+        level = (levels.brightness(view.read, view.shape) if whole is None else levels.of_array(whole)).level
+
+    def prepared(pixels: np.ndarray) -> Image:
+        return prepare_source(pixels, view.path, spec, domain, level)
+
+    if whole is not None:
+        sources = [prepared(pixels) for pixels in whole]
+        warn_if_unlike(np.stack(sources), view.path, domain)
+        return _held(
+            [(filled(x), missing_in(pixels)) for x, pixels in zip(sources, whole, strict=True)], view
+        )
+
+    def plane(z: int, region: Region) -> Plane:
+        pixels = view.read(slice(z, z + 1), *region.read)[0]
+        return filled(prepared(pixels)), missing_in(pixels)
+
+    middle = (slice(max(n - _LOOKED_AT, 0) // 2, (n + _LOOKED_AT) // 2) for n in size)
+    warn_if_unlike(prepared(view.read(slice(depth // 2, depth // 2 + 1), *middle)[0]), view.path, domain)
+    shape = (depth, *(size if spec.fit == "crop" else spec.shape))
+    return Sources(shape, _of_bytes(view), plane, view.scans[0].header.period, is_held=False)
+
+
+def warn_if_unlike(sources: np.ndarray, name: str, domain: Domain) -> None:
+    if misfit := domain.misfit(sources):
+        log.warning(f"{name} {misfit} the range of the training sources ({domain}). Is it in the same units?")
+
+
+def _other_spacing(view: View, domain: Domain) -> dict[str, str]:
+    own, usual = view.grid.spacing[1:], domain.spacing[1:]
+    if not (own and usual) or np.abs(np.log(np.divide(own, usual))).max() < math.log(_OTHER_SPACING):
+        return {}
+    sizes = [" x ".join(f"{step:.4g}" for step in steps) for steps in (own, usual)]
+    note = f"{view.path} has pixels of {sizes[0]}, but the model was trained on {sizes[1]}. Resample it."
+    return {"spacing": note}
+
+
+def _held(planes: list[Plane], view: View | None) -> Sources:
+    sources = [np.ascontiguousarray(source) for source, _ in planes]
+    geometry = view.grid.scan.geometry if view else None
+    gaps = [np.packbits(missing).data for _, missing in planes if missing is not None]
+    described = (geometry.digest if geometry else b"") + str(sources[0].shape).encode()
+    summed = checksum(described, *(source.data for source in sources), *gaps)
+    period = view.scans[0].header.period if view and geometry else 0
+    return Sources((len(sources), *sources[0].shape[:2]), summed, lambda z, region: planes[z], period)
+
+
+def _of_bytes(view: View) -> str:
+    digests = []
+    for scan in (*view.scans, *filter(None, [view.mask])):
+        for path in sorted(known.files_of(scan.path)):
+            with paths.open_binary(path) as file:
+                digests.append(of_file(file).encode())
+    return checksum(*digests)

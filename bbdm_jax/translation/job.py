@@ -1,24 +1,27 @@
 """One host's share of a sampling job. Threads read ahead and write behind while the devices compute."""
 
+import contextlib
 import errno
+import itertools
 from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from tqdm import tqdm
 
-from bbdm_jax.data.examples import with_neighbours
 from bbdm_jax.data.tasks import Image
-from bbdm_jax.errors import UserError
-from bbdm_jax.system import parallel
-from bbdm_jax.system.ledger import checksum
+from bbdm_jax.errors import Notes, UserError, attempt
+from bbdm_jax.system import parallel, paths
+from bbdm_jax.system.progress import Progress
 from bbdm_jax.system.threads import or_mistake, read_ahead
+from bbdm_jax.translation import regions
 from bbdm_jax.translation.destination import Destination
-from bbdm_jax.translation.inputs import Input
+from bbdm_jax.translation.inputs import Input, Sources
 from bbdm_jax.translation.intervals import about_samples
+from bbdm_jax.translation.outputs import Result
+from bbdm_jax.translation.regions import Region
 from bbdm_jax.translation.translator import Translator
 
 _THREADS = 4
@@ -37,10 +40,27 @@ class JobResult:
 
 @dataclass
 class _Work:
+    """An input on its way. `left` counts its pieces that are not yet translated."""
+
     item: Input
-    checksum: str
-    sources: list[Image]
-    results: list[np.ndarray] = field(default_factory=list)
+    sources: Sources
+    regions: list[Region]
+    result: Result
+    left: int
+    failed: bool = False
+
+    @property
+    def share(self) -> float:
+        """Of the input, in one piece."""
+        return 1 / (self.sources.shape[0] * len(self.regions))
+
+
+class _Piece(NamedTuple):
+    work: _Work
+    z: int
+    region: Region
+    given: Image
+    missing: np.ndarray | None
 
 
 class Job:
@@ -51,81 +71,121 @@ class Job:
         self.sampling, self.batch_size = sampling, translator.batch_size
         self._tiled = translator.run.settings.data.fit == "crop"
         self._depth = translator.run.model.depth
-        self.result = JobResult()
+        self.result, self._notes = JobResult(), Notes()
         self.writing: deque[tuple[Input, Future[None]]] = deque()
 
     def run(self, items: Sequence[Input]) -> JobResult:
         # Inputs of unknown size are queued two at a time, others a batch at a time.
-        large = self._tiled or any(item.scan and item.scan.is_stack for item in items)
-        depth = 2 if large else self.batch_size
-        self.progress = tqdm(total=len(items), unit="input", disable=None if parallel.is_lead() else True)
-        with self.progress, ThreadPoolExecutor(_THREADS) as writers:
-            for batch in self._batches(self._unfinished(items, depth)):
-                self._translate(batch)
-                for work, position in batch:
-                    if position == len(work.sources) - 1:
-                        written = writers.submit(self._write, work, self._frames(work))
-                        self.writing.append((work.item, written))
+        depth = 2 if self._tiled or any(item.like for item in items) else self.batch_size
+        self.progress = Progress("Translating", len(items), parallel.is_lead())
+        with contextlib.closing(self.progress), ThreadPoolExecutor(_THREADS) as writers:
+            for batch in self._batches(self._pieces(self._unfinished(items, depth))):
+                for piece, images in zip(batch, self._translate(batch), strict=True):
+                    if self._add(piece, images):
+                        written = writers.submit(self._write, piece.work, self._frames(piece.work))
+                        self.writing.append((piece.work.item, written))
                 self._wait_for_writes(leave=depth)
             self._wait_for_writes(leave=0)
         return self.result
 
     def _unfinished(self, items: Sequence[Input], depth: int) -> Iterator[_Work]:
-        for item, work in zip(items, read_ahead(or_mistake(read_work), items, depth), strict=True):
-            if isinstance(work, UserError):
-                self._fail(item, work, "an earlier version of the input")
-            elif self.destination.is_finished(item, work.checksum):
+        for item, sources in zip(items, read_ahead(or_mistake(read_work), items, depth), strict=True):
+            if isinstance(sources, UserError):
+                self._fail(item, sources, "an earlier version of the input", 1)
+            elif self.destination.is_finished(item, sources.checksum):
                 self.destination.keep(item)
                 self.result.skipped += 1
-                self.progress.update()
+                self.progress.add(1)
             else:
-                yield work
+                folder, size = self.destination.folder, sources.shape[1:]
+                parts = (
+                    self.translator.regions(size)
+                    if regions.is_large(self.translator.run, size)
+                    else [Region()]
+                )
+                with attempt(
+                    f"make room for {item.name} in {folder}", "Free some space, or choose another --output."
+                ):
+                    result = Result(
+                        self.destination.outputs, item, sources, None if paths.is_remote(folder) else folder
+                    )
+                yield _Work(item, sources, parts, result, sources.shape[0] * len(parts))
 
-    def _batches(self, works: Iterable[_Work]) -> Iterator[list[tuple[_Work, int]]]:
-        """Slices of one shape, each as its input and its position there."""
-        batch: list[tuple[_Work, int]] = []
+    def _pieces(self, works: Iterable[_Work]) -> Iterator[_Piece]:
         for work in works:
-            if batch and batch[0][0].sources[0].shape != work.sources[0].shape:
+            for z, region in itertools.product(range(work.sources.shape[0]), work.regions):
+                if work.failed:
+                    break
+                try:
+                    yield _Piece(work, z, region, *work.sources.given(z, region, self._depth))
+                except UserError as error:
+                    self._give_up(work, error, "an earlier version of the input")
+
+    def _batches(self, pieces: Iterable[_Piece]) -> Iterator[list[_Piece]]:
+        """Slices of one shape. A region goes alone."""
+        batch: list[_Piece] = []
+        for piece in pieces:
+            if batch and (batch[0].given.shape != piece.given.shape or piece.region.spans):
                 yield batch
                 batch = []
-            for position, source in enumerate(work.sources):
-                batch.append((work, position))
-                values = len(batch) * source.size * self.destination.outputs.samples
-                if len(batch) == self.batch_size or (self._tiled and values >= _BATCH_VALUES):
-                    yield batch
-                    batch = []
+            batch.append(piece)
+            is_full = (
+                self._tiled
+                and len(batch) * piece.given.size * self.destination.outputs.samples >= _BATCH_VALUES
+            )
+            if len(batch) == self.batch_size or is_full or piece.region.spans:
+                yield batch
+                batch = []
         if batch:
             yield batch
 
-    def _translate(self, batch: list[tuple[_Work, int]]) -> None:
-        sources = np.stack([self._given(work, position) for work, position in batch])
-        names = [work.item.slice_name(position) for work, position in batch]
+    def _translate(self, batch: list[_Piece]) -> np.ndarray:
+        sources = np.stack([piece.given for piece in batch])
+        names = [piece.work.item.slice_name(piece.z) for piece in batch]
         translator, wanted = self.translator, self.destination.outputs
+        origin = batch[0].region.origin
         if wanted.estimate:
-            results = translator.estimated(sources)[:, None]
+            results = translator.estimated(sources, origin=origin)[:, None]
         else:
-            results = translator.translate(sources, names, samples=wanted.samples, **self.sampling)
-        if wanted.summary:
-            own = translator.run.model.process.estimates
-            bounds = translator.bounds(sources, wanted.level) if own else about_samples(results, wanted.level)
-            results = np.concatenate([results, bounds], 1)
-        for (work, _), result in zip(batch, results, strict=True):
-            work.results.append(result)
+            results = translator.translate(
+                sources, names, samples=wanted.samples, **self.sampling, origin=origin
+            )
+        if not wanted.summary:
+            return results
+        own = translator.run.model.process.estimates
+        bounds = (
+            translator.bounds(sources, wanted.level, origin=origin)
+            if own
+            else about_samples(results, wanted.level)
+        )
+        return np.concatenate([results, bounds], 1)
 
-    def _given(self, work: _Work, position: int) -> Image:
-        return with_neighbours(work.sources, position, self._depth)
+    def _add(self, piece: _Piece, images: np.ndarray) -> bool:
+        """Whether that finishes its input."""
+        if (work := piece.work).failed:
+            return False
+        try:
+            work.result.add(piece.z, piece.region, images, piece.missing)
+        except UserError as error:
+            self._give_up(work, error, "an earlier job")
+            return False
+        self._notes.say(work.result.notes())
+        work.left -= 1
+        self.progress.add(work.share)
+        return not work.left
 
     def _frames(self, work: _Work) -> np.ndarray | None:
         if not self.destination.outputs.trajectory:
             return None
-        middle = len(work.sources) // 2
-        return self.translator.trajectory(
-            self._given(work, middle), work.item.slice_name(middle), **self.sampling
-        )
+        z, region = work.sources.shape[0] // 2, work.regions[len(work.regions) // 2]
+        source, _ = work.sources.given(z, region, self._depth)
+        return self.translator.trajectory(source, work.item.slice_name(z), **self.sampling)
 
     def _write(self, work: _Work, frames: np.ndarray | None) -> None:
-        contents = self.destination.outputs.encode(work.item, work.results, frames)
-        self.destination.write(work.item, work.checksum, contents)
+        with contextlib.closing(work.result):
+            self.destination.write(
+                work.item, work.sources.checksum, lambda begin: work.result.write(begin, frames)
+            )
 
     def _wait_for_writes(self, leave: int) -> None:
         while len(self.writing) > leave or (self.writing and self.writing[0][1].done()):
@@ -135,22 +195,23 @@ class Job:
             except UserError as error:
                 if isinstance(error.__cause__, OSError) and error.__cause__.errno in _FATAL:
                     raise
-                self._fail(item, error, "an earlier job")
+                self._fail(item, error, "an earlier job", 0)
             else:
                 self.result.written += 1
-                self.progress.update()
 
-    def _fail(self, item: Input, error: UserError, made_from: str) -> None:
+    def _give_up(self, work: _Work, error: UserError, made_from: str) -> None:
+        work.failed = True
+        work.result.close()
+        self._fail(work.item, error, made_from, work.left * work.share)
+
+    def _fail(self, item: Input, error: UserError, made_from: str, share_left: float) -> None:
         message = str(error)
         if kept := self.destination.earlier_outputs(item):
             more = f" and {len(kept) - 1} more" if len(kept) > 1 else ""
             message += f" Its output ({kept[0]}{more}) is kept, and is from {made_from}."
         self.result.failures.append(message)
-        self.progress.update()
-        self.progress.set_postfix(failed=len(self.result.failures))
+        self.progress.add(share_left, failed=1)
 
 
-def read_work(item: Input) -> _Work:
-    sources = [np.ascontiguousarray(source) for source in item.read()]
-    header = item.geometry.digest if item.geometry else b""
-    return _Work(item, checksum(header, str(sources[0].shape).encode(), *(s.data for s in sources)), sources)
+def read_work(item: Input) -> Sources:
+    return item.read()

@@ -1,13 +1,16 @@
 """Where a sample's randomness comes from: its seed, its input's name and its index, and nothing else."""
 
+import dataclasses
 import hashlib
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from jaxtyping import Float, UInt32
 
 _SLICE = re.compile(r"(.*/slice_)(\d+)", re.DOTALL)
+_SQUARE = 128
 _REACH = np.arange(-2, 3)
 """The slices whose own noise goes into a slice's."""
 
@@ -33,17 +36,25 @@ def slice_weights(likeness: float) -> Float[np.ndarray, " taps"]:
 
 @dataclass(frozen=True)
 class Noise:
-    """Unit Gaussian fields for one sample. Those of neighbouring slices correlate by `likeness`."""
+    """Unit Gaussian fields for one sample. Those of neighbouring slices correlate by `likeness`.
+
+    With an `origin`, they are windows that start there on fields without end, so regions share their noise.
+    """
 
     seed: int
     name: str
     sample: int
     likeness: float = 0.0
+    origin: tuple[int, ...] = ()
 
     def field(self, number: int, shape: tuple[int, ...]) -> Float[np.ndarray, "*shape"]:
         def own(name: str) -> np.ndarray:
-            rng = np.random.default_rng([*noise_key(self.seed, name, self.sample), number])
-            return rng.standard_normal(shape, np.float32)
+            key = [*noise_key(self.seed, name, self.sample), number]
+            return (
+                window(key, self.origin, shape)
+                if self.origin
+                else np.random.default_rng(key).standard_normal(shape, np.float32)
+            )
 
         if not (self.likeness and (match := _SLICE.fullmatch(self.name))):
             return own(self.name)
@@ -54,11 +65,33 @@ class Noise:
 
     def smooth(self, number: int, size: tuple[int, ...], spacing: int) -> Float[np.ndarray, "height width 1"]:
         """A field that changes over about `spacing` pixels, and has unit variance at each."""
-        down, across = (_bumps(side, spacing) for side in size)
-        return (down @ self.field(number, (down.shape[1], across.shape[1])) @ across.T)[..., None]
+        starts = self.origin or (0, 0)
+        down, across = (
+            _bumps(start % spacing, side, spacing) for start, side in zip(starts, size, strict=True)
+        )
+        knots = dataclasses.replace(self, origin=tuple(start // spacing for start in self.origin))
+        return (down @ knots.field(number, (down.shape[1], across.shape[1])) @ across.T)[..., None]
 
 
-def _bumps(length: int, spacing: int) -> Float[np.ndarray, "length knots"]:
-    knots = np.arange(-1, length // spacing + 3)
-    weights = np.exp(-np.square(np.arange(length)[:, None] / spacing - knots))
+def window(
+    key: Sequence[int], origin: tuple[int, ...], shape: tuple[int, ...]
+) -> Float[np.ndarray, "*shape"]:
+    """Part of a field without end, which is drawn in squares."""
+    (top, left), (height, width, *rest) = origin, shape
+    rows, columns = (
+        range(start // _SQUARE, -(-(start + n) // _SQUARE)) for start, n in ((top, height), (left, width))
+    )
+
+    def square(row: int, column: int) -> np.ndarray:
+        return np.random.default_rng([*key, row, column]).standard_normal(
+            (_SQUARE, _SQUARE, *rest), np.float32
+        )
+
+    drawn = np.concatenate([np.concatenate([square(row, column) for column in columns], 1) for row in rows])
+    return drawn[top % _SQUARE :, left % _SQUARE :][:height, :width]
+
+
+def _bumps(start: int, length: int, spacing: int) -> Float[np.ndarray, "length knots"]:
+    knots = np.arange(-1, (start + length) // spacing + 3)
+    weights = np.exp(-np.square(np.arange(start, start + length)[:, None] / spacing - knots))
     return (weights / np.linalg.norm(weights, axis=1, keepdims=True)).astype(np.float32)

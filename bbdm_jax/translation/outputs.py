@@ -1,18 +1,30 @@
-"""The names and bytes of the files that one input's translation is saved as."""
+"""The files that one input's translation is saved as: their names, and their values as they come in."""
 
-import functools
+import math
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
+from typing import IO, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from bbdm_jax.data import resizing, sheets
 from bbdm_jax.data.domain import Domain
 from bbdm_jax.errors import UserError
 from bbdm_jax.formats import known
-from bbdm_jax.formats.format import Format
-from bbdm_jax.formats.scan import encode
-from bbdm_jax.translation.inputs import Input
+from bbdm_jax.formats.format import Format, Header
+from bbdm_jax.system.ledger import Opener
+from bbdm_jax.system.spool import Spool
+from bbdm_jax.translation.inputs import Input, Sources
+from bbdm_jax.translation.regions import Region
+
+
+class Picture(NamedTuple):
+    """One image or volume that is written. `stem` is its path without the extension."""
+
+    stem: str
+    format: Format
+    dtype: np.dtype
 
 
 @dataclass(frozen=True)
@@ -26,59 +38,159 @@ class Outputs:
     estimate: bool = False
     level: float = 0.9
 
-    def names(self, item: Input) -> list[str]:
-        """Paths relative to the output folder, in the order of `encode`."""
-        extension = self._format(item).endings[0]
-        if self.samples == 1:
-            names = [item.name + extension]
-        else:
-            names = [f"{item.name}/output_{k}{extension}" for k in range(self.samples)]
-        if self.summary:
-            names += [f"{item.name}/low{extension}", f"{item.name}/high{extension}"]
+    def pictures(self, item: Input) -> list[Picture]:
+        format, dtype = self._format(item), np.dtype(self.target.dtype)
+        stems = [item.name] if self.samples == 1 else [f"{item.name}/output_{k}" for k in range(self.samples)]
+        stems += [f"{item.name}/low", f"{item.name}/high"] * self.summary
+        pictures = [Picture(stem, format, dtype) for stem in stems]
         if self.summary and not self.estimate:
-            names.append(f"{item.name}/mean{extension}")
-            names.append(f"{item.name}/spread{self._spread_format(item).endings[0]}")
-        if self.trajectory:
-            names += [f"{item.name}/trajectory.png", f"{item.name}/trajectory.gif"]
-        return names
-
-    def encode(
-        self,
-        item: Input,
-        slices: list[Float[np.ndarray, "images height width channels"]],
-        frames: Float[np.ndarray, "frames height width channels"] | None,
-    ) -> dict[str, bytes]:
-        """The content of each file, by name, from each slice's samples, and after them its low and high."""
-        if not all(np.isfinite(one).all() for one in slices):
-            raise UserError(
-                f"The model's output for {item.name} is not finite. Check that its training did not diverge."
+            exact = format if format.floats or self.target.is_picture else known.ANY_IMAGE
+            is_colour = format.medical and self.target.is_colour
+            spread = Picture(
+                f"{item.name}/spread", exact, np.dtype("f4" if exact.floats and not is_colour else "u1")
             )
-        if item.scan and item.geometry:  # It holds only on the scan's own grid.
-            *_, height, width, _ = item.scan.header.shape
-            resize = functools.partial(resizing.resize, size=(height, width), nearest=self.target.labels)
-            slices = [np.stack([resize(sample) for sample in one]) for one in slices]
-        samples = np.stack([self.target.from_model(one[: self.samples]) for one in slices], axis=1)
-        contents = [encode(sample, self._format(item), item.scan) for sample in samples]
-        if self.summary:
-            bounds = self.target.bounds(np.stack([one[self.samples :] for one in slices]))
-            contents += [encode(bound, self._format(item), item.scan) for bound in bounds.swapaxes(0, 1)]
-        if self.summary and not self.estimate:
-            precision = np.result_type(samples.dtype, np.float32)
-            mean, spread = samples.mean(0, dtype=precision), samples.std(0, dtype=precision)
-            mean = mean if samples.dtype.kind == "f" else np.rint(mean)
-            contents.append(encode(mean.astype(samples.dtype), self._format(item), item.scan))
-            format = self._spread_format(item)
-            spread = spread.astype(np.float32) if format.floats else np.rint(spread).astype(np.uint8)
-            contents.append(encode(spread, format, item.scan))
-        if frames is not None:
-            previews = self.target.preview(frames)
-            contents += [sheets.encode_strip(previews), sheets.encode_animation(previews)]
-        return dict(zip(self.names(item), contents, strict=True))
+            pictures += [Picture(f"{item.name}/mean", format, dtype), spread]
+        return pictures
+
+    def files(self, item: Input, picture: Picture) -> list[str]:
+        return [
+            picture.stem + ending for ending in picture.format.endings_of(item.like, self.target.channels)
+        ]
+
+    def names(self, item: Input) -> list[str]:
+        """Paths relative to the output folder, in the order in which they are written."""
+        names = [name for picture in self.pictures(item) for name in self.files(item, picture)]
+        return names + [f"{item.name}/trajectory.png", f"{item.name}/trajectory.gif"] * self.trajectory
 
     def _format(self, item: Input) -> Format:
-        source = item.scan.format if item.scan else known.PICTURE
-        return known.for_output(known.FORMATS[self.target.format], source)
+        if item.view and item.like:
+            return item.view.grid.scan.format
+        own = known.FORMATS[self.target.format]
+        return own if own.alone and not (own.is_plain and item.is_vast) else known.ANY_IMAGE
 
-    def _spread_format(self, item: Input) -> Format:
-        format = self._format(item)
-        return format if format.floats or self.target.is_picture else known.ANY_IMAGE
+
+class Result:
+    """One input's pictures, filled piece by piece. Those of an input that is not held lie in `folder`."""
+
+    def __init__(self, outputs: Outputs, item: Input, sources: Sources, folder: str | None) -> None:
+        self._outputs, self._item, self._pictures = outputs, item, outputs.pictures(item)
+        self._grid = item.view.grid if item.view and item.like else None
+        self._size = (self._grid.shape if self._grid else sources.shape)[1:]
+        shape = (*(item.like.shape[:3] if item.like else sources.shape), outputs.target.channels)
+        self._values = [
+            np.empty(shape, one.dtype) if sources.is_held else Spool(shape, one.dtype, folder)
+            for one in self._pictures
+        ]
+        self._nodata = [_nodata(outputs.target, one, item.like) for one in self._pictures]
+        declared = item.like is not None and item.like.nodata is not None
+        self._declares, self._has_gaps = declared or bool(item.view and item.view.mask), False
+
+    def add(
+        self,
+        z: int,
+        region: Region,
+        images: Float[np.ndarray, "images h w c"],
+        missing: Bool[np.ndarray, "_ _"] | None,
+    ) -> None:
+        """`images` are the region's samples in the model's range, and after them its low and high."""
+        images, target = images[:, *region.within], self._outputs.target
+        if not np.isfinite(images).all():
+            raise UserError(
+                f"The model's output for {self._item.name} is not finite. "
+                "Check that its training did not diverge."
+            )
+        if not region.spans:  # A geometry holds only on the scan's own grid.
+            size = self._size[0], self._size[1]
+            images = np.stack([resizing.resize(image, size, nearest=target.labels) for image in images])
+            if missing is not None and missing.shape != size:
+                missing = resizing.resize(missing[..., None], size, nearest=True)[..., 0] > 0
+        self._has_gaps |= missing is not None
+        for picture, whole, part, nodata in zip(
+            self._pictures, self._values, self._stored(images), self._nodata, strict=True
+        ):
+            if (
+                picture.format.declares_nodata
+                and picture.dtype.kind != "f"
+                and (self._declares or missing is not None)
+            ):
+                part[part == nodata] += np.array(1 if nodata <= 0 else -1).astype(picture.dtype)
+            if missing is not None:
+                part[missing[region.within]] = nodata
+            array = whole.mapped() if isinstance(whole, Spool) else whole
+            (self._grid.turned(array) if self._grid else array)[z][region.kept] = part
+
+    def write(self, begin: Opener, frames: Float[np.ndarray, "frames height width channels"] | None) -> None:
+        outputs, item = self._outputs, self._item
+        for picture, values, nodata in zip(self._pictures, self._values, self._nodata, strict=True):
+            names, (depth, height, width, channels) = outputs.files(item, picture), values.shape
+
+            def member(k: int, names: list[str] = names) -> AbstractContextManager[IO[bytes]]:
+                return begin(names[k])
+
+            like = item.like or Header((depth, height, width, channels), values.dtype)
+            declared = nodata if self._declares or self._has_gaps else None
+            assert picture.format.write
+            picture.format.write(
+                values, like._replace(nodata=declared, modality=outputs.target.modality), member
+            )
+        if frames is not None:
+            previews, encoders = (
+                outputs.target.preview(frames),
+                (sheets.encode_strip, sheets.encode_animation),
+            )
+            for name, encode in zip(outputs.names(item)[-2:], encoders, strict=True):
+                with begin(name) as file:
+                    file.write(encode(previews))
+
+    def notes(self) -> dict[str, str]:
+        picture = self._pictures[0]
+        if not self._has_gaps or picture.format.declares_nodata or picture.dtype.kind == "f":
+            return {}
+        return {
+            "gaps": f"{self._item.name} has pixels with no data, which {picture.dtype} "
+            f"{picture.format.title} cannot mark. Its outputs hold {self._nodata[0]} there."
+        }
+
+    def close(self) -> None:
+        for values in self._values:
+            if isinstance(values, Spool):
+                values.close()
+
+    def _stored(self, images: Float[np.ndarray, "images h w c"]) -> list[np.ndarray]:
+        outputs = self._outputs
+        parts = list(samples := outputs.target.from_model(images[: outputs.samples]))
+        if outputs.summary:
+            parts += list(outputs.target.bounds(images[None, outputs.samples :])[0])
+        if outputs.summary and not outputs.estimate:
+            precision = np.result_type(samples.dtype, np.float32)
+            moments = samples.mean(0, dtype=precision), samples.std(0, dtype=precision)
+            for picture, values in zip(self._pictures[-2:], moments, strict=True):
+                parts.append((values if picture.dtype.kind == "f" else np.rint(values)).astype(picture.dtype))
+        return parts
+
+
+def _nodata(target: Domain, picture: Picture, like: Header | None) -> float:
+    """The targets' own; else the input's, or the number type's end, if no output would be taken for it.
+
+    Whole numbers in a format that cannot declare one get the lowest training value.
+    """
+    is_float, low, high = picture.dtype.kind == "f", min(target.low), max(target.high)
+    if not picture.format.declares_nodata:
+        return math.nan if is_float else round(low)
+    is_spread = picture.stem.endswith("/spread") and is_float
+    if target.nodata is not None and not is_spread:
+        wanted = [target.nodata]
+    else:
+        wanted = (
+            [like.nodata]
+            if like and like.nodata is not None and not min(low, 0) <= like.nodata <= high
+            else []
+        )
+    if is_float:
+        largest = float(np.finfo(picture.dtype).max)
+        return min(max(wanted[0], -largest), largest) if wanted and not math.isnan(wanted[0]) else math.nan
+    limits = np.iinfo(picture.dtype)
+    fitting = [value for value in wanted if limits.min <= value <= limits.max and value % 1 == 0]
+    return (
+        int(fitting[0]) if fitting else limits.max if low <= limits.min and high < limits.max else limits.min
+    )

@@ -9,15 +9,21 @@ import numpy as np
 from jaxtyping import Float
 
 from bbdm_jax.bridge.sampler import Plan
+from bbdm_jax.translation import noise as fields
 
 Image = Float[np.ndarray, "height width channels"]
 OVERLAP = 0.25
 
 
+def stride_of(tile: int) -> int:
+    return max(int(tile * (1 - OVERLAP)), 1)
+
+
 def tile_starts(length: int, tile: int) -> list[int]:
     """Evenly spread, from edge to edge, overlapping by at least OVERLAP."""
-    stride = max(int(tile * (1 - OVERLAP)), 1)
-    return np.linspace(0, length - tile, -(-(length - tile) // stride) + 1).round().astype(int).tolist()
+    return (
+        np.linspace(0, length - tile, -(-(length - tile) // stride_of(tile)) + 1).round().astype(int).tolist()
+    )
 
 
 def _fade(length: int) -> np.ndarray:
@@ -75,17 +81,29 @@ def map_tiles(
 
 
 def walk(
-    plan: Plan, denoise: Callable[[Image, Any], Image], source: Image, key: np.ndarray
+    plan: Plan,
+    denoise: Callable[[Image, Any], Image],
+    source: Image,
+    key: np.ndarray,
+    origin: tuple[int, ...] = (),
 ) -> Iterator[Image]:
     """`sampler.sample` on the host, for one whole image: its start, and every state after it.
 
     All tiles share one state and one field of noise, and `denoise` blends them at every step, so
-    neighbours settle on the same picture and not on two that meet at a seam.
+    neighbours settle on the same picture and not on two that meet at a seam. `origin` is that of a region.
     """
     plan, rng = jax.device_get(plan), np.random.default_rng(key)
-    x: Any = plan.start_source * source + plan.start_noise * rng.standard_normal(source.shape, np.float32)
+
+    def noise(number: int) -> Image:
+        return (
+            fields.window([*key, number], origin, source.shape)
+            if origin
+            else rng.standard_normal(source.shape, np.float32)
+        )
+
+    x: Any = plan.start_source * source + plan.start_noise * noise(0)
     yield x
     for k, index in enumerate(plan.indices):
         step = jax.tree.map(lambda weights, k=k: weights[k], plan.steps)
-        x = step(x, denoise(x, index), source, rng.standard_normal(source.shape, np.float32))
+        x = step(x, denoise(x, index), source, noise(k + 1))
         yield x

@@ -2,18 +2,21 @@
 
 import functools
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 from etils import epath
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from bbdm_jax.bridge import sampler
 from bbdm_jax.config.rules import validate
-from bbdm_jax.data.examples import prepare_source, with_neighbours
+from bbdm_jax.config.schema import DataSettings
+from bbdm_jax.data import levels
+from bbdm_jax.data.examples import filled, prepare_source, with_neighbours
 from bbdm_jax.errors import UserError, log
+from bbdm_jax.formats.pixels import masked, missing_in, without_nodata
 from bbdm_jax.formats.scan import slice_name
 from bbdm_jax.model import CodecWeights
 from bbdm_jax.networks.params import Params, digest
@@ -24,6 +27,8 @@ from bbdm_jax.run.workdir import Run
 from bbdm_jax.system.locations import locate
 from bbdm_jax.translation import intervals
 from bbdm_jax.translation.cascade_walker import CascadeWalker
+from bbdm_jax.translation.inputs import warn_if_unlike
+from bbdm_jax.translation.regions import Region, is_large, regions_of
 from bbdm_jax.translation.walker import Sources, Walker
 
 _USUAL_LIKENESS = 0.5  # Of neighbouring slices' noise, where none was measured.
@@ -94,13 +99,14 @@ class Translator:
             estimate: give `estimate(images)` rather than a sample.
 
         Returns:
-            [H, W, C] for one image, and [N, H, W, C] for a batch.
+            [H, W, C] for one image, and [N, H, W, C] for a batch. Where a source is NaN or masked, real
+            numbers are NaN, and whole ones are masked.
         """
         if estimate:
             if (steps, samples, eta) != (None, None, None):
                 raise UserError("An estimate is one answer from one call. Leave out steps, samples and eta.")
             return self.estimate(images, volume=volume)
-        sources, single = self._prepared(images, volume)
+        sources, missing, single = self._prepared(images, volume)
         wholes = [sources] if volume else list(sources)
         if names is not None and len(names) != len(wholes):
             wanted = "the volume one name" if volume else "one name for each"
@@ -109,13 +115,14 @@ class Translator:
         names = [slice_name(names[0], k) for k in range(len(sources))] if volume else names
         count = 1 if samples is None else samples
         outputs = self.translate(sources, names, steps=steps, seed=seed, samples=count, eta=eta)
-        outputs = self.run.target.from_model(outputs[:, 0] if samples is None else outputs)
+        outputs = _marked(self.run.target.from_model(outputs), missing[:, None])
+        outputs = outputs[:, 0] if samples is None else outputs
         return outputs[0] if single else outputs
 
     def estimate(self, images: Any, *, volume: bool = False) -> np.ndarray:
         """The one answer with the least error, from one call and no noise. Shapes are as for a call."""
-        sources, single = self._prepared(images, volume)
-        outputs = self.run.target.from_model(self.estimated(sources))
+        sources, missing, single = self._prepared(images, volume)
+        outputs = _marked(self.run.target.from_model(self.estimated(sources)), missing)
         return outputs[0] if single else outputs
 
     def interval(
@@ -130,8 +137,10 @@ class Translator:
             )
         if caveat := intervals.caveat(self.run, self.calibration):
             log.warning(caveat)
-        sources, single = self._prepared(images, volume)
-        low, high = self.run.target.bounds(self.bounds(sources, level)).swapaxes(0, 1)
+        sources, missing, single = self._prepared(images, volume)
+        low, high = _marked(self.run.target.bounds(self.bounds(sources, level)), missing[:, None]).swapaxes(
+            0, 1
+        )
         return (low[0], high[0]) if single else (low, high)
 
     @property
@@ -170,29 +179,44 @@ class Translator:
         seed: int = 0,
         samples: int = 1,
         eta: float | None = None,
+        origin: tuple[int, ...] = (),
     ) -> Float[np.ndarray, "n samples h w k"]:
-        """In the model's range, as are the methods below. Sources hold their neighbouring slices."""
+        """In the model's range, as are the methods below. Sources hold their neighbouring slices.
+
+        With an `origin`, they are the region of a very large image that starts there.
+        """
         if samples < 1:
             raise UserError(f"samples is {samples}. Ask for at least 1.")
         plan = self._plan(steps, eta)
         if self.only_estimates(steps):
-            return self.estimated(sources)[:, None].repeat(samples, 1)
-        return self._walker.samples(sources, names, plan, seed, samples)
+            return self.estimated(sources, origin)[:, None].repeat(samples, 1)
+        return self._by_regions(
+            lambda x, at: self._walker.samples(x, names, plan, seed, samples, at), sources, origin
+        )
 
-    def estimated(self, sources: Sources) -> Float[np.ndarray, "n h w k"]:
+    def estimated(self, sources: Sources, origin: tuple[int, ...] = ()) -> Float[np.ndarray, "n h w k"]:
         if self._process.estimates:
-            return self.guess(sources).value
-        plan = jax.device_get(self._process.estimate_plan())
-        return self._walker.samples(sources, [""] * len(sources), plan, 0, 1)[:, 0]
+            return self._by_regions(lambda x, _: self.guess(x).value, sources, origin)
+        plan, names = jax.device_get(self._process.estimate_plan()), [""] * len(sources)
+        return self._by_regions(
+            lambda x, at: self._walker.samples(x, names, plan, 0, 1, at)[:, 0], sources, origin
+        )
+
+    def regions(self, size: tuple[int, ...]) -> list[Region]:
+        return regions_of(self.run, size, *self._walker.tile_and_stride)
 
     def guess(self, sources: Sources) -> Guess:
         """Only for a process that `estimates`."""
         assert isinstance(self._walker, CascadeWalker)
         return self._walker.guess(sources)
 
-    def bounds(self, sources: Sources, level: float) -> Float[np.ndarray, "n 2 h w k"]:
+    def bounds(
+        self, sources: Sources, level: float, origin: tuple[int, ...] = ()
+    ) -> Float[np.ndarray, "n 2 h w k"]:
         """The interval about the estimate. Only for a process that `estimates`."""
-        return intervals.about_guess(self.guess(sources), self.calibration, level)
+        return self._by_regions(
+            lambda x, _: intervals.about_guess(self.guess(x), self.calibration, level), sources, origin
+        )
 
     def trajectory(
         self,
@@ -223,26 +247,70 @@ class Translator:
             raise UserError(f"eta is {eta}. Give a number from 0 to 1.")
         return jax.device_get(self._plans(steps, None if eta is None else float(eta)))
 
-    def _prepared(self, images: Any, volume: bool) -> tuple[Sources, bool]:
-        """A user's images as the model takes them, and whether it was a single one."""
+    def _by_regions(
+        self,
+        compute: Callable[[Sources, tuple[int, ...]], np.ndarray],
+        sources: Sources,
+        origin: tuple[int, ...],
+    ) -> np.ndarray:
+        size, whole = sources.shape[1:3], np.empty(0)
+        if origin or not is_large(self.run, size):
+            return compute(sources, origin)
+        for region in self.regions(size):
+            part = compute(region.framed(sources[:, *region.read]), region.origin)
+            whole = whole if whole.size else np.empty((*part.shape[:-3], *size, part.shape[-1]), np.float32)
+            (rows, columns), (down, across) = region.kept, region.within
+            whole[..., rows, columns, :] = part[..., down, across, :]
+        return whole
+
+    def _prepared(self, images: Any, volume: bool) -> tuple[Sources, Bool[np.ndarray, "n h w"], bool]:
+        """A user's images as the model takes them, where they hold no data, and whether there was just one."""
         single = not volume and _is_one_image(images, self.run.source.channels)
-        batch = [np.asarray(image) for image in ([images] if single else images)]
+        data, depth = self.run.settings.data, self.run.model.depth
+        batch = [_as_image(image, data) for image in ([images] if single else images)]
         if not batch:
             raise UserError("There are 0 images. Give at least one.")
-        data, domain, depth = self.run.settings.data, self.run.source, self.run.model.depth
-        sources = [prepare_source(image, f"image {i}", data, domain) for i, image in enumerate(batch)]
-        if len({source.shape for source in sources}) > 1:
-            raise UserError(
-                "A crop model answers at each image's own size. Give images of one size in each call."
+        sizes = {image.shape[:2] for image in batch}
+        if len(sizes) > 1 and (data.fit == "crop" or volume):
+            whose = (
+                "A volume's slices have one size"
+                if volume
+                else "A crop model answers at each image's own size"
             )
+            raise UserError(f"{whose}. Give images of one size in each call.")
+        domain = self.run.source_for(lambda: batch)
+        sources: list[np.ndarray] = []
+        for scan in [batch] if volume else [[image] for image in batch]:
+            name = "the volume" if volume else f"image {len(sources)}"
+            level = levels.of_array(np.ma.stack(scan)).level if domain.levels and scan[0].ndim == 3 else None
+            sources += [prepare_source(image, name, data, domain, level) for image in scan]
+            warn_if_unlike(np.stack(sources[-len(scan) :]), name, domain)
+        missing, sources = np.isnan([source[..., 0] for source in sources]), list(map(filled, sources))
         if volume:
-            return np.stack([with_neighbours(sources, k, depth) for k in range(len(sources))]), False
+            return np.stack([with_neighbours(sources, k, depth) for k in range(len(sources))]), missing, False
         if depth > 1:
             log.warning(
                 f"This model looks at {depth} slices, and these images are taken one by one, which is less "
                 "accurate. If they are one volume's slices in order, pass volume=True."
             )
-        return np.stack([with_neighbours([source], 0, depth) for source in sources]), single
+        return np.stack([with_neighbours([source], 0, depth) for source in sources]), missing, single
+
+
+def _as_image(image: Any, data: DataSettings) -> np.ndarray:
+    """With a channel axis, and masked where it holds no data."""
+    image = np.asanyarray(image)
+    image = image[..., None] if image.ndim == 2 else image
+    if image.ndim != 3 or image.dtype.kind not in "buif" or data.reading == 1 or data.nodata == "none":
+        return np.asarray(image)
+    nodata = None if data.nodata == "auto" else float(data.nodata)
+    return masked(without_nodata(np.asarray(image), nodata), missing_in(image))
+
+
+def _marked(outputs: np.ndarray, missing: Bool[np.ndarray, "..."]) -> np.ndarray:
+    if not missing.any():
+        return outputs
+    gaps = np.broadcast_to(missing[..., None], outputs.shape)
+    return np.where(gaps, np.nan, outputs) if outputs.dtype.kind == "f" else np.ma.MaskedArray(outputs, gaps)
 
 
 def _description(run: Run, measured: Calibration | None) -> str:

@@ -36,14 +36,30 @@ class Walker:
     def take(self, weights: Params) -> None:
         self._weights = self._moved(weights)
 
+    @property
+    def tile_and_stride(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        """In pixels."""
+        return tuple(n * self._cell for n in self._tile), tuple(
+            tiling.stride_of(n) * self._cell for n in self._tile
+        )
+
     def samples(
-        self, sources: Sources, names: Sequence[str], plan: sampler.Plan, seed: int, count: int
+        self,
+        sources: Sources,
+        names: Sequence[str],
+        plan: sampler.Plan,
+        seed: int,
+        count: int,
+        origin: tuple[int, ...] = (),
     ) -> Float[np.ndarray, "n count h w k"]:
-        """Each source is encoded once, however many samples it gets."""
+        """Each source is encoded once, however many samples it gets. `origin` is where a region starts."""
         keys = np.array([[noise_key(seed, name, k) for k in range(count)] for name in names])
         if sources.shape[1:3] != self._size:
             return np.stack(
-                [self._tiled(s, plan, k, [len(plan.indices)]) for s, k in zip(sources, keys, strict=True)]
+                [
+                    self._tiled(s, plan, k, [len(plan.indices)], origin)
+                    for s, k in zip(sources, keys, strict=True)
+                ]
             )
         encoded = jax.tree.map(lambda rows: rows.repeat(count, 0), self._encode(sources))
         ends = self._batched(self._programs.walk, (self._weights, plan), encoded, keys.reshape(-1, 2))
@@ -118,7 +134,12 @@ class Walker:
         return tiling.map_tiles(function, images, cells, self._tile, 4 * self.batch_size)
 
     def _tiled(
-        self, source: np.ndarray, plan: sampler.Plan, keys: np.ndarray, chosen: list[int]
+        self,
+        source: np.ndarray,
+        plan: sampler.Plan,
+        keys: np.ndarray,
+        chosen: list[int],
+        origin: tuple[int, ...] = (),
     ) -> np.ndarray:
         """The `chosen` states of each key's walk, decoded."""
         padded, cells = self._padded(source)
@@ -133,7 +154,9 @@ class Walker:
 
         def decoded() -> Iterator[np.ndarray]:
             for key in keys:
-                for k, x in enumerate(tiling.walk(plan, denoise, encoded.source, key)):
+                for k, x in enumerate(
+                    tiling.walk(plan, denoise, encoded.source, key, tuple(n // self._cell for n in origin))
+                ):
                     if k in chosen:
                         image = self._map_tiles(decode, x, cells) if self.run.vqgan else x
                         yield image[: source.shape[0], : source.shape[1]]

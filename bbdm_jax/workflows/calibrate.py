@@ -1,6 +1,6 @@
 """The end of a training: measuring how far its checkpoints can be trusted."""
 
-from bbdm_jax.data.aside import groups_of, training_groups
+from bbdm_jax.data.aside import groups_of
 from bbdm_jax.errors import log
 from bbdm_jax.networks.params import digest
 from bbdm_jax.run import calibration
@@ -33,6 +33,8 @@ def patients(setup: Setup) -> tuple[int, bool]:
     """How many groups the measured pairs come from, and whether any of those also gives training pairs."""
     pairs, trained = setup.validation, setup.examples
     apart = pairs.pairs is not trained.pairs  # Names may recur in another split's folder.
-    groups = groups_of(pairs.pairs) if apart else training_groups(setup.dataset)
+    groups = groups_of(
+        pairs.pairs, setup.run.settings.data.group, None if apart else setup.dataset.test
+    ).of_each
     own = {groups[pairs.place(i)] for i in calibrating.places(len(pairs))}
     return len(own), not apart and any(groups[trained.place(i)] in own for i in range(len(trained)))

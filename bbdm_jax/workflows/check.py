@@ -5,23 +5,29 @@ import tempfile
 
 from bbdm_jax.config.schema import Settings
 from bbdm_jax.data import sheets
+from bbdm_jax.data.pairing import pair_list, splits
+from bbdm_jax.data.pairing.file_pairs import FilePairs
 from bbdm_jax.errors import UserError, listed, log
 from bbdm_jax.evaluation.check import check_data, check_every_pair, check_vqgan
 from bbdm_jax.run.workdir import RUNS
 from bbdm_jax.system import files
-from bbdm_jax.workflows.setup import resolve
+from bbdm_jax.workflows.setup import Setup, resolve
 
 _VQGAN_PAIRS = 32
 
 
-def check(settings: Settings, workdir: str | None, output: str | None, quick: bool) -> bool:
+def check(settings: Settings, workdir: str | None, output: str | None, quick: bool, pairs: str = "") -> bool:
     """Whether the VQGAN, if there is one, suits the data. Pairs that cannot be used are an error."""
+    if pairs:
+        files.require_replaceable(pairs, "--pairs", pair_list.is_pair_list)
     with tempfile.TemporaryDirectory() as empty:
         setup = resolve(settings, workdir or empty)
     folder = output or os.path.join(workdir or f"{RUNS}/{settings.name}", "check")
     for name in ("data.png", "vqgan.png")[: 2 if setup.run.vqgan else 1]:
         files.require_replaceable(os.path.join(folder, name), "--output", sheets.is_sheet)
 
+    if pairs:
+        _write_pairs(setup, pairs)
     failures = [] if quick else check_every_pair(setup.dataset, setup.examples)
     if failures:
         raise UserError(f"{len(failures):,} pair(s) cannot be used:{listed(failures, 20)}")
@@ -35,3 +41,28 @@ def check(settings: Settings, workdir: str | None, output: str | None, quick: bo
     if setup.run.vqgan:
         log.info("There is no VQGAN to check yet: training makes one from these images, and checks it.")
     return True
+
+
+def _write_pairs(setup: Setup, path: str) -> None:
+    dataset, spec = setup.dataset, setup.run.settings.data
+    named = {"test" if dataset.test_split == "test" else "val": dataset.test}
+    named = (
+        {"train": dataset.train} | ({"val": dataset.validation} if dataset.has_spare_split else {}) | named
+    )
+    found = {}
+    for split, pairs in named.items():
+        if not isinstance(pairs, FilePairs):
+            raise UserError("--pairs lists files, and this is a dataset of records. Leave it out.")
+        if split == "train" or pairs is not dataset.train:
+            found[split] = pairs.entries
+    # A hold-out is grouped as one set, as it was when it was made.
+    together = [[*found["train"], *found["val"]]] if dataset.test_split == "held-out" else found.values()
+    groups = {
+        entry: group
+        for entries in together
+        for entry, group in zip(entries, splits.groups_of(entries, spec.group).of_each, strict=True)
+    }
+    rows = {split: [(entry, groups[entry]) for entry in entries] for split, entries in found.items()}
+    files.write_atomically(path, pair_list.write_pair_list(rows))
+    swapped = " Its sides are already swapped, unless they share a file." if spec.reverse else ""
+    log.info(f"The pairs are listed in {path}, which --data reads.{swapped}")

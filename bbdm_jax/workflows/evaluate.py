@@ -7,15 +7,16 @@ import posixpath
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
+from bbdm_jax.config.places import Places
 from bbdm_jax.errors import UserError, log
 from bbdm_jax.evaluation import features, folders, references, report, results, subjects, tables
 from bbdm_jax.evaluation.cases import References
-from bbdm_jax.evaluation.groups import grouped
 from bbdm_jax.evaluation.judge import Judge
 from bbdm_jax.evaluation.masks import masked
 from bbdm_jax.evaluation.metrics import GAIN_BY_SAMPLES, Metrics, load_metrics
 from bbdm_jax.evaluation.results import Result
 from bbdm_jax.evaluation.subjects import Subject
+from bbdm_jax.formats.format import Reading
 from bbdm_jax.interop.dino_weights import load_dino
 from bbdm_jax.interop.inception_weights import load_inception
 from bbdm_jax.model import CodecWeights
@@ -53,6 +54,12 @@ class Request:
     lpips_weights: str
     inception_weights: str
     dino_weights: str
+    source: str = ""
+    target: str = ""
+
+    def places(self, run: Run | None) -> Places:
+        """A run that was trained inside masks is given them too. Else they only choose what is scored."""
+        return Places(self.data, self.source, self.target, self.mask if run and run.source.masked else "")
 
 
 def evaluate(asked: Request, show: Callable[[list[Result]], None]) -> list[Result]:
@@ -91,11 +98,13 @@ def evaluate(asked: Request, show: Callable[[list[Result]], None]) -> list[Resul
 
 
 def _of_run(asked: Request, workdir: str) -> References:
-    return _chosen(asked, references.of_run(Run.open(workdir), asked.data, asked.data_range))
+    run = Run.open(workdir)
+    return _chosen(asked, references.of_run(run, asked.places(run), asked.data_range))
 
 
 def _chosen(asked: Request, pairs: References) -> References:
-    return masked(grouped(pairs, asked.group).limited(asked.limit), asked.mask, asked.partial)
+    rule = pairs.examples.spec.group if asked.group == "auto" else asked.group
+    return masked(pairs.grouped(rule).limited(asked.limit), asked.mask, asked.partial)
 
 
 def _samples(
@@ -128,7 +137,12 @@ def _flattery(asked: Request, translator: Translator, pairs: References, metrics
     run, vqgan, notes = translator.run, translator.run.settings.vqgan, []
     if "lpips" in metrics.available and (vqgan.perceptual if run.vqgan else run.model.process.perceptual):
         notes.append("Training lowered LPIPS directly, which flatters that score.")
-    if translator.checkpoint == "best" and not asked.data and pairs.validates and not run.aside:
+    if (
+        translator.checkpoint == "best"
+        and not asked.places(run).names_pairs
+        and pairs.validates
+        and not run.aside
+    ):
         notes.append(
             "The best checkpoint was picked on these same cases, which flatters it. Add a test split."
         )
@@ -140,13 +154,17 @@ def _saved_outputs(asked: Request) -> list[tuple[Subject, Translator | None]]:
     run = Run.open(asked.workdirs[0]) if asked.workdirs else None
     todo = []
     for folder, label in zip(found, _labels([folder.path for folder in found]), strict=True):
-        outputs = folders.list_outputs(folder.path)
+        outputs = folders.list_outputs(folder.path, Reading(run.settings.data.reading) if run else None)
         if run:
-            pairs = references.of_run(run, asked.data, asked.data_range)
+            pairs = references.of_run(run, asked.places(run), asked.data_range)
         elif asked.data:
-            pairs = references.of_dataset(asked.data, asked.half == "left", asked.data_range)
-        elif targets := asked.targets or folder.targets:
-            sources = asked.sources or (folder.sources if paths.absolute(targets) == folder.targets else "")
+            pairs = references.of_dataset(asked.places(None), asked.half == "left", asked.data_range)
+        elif targets := asked.targets or asked.target or folder.targets:
+            sources = (
+                asked.sources
+                or asked.source
+                or (folder.sources if paths.absolute(targets) == folder.targets else "")
+            )
             shape = next(iter(outputs.values()))[0][0].header.shape[-3:]
             pairs = references.of_folder(targets, sources, asked.half or "auto", shape, asked.data_range)
         else:

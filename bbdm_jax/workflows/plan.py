@@ -11,8 +11,8 @@ from bbdm_jax.config.rules import batch_size, choose_recipe, choose_unet, comput
 from bbdm_jax.config.schema import Settings
 from bbdm_jax.data.datasets.shapes import SIZE
 from bbdm_jax.data.domain import Domain
-from bbdm_jax.data.examples import survey
 from bbdm_jax.data.opening import open_dataset
+from bbdm_jax.data.survey import survey
 from bbdm_jax.errors import UserError, log
 from bbdm_jax.model import vqgan_of
 from bbdm_jax.networks.params import Params, shapes
@@ -117,7 +117,7 @@ def _described(
 ) -> tuple[Settings, tuple[int, int], list[str]]:
     """The config with a size, the channels, and what had to be assumed. Only a user's own folder is read."""
     size, assumptions = settings.data.size, []
-    if settings.data.path and (size == "auto" or not channels):
+    if (settings.data.path or settings.data.source) and (size == "auto" or not channels):
         data, source, target = survey(dataset := open_dataset(settings.data), settings.data)
         settings = dataclasses.replace(settings, data=data)
         settings = choose_recipe(settings, dataset.volumes, target.is_colour)

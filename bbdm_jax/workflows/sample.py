@@ -8,6 +8,8 @@ from typing import Any
 
 from etils import epath
 
+from bbdm_jax.config.places import Places
+from bbdm_jax.data.pairing.places import several
 from bbdm_jax.errors import UserError, log
 from bbdm_jax.run.workdir import Run
 from bbdm_jax.system import parallel, paths
@@ -47,8 +49,11 @@ def translate_files(
     eta: float | None = None,
     estimate: bool = False,
     level: float | None = None,
+    source: str = "",
+    target: str = "",
+    mask: str = "",
 ) -> JobResult:
-    """Translates `input`, or else the held-out split of `data` or of the run's data. Every host calls it.
+    """Translates `input`, or else the held-out split of other pairs or of the run's. Every host calls it.
 
     Finished outputs are skipped, and an input's own outputs of other settings are replaced. An input that
     cannot be read is reported in the result, keeps its outputs, and does not stop the others.
@@ -73,7 +78,8 @@ def translate_files(
     settings += ["estimate"] * estimate + [outputs.level] * summary
 
     with parallel.failing_together():  # No host starts unless all can.
-        items, files = _list_inputs(translator.run, str(input or ""), str(data or ""), folder)
+        places = Places(str(data or ""), source, target, mask)
+        items, files = _list_inputs(translator.run, str(input or ""), places, folder)
         destination = Destination(folder, outputs, checksum(json.dumps(settings).encode()), files, overwrite)
         destination.check_names(items)
         mine = [items[i] for i in parallel.host_share(len(items))]
@@ -127,11 +133,14 @@ def _review(translator: Translator, outputs: Outputs, steps: int, eta: float | N
         )
 
 
-def _list_inputs(run: Run, input: str, data: str, folder: str) -> tuple[list[Input], list[str]]:
-    if input and data:
-        raise UserError("Give --input (sources alone) or --data (pairs), not both.")
-    items, files = file_inputs(run, input) if input else held_out_inputs(run, data)
-    read_folders = {paths.absolute(input)} if input else {posixpath.dirname(file) for file in files}
+def _list_inputs(run: Run, input: str, places: Places, folder: str) -> tuple[list[Input], list[str]]:
+    if input and places.names_pairs:
+        raise UserError(
+            "Give --input (sources alone), or else pairs with --data or --source and --target, not both."
+        )
+    input = input or ("" if places.data or places.target else places.source)
+    items, files = file_inputs(run, input, places.mask) if input else held_out_inputs(run, places)
+    read_folders = set(several(input)) if input else {posixpath.dirname(file) for file in files}
     if paths.resolve(folder) in map(paths.resolve, read_folders):
         raise UserError(f"{folder} holds the inputs, which are never overwritten. Choose another --output.")
     return items, files

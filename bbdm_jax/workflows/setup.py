@@ -13,9 +13,11 @@ from bbdm_jax.config import load
 from bbdm_jax.config.rules import batch_size, choose_recipe, choose_unet, validate
 from bbdm_jax.config.schema import KEYS, Settings
 from bbdm_jax.data import aside, identity
-from bbdm_jax.data.examples import Examples, survey
+from bbdm_jax.data.examples import Examples
 from bbdm_jax.data.opening import open_dataset
+from bbdm_jax.data.pairing import places
 from bbdm_jax.data.pairs import Dataset
+from bbdm_jax.data.survey import survey
 from bbdm_jax.errors import UserError, log
 from bbdm_jax.interop.vqgan import load_vqgan
 from bbdm_jax.model import vqgan_of
@@ -79,8 +81,7 @@ def workdir_or_latest(workdir: str | None) -> epath.PathLike:
 
 def resolve(settings: Settings, workdir: epath.PathLike) -> Setup:
     """The run that `settings` start or resume in `workdir`. Writes nothing there."""
-    places = [name for name, one in KEYS.items() if one.place and settings[name]]
-    settings = settings.changed({name: paths.absolute(settings[name]) for name in places})
+    settings = _with_absolute_paths(settings)
     validate(settings)
     process_of(settings, settings.vqgan.used)  # The schema does not know the processes' names.
     locate(settings.vqgan.cache)  # It is not used until a VQGAN has been trained.
@@ -103,14 +104,27 @@ def resolve(settings: Settings, workdir: epath.PathLike) -> Setup:
         if settings.vqgan.checkpoint:
             vqgan, pretrained = _pretrained(settings, vqgan)
     settings = choose_unet(settings, vqgan.factor if vqgan else 1, target.channels, jax.default_backend())
-    labels = stored.aside if stored else aside.choose(dataset, settings.data.calibration)
+    labels = stored.aside if stored else aside.choose(dataset, settings.data.calibration, settings.data.group)
     run = Run(epath.Path(workdir), settings, source, target, vqgan, digest, labels)
     return Setup(run, dataset, *_divided(run, dataset), pretrained, stored is not None, sample)
 
 
+def _with_absolute_paths(settings: Settings) -> Settings:
+    """Beside a list, the sides and the mask may be the titles of its columns, which are no paths."""
+    data, names = settings.data, [name for name, one in KEYS.items() if one.place and settings[name]]
+    titles = ["data.source", "data.target"] * bool(data.path)
+    titles += ["data.mask"] * bool(data.path and "*" not in data.mask and not paths.exists(locate(data.mask)))
+    found = {name: paths.absolute(settings[name]) for name in names if name not in (*titles, "data.source")}
+    if data.source and not data.path:
+        found["data.source"] = ",".join(places.several(data.source))
+    return settings.changed(found)
+
+
 def _divided(run: Run, dataset: Dataset) -> tuple[Examples, Examples]:
     """The pairs to train on, and those to validate on."""
-    examples = functools.partial(Examples, spec=run.settings.data, source=run.source, target=run.target)
+    examples = functools.partial(
+        Examples, spec=run.settings.data, source=run.source, target=run.target, gaps=not run.vqgan
+    )
     if run.aside and all(division := aside.divide(dataset.train, run.aside)):
         return examples(dataset.train, places=division.trained), examples(
             dataset.train, places=division.aside

@@ -86,15 +86,15 @@ def test_patients_are_set_aside_whole_but_none_that_holds_most_pairs(tmp_path):
         (6, 10, "well9_t1", (1, False)),
         (2, 50, "well9_t1", (2, True)),
         (6, 10, "well0_t99", (6, False)),
-        (6, 10, "other", (6, False)),
+        (6, 10, "other", (1, False)),
         (1, 60, "well9_t1", (6, False)),
     ],
 )
-def test_a_series_is_one_scene_if_the_split_keeps_it_whole(tmp_path, wells, frames, val, expected):
+def test_a_series_is_one_scene_unless_the_split_cuts_it(tmp_path, wells, frames, val, expected):
     train = [f"well{well}_t{frame}" for well in range(wells) for frame in range(frames)]
     setup = setup_of(pictures(tmp_path / "d", train=train, val=[val]))
     assert patients(setup) == expected and len(setup.validation) == (
-        10 if val == "well9_t1" and wells > 1 else 6
+        10 if val != "well0_t99" and wells > 1 else 6
     )
 
 
@@ -117,7 +117,7 @@ def test_the_nearest_slices_come_first_and_the_ends_repeat():
 
 
 def test_an_example_holds_its_own_volumes_neighbours_and_in_training_sometimes_none(tmp_path):
-    setup = setup_of(volumes(tmp_path / "d", 2), {"data.calibration": 0})
+    setup = setup_of(volumes(tmp_path / "d", 2), {"data.calibration": 0, "data.source_scale": "dataset"})
     load = image_source(setup.examples).load
 
     def slices(i, rng=None):

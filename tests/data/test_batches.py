@@ -10,9 +10,10 @@ from tiny import write_pairs
 from bbdm_jax import UserError
 from bbdm_jax.config.schema import DataSettings
 from bbdm_jax.data import latent_cache, pipeline
-from bbdm_jax.data.examples import Examples, survey
+from bbdm_jax.data.examples import Examples
 from bbdm_jax.data.latent_cache import Encoder, LatentCache
 from bbdm_jax.data.opening import open_dataset
+from bbdm_jax.data.survey import survey
 
 NUMBERS = pipeline.Source(10, lambda i, rng: {"i": np.int32(i), "draw": rng.random() if rng else 0.0})
 

@@ -10,10 +10,11 @@ from PIL import Image
 from bbdm_jax.config.schema import DataSettings
 from bbdm_jax.data import tasks
 from bbdm_jax.data.domain import Domain
-from bbdm_jax.data.examples import Examples, prepare_source, survey
+from bbdm_jax.data.examples import Examples, prepare_source
 from bbdm_jax.data.opening import open_dataset
 from bbdm_jax.data.pairs import Dataset
 from bbdm_jax.data.sheets import save_sheet
+from bbdm_jax.data.survey import survey
 from bbdm_jax.errors import UserError
 
 RNG = np.random.default_rng(0)
@@ -60,14 +61,15 @@ def test_twelve_bit_grey_to_float_colour_keeps_size_and_values():
     assert Domain.from_json(json.loads(json.dumps(made.target.to_json()))) == made.target
 
 
-def test_ct_values_round_trip_and_a_hot_pixel_does_not_take_the_range():
+def test_a_hot_pixel_is_kept_and_does_not_take_the_range():
     ct = noise(128, 128, 1, low=-1024, high=3072, dtype=np.int16)
     hot = ct.copy()
     hot[0, 0] = 32767
     made = examples([ct, hot])
     x, _ = made.load(0)
-    assert np.ptp(x) > 1.5 and np.abs(made.load(1)[0]).max() <= 4
-    np.testing.assert_array_equal(made.source.from_model(x), ct)
+    assert np.ptp(x) > 2 / 3 and made.load(1)[0].max() == pytest.approx(1)
+    for i, image in enumerate((ct, hot)):
+        np.testing.assert_array_equal(made.source.from_model(made.load(i)[0]), image)
 
 
 def test_constant_and_sparse_images_scale_finitely():

@@ -112,7 +112,7 @@ def test_split_folders_are_kept(tmp_path, pattern):
 
 def test_two_folders_named_in_the_config(tmp_path):
     make(tmp_path, "ct/{}.png", "mri/{}.png")
-    with pytest.raises(UserError, match=r"which is the source.*data\.source"):
+    with pytest.raises(UserError, match=r"(?s)which is the source.*--source="):
         load(tmp_path)
     dataset = open_dataset(DataSettings(source=str(tmp_path / "ct"), target=str(tmp_path / "mri")))
     assert values(dataset.train, dataset.test) == PAIRS
@@ -204,7 +204,7 @@ def listed(tmp_path):
         "sep=;\n" + LIST.replace(",", ";").replace("\n", "\n;\n\n"),
         "My pairs,\n" + LIST.replace("source,target", " Source path , TARGET"),
         LIST.removeprefix("source,target\n").replace("\n", "\r"),
-        LIST.replace("source,target", "ct,mri"),
+        LIST.replace("source,target", "path_signal,GT image"),
         LIST.replace("/", "\\"),
         "target,sketch\nout/\u00e9 1.png,in/\u00e9 1.png\nout/2.png,in/2.png",
         LIST.replace("in/", "C:\\Users\\me\\in\\").replace("out/", "C:\\Users\\me\\out\\"),

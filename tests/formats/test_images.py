@@ -17,6 +17,7 @@ from bbdm_jax.data.domain import Domain
 from bbdm_jax.data.examples import prepare_source
 from bbdm_jax.errors import UserError
 from bbdm_jax.formats import scan
+from bbdm_jax.formats.format import Reading
 from bbdm_jax.system.threads import read_ahead
 
 RNG = np.random.default_rng(0)
@@ -24,10 +25,10 @@ GREY = RNG.integers(0, 256, (20, 28), dtype=np.uint8)
 RGB = RNG.integers(0, 256, (20, 28, 3), dtype=np.uint8)
 
 
-def read_image(path):
+def read_image(path, reading=None):
     """Every file that is read here must also be as its header says."""
-    pixels, header = scan.read_image(path), scan.Scan(str(path)).header
-    assert (header.shape, header.dtype) == (pixels.shape, pixels.dtype)
+    pixels, header = scan.read_image(path, reading), scan.Scan(str(path), reading).header
+    assert (header.shape[1:], header.dtype) == (pixels.shape, pixels.dtype)
     return pixels
 
 
@@ -170,7 +171,9 @@ def test_many_channel_tiffs_however_they_were_saved(tmp_path):
     for plane in planes:
         tifffile.imwrite(tmp_path / "5", plane, append=True)
     for k in range(6):
-        np.testing.assert_array_equal(read_image(tmp_path / str(k)), bands)
+        told = Reading(axes="CYX" if k in (1, 5) else "")  # Unmarked pages are otherwise slices.
+        for reading in (Reading(version=1), told):
+            np.testing.assert_array_equal(read_image(tmp_path / str(k), reading), bands)
 
 
 @pytest.mark.parametrize("format", ["PNG", "JPEG", "BMP", "WEBP", "TIFF", "npy"])
@@ -186,7 +189,7 @@ def test_a_truncated_file_is_named(tmp_path, format, kept):
 @pytest.mark.parametrize(
     "array, message",
     [
-        (np.array([[1, np.nan], [np.inf, 0]]), "2 NaN or infinite"),
+        (np.array([[1, np.nan], [np.inf, 0]]), "1 NaN or infinite"),
         (np.array([[{}]], object), "not an image"),
         (np.zeros((2, 2), complex), "not an image"),
         (np.zeros((2, 8, 8, 3)), "one image a file"),
@@ -229,5 +232,5 @@ def test_npy_headers_are_parsed_one_at_a_time(tmp_path, monkeypatch):
     nibabel.save(nibabel.Nifti1Image(RGB, np.eye(4)), tmp_path / "a.nii")
     scans, parsing = [scan.Scan(f"{tmp_path}/a.{ending}") for ending in ("npy", "nii")], threading.Lock()
     monkeypatch.setattr(ast, "literal_eval", literal_eval)
-    for pixels in read_ahead(lambda one: one.plane(0), scans * 4):
+    for pixels in read_ahead(lambda one: one.read(slice(1))[0], scans * 4):
         np.testing.assert_array_equal(pixels, RGB[..., : pixels.shape[-1]])

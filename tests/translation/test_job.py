@@ -14,8 +14,8 @@ from PIL import Image
 
 from bbdm_jax.config.schema import DataSettings, Settings
 from bbdm_jax.data.domain import Domain
-from bbdm_jax.data.examples import survey
 from bbdm_jax.data.opening import open_dataset
+from bbdm_jax.data.survey import survey
 from bbdm_jax.errors import UserError
 from bbdm_jax.evaluation.folders import list_outputs
 from bbdm_jax.formats.scan import read_image
@@ -47,7 +47,7 @@ class Fake:
     def only_estimates(self, steps):
         return False
 
-    def translate(self, sources, names, *, steps, seed, samples, eta):
+    def translate(self, sources, names, *, steps, seed, samples, eta, origin):
         if len(self.seen) == self.batches:
             raise KeyboardInterrupt
         self.seen.append(names)

@@ -7,8 +7,9 @@ from PIL import Image
 
 from bbdm_jax.cli import check as command
 from bbdm_jax.config.schema import DataSettings
-from bbdm_jax.data.examples import Examples, survey
+from bbdm_jax.data.examples import Examples
 from bbdm_jax.data.opening import open_dataset
+from bbdm_jax.data.survey import survey
 from bbdm_jax.errors import UserError
 from bbdm_jax.evaluation.check import check_vqgan
 

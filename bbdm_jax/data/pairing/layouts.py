@@ -1,29 +1,23 @@
 """Works out how a folder of pairs is laid out."""
 
+import posixpath
 import re
+import shlex
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-
-import numpy as np
-from etils import epath
+from itertools import chain
 
 from bbdm_jax.config.schema import DataSettings
-from bbdm_jax.data.pairing import matching
+from bbdm_jax.data.pairing import halves, kinds, matching, places
 from bbdm_jax.data.pairing.file_pairs import Entry
+from bbdm_jax.data.pairing.places import SPLITS, Found
 from bbdm_jax.errors import UserError, listed, log
 from bbdm_jax.formats import known
-from bbdm_jax.formats.pixels import Pixels
+from bbdm_jax.formats.format import Reading
+from bbdm_jax.formats.listing import list_scans
 from bbdm_jax.formats.scan import Scan, read_image
 from bbdm_jax.system import paths
 
-SPLITS = {
-    "train": "train",
-    "training": "train",
-    "val": "val",
-    "valid": "val",
-    "validation": "val",
-    "test": "test",
-    "testing": "test",
-}
 SIDES = (
     ("a", "b"),
     ("source", "target"),
@@ -45,46 +39,110 @@ class Layout:
     side_by_side: bool = False
 
 
+def reading_of(spec: DataSettings) -> Reading:
+    return Reading(spec.reading, spec.axes.upper(), spec.nodata)
+
+
 def find_layout(root: str, spec: DataSettings) -> Layout:
     """The pairs in or under the folder `root`."""
-    if spec.layout == "auto" and (found := _joined_names(root) or _side_folders(root)):
+    version = spec.reading
+    if spec.layout == "auto" and (found := _joined_names(root, version) or _side_folders(root, version)):
         return found
     folders = _split_folders(root)
     if spec.layout == "auto":
-        sided = {split: _side_folders(folder) for split, folder in folders.items() if folder != root}
+        sided = {split: _side_folders(folder, version) for split, folder in folders.items() if folder != root}
         if any(sided.values()):
             return _merge(folders, sided)
-    listings = {split: known.list_scans(folder) for split, folder in folders.items()}
+    listings = {split: list_scans(folder, version=version) for split, folder in folders.items()}
     if spec.layout == "auto":
         suffixed = {split: _suffixed(folders[split], names) for split, names in listings.items()}
         if any(suffixed.values()):
             return _merge(folders, suffixed)
+    parallel = []
+    if spec.layout == "auto" and spec.task == "pairs" and version > 1:
+        files = [
+            f"{folders[split]}/{name}"[len(root) + 1 :] for split in listings for name in listings[split]
+        ]
+        if sides := kinds.sides(parallel := kinds.find(root, files)):
+            return two_sides([sides[0].place], sides[1].place, version)
     splits = {split: _single_files(folders[split], names) for split, names in listings.items()}
-    first = next(iter(splits))
-    if _is_side_by_side(folders[first], splits[first], spec):
+    if _is_side_by_side(root, next(iter(splits.values())), spec, parallel):
         return Layout(splits, f"side by side, source on the {'right' if spec.reverse else 'left'}", True)
     return Layout(splits, "plain photos")
 
 
-def two_folders(source: str, target: str) -> Layout:
-    """The pairs of a folder of sources and a folder of targets, which may each hold split folders."""
-    sources, targets = _split_folders(source), _split_folders(target)
-    if sources.keys() != targets.keys():
-        raise UserError(
-            f"{source} holds the splits {', '.join(sources)} but {target} holds {', '.join(targets)}. "
-            "Give both the same split folders."
-        )
-    splits = {split: _match_folders(sources[split], targets[split]) for split in sources}
-    return Layout(splits, f"folders {epath.Path(source).name} and {epath.Path(target).name}")
+def two_sides(sources: Sequence[str], target: str, version: int) -> Layout:
+    """The pairs of some places of sources and one of targets, which may each hold split folders."""
+    first, targets = by_split(sources[0], "--source", version), by_split(target, "--target", version)
+    if first.keys() != targets.keys():
+        raise _other_splits(sources[0], first, target, targets)
+    if all(map(known.is_scan, (*sources, target))) and len(only := first.get("train", [])) == 1:
+        name = only[0].name  # Named outright, they are a pair.
+        splits = {"train": [Entry(name, name, only[0].path, target, more=tuple(sources[1:]))]}
+    else:
+        splits = {split: matching.match(own, targets[split]) for split, own in first.items()}
+        for place in sources[1:]:
+            further = _beside(splits, place, "--source", version)
+            splits = {
+                split: matching.widened(splits[split], first[split], further[split]) for split in splits
+            }
+            matching.warn_of_spares(chain(*splits.values()), chain(*further.values()))
+    names = [posixpath.basename(place) for place in (*sources, target)]
+    what = "files" if places.is_pattern(target) else "folders"
+    return Layout(splits, f"{what} {', '.join(names[:-1])} and {names[-1]}")
 
 
-def _match_folders(source: str, target: str) -> list[Entry]:
-    return matching.match(source, known.list_scans(source), target, known.list_scans(target))
+def by_split(place: str, flag: str, version: int) -> dict[str, list[Found]]:
+    """The scans of a place, by the split folders that it holds, or that a star of its pattern matches."""
+    if not places.is_pattern(place):
+        folders = _split_folders(place) if paths.is_folder(place) else {"train": place}
+        return {split: places.find(folder, flag, version) for split, folder in folders.items()}
+    splits: dict[str, list[Found]] = {}
+    for one in (found := places.find(place, flag)):
+        word = next((word for word in one.key.split("/")[:-1] if places.split_of(word)), "")
+        name, key = (_without(text, word) for text in (one.name, one.key))
+        if word and name.partition("/")[0] == posixpath.basename(place):  # As `low` in */low.
+            name = name.partition("/")[2]
+        splits.setdefault(places.split_of(word) or "train", []).append(Found(name, key, one.path))
+    if any(len({one.name for one in own}) < len(own) for own in splits.values()):  # As in train1 and train2.
+        whole = {one.path: one for one in found}
+        return {split: [whole[one.path] for one in own] for split, own in splits.items()}
+    return splits
+
+
+def _without(path: str, word: str) -> str:
+    """Without the first folder that holds the word."""
+    return re.sub(rf"(^|/)[^/]*{re.escape(word)}[^/]*/", r"\1", path, count=1) if word else path
+
+
+def with_masks(layout: Layout, place: str) -> Layout:
+    found = _beside(layout.splits, place, "--mask", 2)
+    splits = {split: matching.masked(own, found[split], place) for split, own in layout.splits.items()}
+    return Layout(splits, layout.description, layout.side_by_side)
+
+
+def _beside(splits: dict[str, list[Entry]], place: str, flag: str, version: int) -> dict[str, list[Found]]:
+    """Masks or further sources. They need no split folders, unless a name occurs in several splits."""
+    found = by_split(place, flag, version)
+    if found.keys() >= splits.keys():
+        return found
+    names, flat = [one.name for one in chain(*splits.values())], found.get("train", [])
+    if len(found) == 1 and flat and (len(set(names)) == len(names) or flat[0].path == place):
+        return dict.fromkeys(splits, flat)
+    raise _other_splits("The data", splits, place, found)
+
+
+def _other_splits(place: str, splits: Iterable[str], other: str, others: Iterable[str]) -> UserError:
+    return UserError(
+        f"{place} holds the splits {', '.join(splits)} but {other} holds {', '.join(others)}. "
+        "Give both the same split folders."
+    )
 
 
 def _warn_unused(root: str, used: list[str]) -> None:
     if unused := [name for name in paths.subfolders(root) if name not in used]:
-        log.warning("Not using these folders of %s: %s", root, ", ".join(unused[:10]))
+        masks = " To use masks, pass --mask." if kinds.MASK_WORDS & {name.lower() for name in unused} else ""
+        log.warning("Not using these folders of %s: %s.%s", root, ", ".join(unused[:10]), masks)
 
 
 def _split_folders(root: str) -> dict[str, str]:
@@ -101,17 +159,17 @@ def _split_folders(root: str) -> dict[str, str]:
     return {split: f"{root}/{found[split]}" for split in ("train", "val", "test") if split in found}
 
 
-def _side_folders(root: str) -> Layout | None:
+def _side_folders(root: str, version: int) -> Layout | None:
     """A/ and B/, source/ and target/, and the like."""
     names = {name.lower(): name for name in paths.subfolders(root)}
     for source, target in SIDES:
         if source in names and target in names:
             _warn_unused(root, [names[source], names[target]])
-            return two_folders(f"{root}/{names[source]}", f"{root}/{names[target]}")
+            return two_sides([f"{root}/{names[source]}"], f"{root}/{names[target]}", version)
     return None
 
 
-def _joined_names(root: str) -> Layout | None:
+def _joined_names(root: str, version: int) -> Layout | None:
     """trainA/ and trainB/, test_A/ and test_B/, and the like."""
     for sides in SIDES:
         pattern = re.compile(rf"({'|'.join(SPLITS)})[_\- ]?({'|'.join(sides)})", re.IGNORECASE)
@@ -122,7 +180,10 @@ def _joined_names(root: str) -> Layout | None:
         whole = {split: [pair[side] for side in sides] for split, pair in found.items() if len(pair) == 2}
         if whole:
             _warn_unused(root, [name for pair in whole.values() for name in pair])
-            splits = {split: _match_folders(f"{root}/{a}", f"{root}/{b}") for split, (a, b) in whole.items()}
+            splits = {
+                split: matching.match(*(places.find(f"{root}/{name}", "--data", version) for name in pair))
+                for split, pair in whole.items()
+            }
             return Layout(splits, "folders " + " and ".join(whole.get("train") or next(iter(whole.values()))))
     return None
 
@@ -136,7 +197,7 @@ def _suffixed(folder: str, names: list[str]) -> Layout | None:
         if sources and targets and len(sources) + len(targets) > len(names) / 2:
             # Files with neither suffix go in too, to be listed as having no partner.
             sources += [name for name, tag in zip(names, tags, strict=True) if tag not in (source, target)]
-            entries = matching.match(folder, sources, folder, targets)
+            entries = matching.match(places.in_folder(folder, sources), places.in_folder(folder, targets))
             return Layout({"train": entries}, f"files ending in {source} and {target}")
     return None
 
@@ -155,63 +216,40 @@ def _merge(folders: dict[str, str], parts: dict[str, Layout | None]) -> Layout:
 
 
 def _single_files(folder: str, names: list[str]) -> list[Entry]:
-    located = (f"{folder}/{name}" for name in names)
-    stems = matching.unique_stems(folder, names)
-    return [Entry(stem, stem, path, path) for stem, path in zip(stems, located, strict=True)]
+    return [Entry(name, name, path, path) for name, _, path in places.in_folder(folder, names)]
 
 
-def _is_side_by_side(folder: str, entries: list[Entry], spec: DataSettings) -> bool:
-    derived = spec.task != "pairs"
+def _is_side_by_side(root: str, entries: list[Entry], spec: DataSettings, parallel: list[kinds.Kind]) -> bool:
+    """`parallel` are the kinds that the folder holds, if it may hold pairs of files instead."""
+    derived, reading = spec.task != "pairs", reading_of(spec)
     if spec.layout == "photos" and not derived:
         raise UserError("data.layout=photos gives no sources. Set data.task to colorization or inpainting.")
     if spec.layout != "auto":
         return spec.layout == "side_by_side"
     cure = (
-        "Put the pairs in folders named source and target, or name two folders with data.source and "
-        "data.target. For side-by-side files set data.layout=side_by_side; for plain photos set data.task."
+        "Name the two sides with --source and --target, or for plain photos set data.task. If each file is a "
+        f"pair side by side, say so:\n  bbdm train --data={shlex.quote(root)} "
+        "--config.data.layout=side_by_side"
     )
-    if not derived:
-        _refuse_parallel_folders(folder, entries)
-    if Scan(entries[0].source, known.by_content(entries[0].source)).is_stack:
+    first = Scan(entries[0].source, reading, (known.by_content(entries[0].source) or known.PICTURE).stacks)
+    is_picture = not first.is_stack and not (first.geometry and first.geometry.space)
+    if (len(parallel) == 2 and not kinds.are_numbered(parallel)) or (parallel and not is_picture):
+        raise kinds.question(root, parallel)
+    if not is_picture:
         if derived:
             return False
-        raise UserError(f"The volumes in {folder} are not in pairs. {cure}")
-    sample = [_measure(read_image(entry.source)) for entry in entries[:: -(-len(entries) // 8)]]
-    heights, widths, seams = np.array(sample).T
-    even = np.mean(widths % 2 == 0) > 0.75
-    if even and (np.mean(widths == 2 * heights) > 0.75 or seams.mean() > 0.5):
+        raise UserError(
+            f"The scans in {root} are not in pairs. Name the two sides with --source and --target."
+        )
+    seen = halves.evidence([read_image(entry.source, reading) for entry in entries[:: -(-len(entries) // 8)]])
+    is_double = seen.double > 0.75 and not parallel and (seen.whole <= 0.5 or spec.reading == 1)
+    if seen.even > 0.75 and (is_double or seen.seam > 0.5):
         return True
+    if parallel:
+        raise kinds.question(root, parallel)
     if derived:
         return False
-    if not even or (widths <= heights).any():
-        raise UserError(f"The images in {folder} do not look like pairs side by side. {cure}")
-    log.warning(
-        "Taking the images in %s as pairs side by side, though no seam shows. If not: %s", folder, cure
-    )
-    return True
-
-
-def _refuse_parallel_folders(folder: str, entries: list[Entry]) -> None:
-    """ct/1.png and mri/1.png are surely a pair, but only the user knows which way round."""
-    groups: dict[str, set[str]] = {}
-    for entry in entries:
-        top, _, rest = entry.name.partition("/")
-        groups.setdefault(top if rest else "", set()).add(rest)
-    if len(groups) == 2 and "" not in groups:
-        (first, left), (second, right) = groups.items()
-        if len(left & right) > len(left | right) / 2:
-            raise UserError(
-                f"{folder} holds {first} and {second}; which is the source? Instead of --data, pass "
-                f"--config.data.source={folder}/{first} --config.data.target={folder}/{second}, or the "
-                "reverse. If each file is a pair side by side, set data.layout=side_by_side."
-            )
-
-
-def _measure(pixels: Pixels) -> tuple[int, int, bool]:
-    """Height, width, and whether the image changes far more across its middle than between other columns."""
-    height, width = pixels.shape[:2]
-    if width < 4:
-        return height, width, False
-    jumps = np.abs(np.diff(pixels[:: max(1, height // 64)].astype(np.float32), axis=1)).mean((0, 2))
-    middle = width // 2 - 1
-    return height, width, bool(jumps[middle] > 2 * np.quantile(np.delete(jumps, middle), 0.9))
+    if spec.reading == 1 and seen.even > 0.75 and seen.wide == 1:
+        log.warning(f"Taking the images in {root} as pairs side by side, though no seam shows.")
+        return True
+    raise UserError(f"The images in {root} do not look like pairs side by side. {cure}")

@@ -1,43 +1,87 @@
-"""Pairs the files of two folders by name, whatever their extension, prefix or suffix."""
+"""Pairs files by name, whatever their extension and wherever the tag of their side stands."""
 
+import posixpath
 import re
-import unicodedata
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import product
 
 from bbdm_jax.data.pairing.file_pairs import Entry
-from bbdm_jax.errors import UserError, listed
-from bbdm_jax.formats import known
-from bbdm_jax.system import paths
+from bbdm_jax.data.pairing.places import Found, composed
+from bbdm_jax.errors import UserError, listed, log
 
 _SUFFIX = re.compile(r"(?<=[^/])[_\-. ][^_\-. /]+$|(?<=\d)[^\W\d_]+$")
 _PREFIX = re.compile(r"(?:^|(?<=/))(?:[^_\-. /]+[_\-. ]|[^\W\d_]+(?=\d))(?=[^/]+$)")
+_WORDS, _RUNS = re.compile(r"[^_\-. /]+"), re.compile(r"\d+|[^\W\d_]+")
+
+Keys = tuple[list[str], list[str]]
 
 
-def match(
-    source_folder: str, sources: Sequence[str], target_folder: str, targets: Sequence[str]
-) -> list[Entry]:
-    """Entries for two lists of relative paths. Every file must find exactly one partner."""
-    source_names, target_names = unique_stems(source_folder, sources), unique_stems(target_folder, targets)
-    source_keys, target_keys = _keys(source_names, target_names)
-    partners = dict(zip(target_keys, targets, strict=True))
-    sourced = set(source_keys)
-    lonely = [
-        f"{source_folder}/{file}"
-        for key, file in zip(source_keys, sources, strict=True)
-        if key not in partners
+def match(sources: Sequence[Found], targets: Sequence[Found]) -> list[Entry]:
+    """Every file must find exactly one partner."""
+    keys, partnered = _joined(sources, targets, spares=False)
+    return [
+        Entry(key, source.name, source.path, target.path)
+        for key, source, target in zip(keys, sources, partnered, strict=True)
     ]
-    lonely += [f"{target_folder}/{file}" for key, file in partners.items() if key not in sourced]
+
+
+def widened(entries: Sequence[Entry], sources: Sequence[Found], further: Sequence[Found]) -> list[Entry]:
+    """The entries of `sources`, each with one source more."""
+    each = zip(entries, _joined(sources, further, spares=True)[1], strict=True)
+    return [entry._replace(more=(*entry.more, found.path)) for entry, found in each]
+
+
+def warn_of_spares(entries: Iterable[Entry], further: Iterable[Found]) -> None:
+    used = {path for entry in entries for path in entry.more}
+    if spare := sorted({one.path for one in further} - used):
+        log.warning(f"Not using {len(spare):,} file(s) that go with no first source:{listed(spare, 3)}")
+
+
+def masked(entries: Sequence[Entry], masks: Sequence[Found], place: str) -> list[Entry]:
+    """With the masks found at a place. One that is named outright serves all, and spare ones do no harm."""
+    if [mask.path for mask in masks] == [place]:
+        return [one._replace(mask=place) for one in entries]
+    found: dict[str, str] = {}
+    ways = [one.name for one in entries], [one.key for one in entries]
+    folders = [posixpath.dirname(name) or name for name in ways[0]]
+    for names, labels in product((*ways, folders), ([m.name for m in masks], [m.key for m in masks])):
+        files = {label: mask.path for label, mask in zip(labels, masks, strict=True)}
+        if len(found) < len(entries) and len(files) == len(masks):
+            own = partners(list(dict.fromkeys(names)), labels)
+            more = {
+                one.name: files[own[name]] for one, name in zip(entries, names, strict=True) if name in own
+            }
+            found = max(found, more, key=len)
+    if bare := [one.source for one in entries if one.name not in found]:
+        raise UserError(
+            f"{len(bare):,} file(s) have no mask in {place}. Give each one of its own name:{listed(bare)}"
+        )
+    return [one._replace(mask=found[one.name]) for one in entries]
+
+
+def _joined(sources: Sequence[Found], others: Sequence[Found], spares: bool) -> tuple[list[str], list[Found]]:
+    """Each source's key and partner. With `spares`, some others may have no source."""
+    keys, other_keys = _best_keys(sources, others)
+    by_key, sourced = dict(zip(other_keys, others, strict=True)), set(keys)
+    lonely = [one.path for key, one in zip(keys, sources, strict=True) if key not in by_key]
+    lonely += [one.path for key, one in by_key.items() if key not in sourced and not spares]
     if lonely:
         raise UserError(
             f"{len(lonely):,} file(s) have no partner of the same name:{listed(lonely, 20)}\n"
             "Add the partners, remove these files, or list the pairs in a CSV file and pass that as --data."
         )
-    return [
-        Entry(key, name, f"{source_folder}/{file}", f"{target_folder}/{partners[key]}")
-        for key, name, file in zip(source_keys, source_names, sources, strict=True)
-    ]
+    return keys, [by_key[key] for key in keys]
+
+
+def _best_keys(sources: Sequence[Found], others: Sequence[Found]) -> Keys:
+    """By what the stars matched if that tells the files apart and pairs them, else by their names."""
+    names = [one.name for one in sources], [one.name for one in others]
+    starred = [one.key for one in sources], [one.key for one in others]
+    if starred == names or any(len(set(side)) < len(side) for side in starred):
+        return _keys(*names)
+    found = _keys(*starred)
+    return found if _shared(found) == len(sources) else max(found, _keys(*names), key=_shared)
 
 
 def partners(names: list[str], others: list[str]) -> dict[str, str]:
@@ -47,49 +91,32 @@ def partners(names: list[str], others: list[str]) -> dict[str, str]:
     return {name: by_key[key] for name, key in zip(names, keys, strict=True) if key in by_key}
 
 
-def files_by_name(folder: str, flag: str) -> dict[str, str]:
-    """The scans under the folder that a flag gave, by relative path without the extension."""
-    names = known.list_scans(folder := paths.absolute(folder), flag)
-    return {stem: f"{folder}/{name}" for stem, name in zip(unique_stems(folder, names), names, strict=True)}
+def _shared(keys: Keys) -> int:
+    return len(set(keys[0]) & set(keys[1]))
 
 
-def unique_stems(folder: str, names: Sequence[str]) -> list[str]:
-    """The paths without extensions, which name the outputs and so must differ."""
-    stems = [known.stem(path) for path in names]
-    seen: dict[str, str] = {}
-    for stem, path in zip(stems, names, strict=True):
-        other = seen.setdefault(_composed(stem), path)
-        if other != path:
-            raise UserError(
-                f"{folder}/{other} and {folder}/{path} would share the name {stem!r}, and so one output. "
-                "Rename or remove one."
-            )
-    return stems
-
-
-def _composed(name: str) -> str:
-    """macOS stores an accented letter as two characters, other systems as one."""
-    return unicodedata.normalize("NFC", name)
-
-
-def _keys(sources: list[str], targets: list[str]) -> tuple[list[str], list[str]]:
+def _keys(sources: list[str], targets: list[str]) -> Keys:
     """Keys under the plainest reading of the names that pairs the most files."""
-    best = sources, targets = [_composed(name) for name in sources], [_composed(name) for name in targets]
-    most = len(set(sources) & set(targets))
-    if most == min(len(sources), len(targets)):
-        return best
-    spellings: tuple[Callable[[str], str], ...] = (str, str.casefold)
-    for spell, first, second in product(spellings, _readings(sources), _readings(targets)):
-        keys = [spell(key) for key in first], [spell(key) for key in second]
-        left, right = set(keys[0]), set(keys[1])
-        if len(left) == len(sources) and len(right) == len(targets) and len(left & right) > most:
-            best, most = keys, len(left & right)
+    best = sources, targets = [composed(name) for name in sources], [composed(name) for name in targets]
+    most = _shared(best)
+    for keys in _readings(sources, targets) if most < min(len(sources), len(targets)) else ():
+        if all(len(set(side)) == len(side) for side in keys) and (count := _shared(keys)) > most:
+            best, most = keys, count
             if most == min(len(sources), len(targets)):
                 break
     return best
 
 
-def _readings(names: list[str]) -> Iterable[list[str]]:
+def _readings(sources: list[str], targets: list[str]) -> Iterator[Keys]:
+    spellings: tuple[Callable[[str], str], ...] = (str, str.casefold)
+    for spell, first, second in product(spellings, _trimmed(sources), _trimmed(targets)):
+        yield [spell(key) for key in first], [spell(key) for key in second]
+    for words in (_WORDS, _RUNS):
+        ours, theirs = ([_words(words, name) for name in side] for side in (sources, targets))
+        yield _untagged(ours, theirs), _untagged(theirs, ours)
+
+
+def _trimmed(names: list[str]) -> Iterator[list[str]]:
     """The names as they are, then without the suffix or the prefix that most of them carry."""
     yield names
     for pattern in (_SUFFIX, _PREFIX):
@@ -100,3 +127,20 @@ def _readings(names: list[str]) -> Iterable[list[str]]:
                     name[: one.start()] + name[one.end() :] if one and one[0] == affix else name
                     for name, one in zip(names, found, strict=True)
                 ]
+
+
+def _words(expression: re.Pattern[str], name: str) -> list[str]:
+    """A word that a file's name repeats from its folder's counts once."""
+    folder, _, own = name.casefold().rpartition("/")
+    above = expression.findall(folder)
+    return above + [word for word in expression.findall(own) if word not in above or word.isdigit()]
+
+
+def _untagged(names: list[list[str]], others: list[list[str]]) -> list[str]:
+    """Without the words that nearly all of these names hold and none of the others. Numbers stay."""
+    counts = Counter(word for name in names for word in set(name) if not word.isdigit())
+    tags = {word for word, count in counts.items() if count > len(names) / 2}
+    tags -= {word for name in others for word in name}
+    if len(names) == 1:  # A lone p3 is no tag either, unless it is a sensor's, such as s1 or t2.
+        tags = {word for word in tags if re.fullmatch(r"\D+|[st]\d\D*", word)}
+    return ["_".join(word.lstrip("0") or "0" for word in name if word not in tags) for name in names]

@@ -1,4 +1,4 @@
-"""Reads a list of pairs from a CSV file, as people and spreadsheets save one."""
+"""A list of pairs in a CSV file, as people and spreadsheets save one."""
 
 import codecs
 import csv
@@ -7,15 +7,19 @@ import posixpath
 import re
 import unicodedata
 from collections import Counter
+from collections.abc import Mapping, Sequence
+from typing import IO
 
+from bbdm_jax.config.schema import DataSettings
+from bbdm_jax.data.pairing import columns
+from bbdm_jax.data.pairing.columns import FORM, Row
 from bbdm_jax.data.pairing.file_pairs import Entry
-from bbdm_jax.data.pairing.layouts import SIDES, SPLITS, Layout
-from bbdm_jax.errors import UserError, listed
+from bbdm_jax.data.pairing.layouts import Layout
+from bbdm_jax.data.pairing.places import SPLITS
+from bbdm_jax.errors import UserError, as_text, listed
 from bbdm_jax.formats import known
 from bbdm_jax.system import paths
 from bbdm_jax.system.paths import is_remote
-
-Row = tuple[int, list[str]]  # The line number and the cells.
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -23,49 +27,90 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_GROUP = re.compile(r"(group|patient|subject|slide|scene)([_\- ]?id)?")
-_FORM = "Write a header row `source,target`, then two image paths a row, relative to the list."
+_HEADS = ("source", "target", "split", "group")
 
 
-def read_pair_list(path: str) -> Layout:
-    """Columns are found by a header (source, target, optionally split and group), or are the first two."""
-    rows = _rows(_text(path), path)
-    rows, source, target, split, group = _columns(rows, path)
-    folder = posixpath.dirname(path)
+def read_pair_list(path: str, spec: DataSettings) -> Layout:
+    """Columns are found by a header (source, target; split, group, mask), or are the first two."""
+    found, folder = columns.find(_rows(_text(path), path), path, spec), posixpath.dirname(path)
+    width = max(*found.sources, found.target, found.split or 0, found.group or 0, found.mask or 0) + 1
     splits: dict[str, list[Entry]] = {}
-    lines: dict[tuple[str, str], int] = {}
+    lines: dict[tuple[str, ...], int] = {}
     missing = []
-    for line, cells in rows:
-        cells = cells + [""] * (max(source, target, split or 0, group or 0) + 1 - len(cells))
-        if not cells[source] or not cells[target]:
-            raise UserError(f"{path}, line {line}: a source or a target is missing. {_FORM}")
-        part = "train" if split is None else SPLITS.get(cells[split].lower())
+    for line, cells in found.rows:
+        cells = cells + [""] * (width - len(cells))
+        named = [cells[column] for column in (*found.sources, found.target)]
+        if not all(named):
+            raise UserError(f"{path}, line {line}: a source or a target is missing. {FORM}")
+        if "," in named[0] and not _locate(named[0], folder):
+            named[:1] = map(str.strip, named[0].split(","))
+        part = "train" if found.split is None else SPLITS.get(cells[found.split].lower())
         if part is None:
             raise UserError(
-                f"{path}, line {line}: the split is {cells[split or 0]!r}. Use train, val or test."
+                f"{path}, line {line}: the split is {cells[found.split or 0]!r}. Use train, val or test."
             )
-        first, second = _locate(cells[source], folder), _locate(cells[target], folder)
-        if first is None or second is None:
-            missing.append(f"line {line}: {cells[source] if first is None else cells[target]}")
+        mask = "" if found.mask is None else cells[found.mask]
+        located = {cell: _locate(cell, folder) for cell in (*named, mask) if cell}
+        if absent := [cell for cell, file in located.items() if not file]:
+            missing.append(f"line {line}: {absent[0]}")
             continue
-        if lines.setdefault((first, second), line) != line:
-            raise UserError(f"{path}, line {line} repeats line {lines[first, second]}. Remove one.")
-        key, whose = first.removeprefix(f"{folder}/"), "" if group is None else cells[group]
-        splits.setdefault(part, []).append(Entry(key, "", first, second, whose))
+        files = first, *more, target = tuple(located[cell] for cell in named)
+        if lines.setdefault(files, line) != line:
+            raise UserError(f"{path}, line {line} repeats line {lines[files]}. Remove one.")
+        whose = "" if found.group is None else re.sub(r"^'(?=\s*[-=+@])", "", cells[found.group])
+        entry = Entry(
+            first.removeprefix(f"{folder}/"), "", first, target, whose, tuple(more), located.get(mask, "")
+        )
+        splits.setdefault(part, []).append(entry)
     if missing:
         raise UserError(
             f"{path} names files that do not exist:{listed(missing)}\n"
             f"Mend the paths; relative ones start from {folder}."
         )
     if not splits:
-        raise UserError(f"{path} lists no pairs. {_FORM}")
-    return Layout({part: name_pairs(found) for part, found in splits.items()}, "a list of pairs")
+        raise UserError(f"{path} lists no pairs. {FORM}")
+    # A split of one patient keeps that patient's folder in its names, as the other splits do.
+    depth = (
+        min(_shared_depth([one.source for one in own]) for own in splits.values())
+        if spec.reading > 1
+        else None
+    )
+    halves = spec.reading > 1 and spec.task == "pairs" and all(len(set(files)) == 1 for files in lines)
+    description = "a list of pairs" + " side by side" * halves
+    return Layout({part: name_pairs(own, depth) for part, own in splits.items()}, description, halves)
 
 
-def name_pairs(pairs: list[Entry]) -> list[Entry]:
-    """Names each pair after its source, and after its target too where sources repeat."""
-    sources = _below_common_folder([pair.source for pair in pairs])
-    targets = _below_common_folder([pair.target for pair in pairs])
+def write_pair_list(splits: Mapping[str, Sequence[tuple[Entry, str]]]) -> bytes:
+    """A list that `read_pair_list` reads back, of each split's entries and their groups."""
+    masks = any(entry.mask for own in splits.values() for entry, _ in own)
+    writer = csv.writer(text := io.StringIO())
+    writer.writerow([*_HEADS, *["mask"] * masks])
+    for split, own in splits.items():
+        for entry, group in own:
+            writer.writerow(
+                [",".join(entry.sources), entry.target, split, as_text(group), *[entry.mask] * masks]
+            )
+    try:
+        return text.getvalue().encode()
+    except UnicodeEncodeError as error:
+        name = error.object[max(error.start - 40, 0) : error.end]
+        raise UserError(
+            f"A list cannot hold the name {name!r}, which is not UTF-8. Rename that file."
+        ) from None
+
+
+def is_pair_list(file: IO[bytes]) -> bool:
+    """Whether `write_pair_list` wrote it, and no spreadsheet has saved it since."""
+    return bool(re.match(rf'{",".join(_HEADS)}(,mask)?\r\n"?(/|gs://)'.encode(), file.read(64)))
+
+
+def name_pairs(pairs: list[Entry], depth: int | None = None) -> list[Entry]:
+    """Names each pair after its source, and after its target too where sources repeat.
+
+    Names leave out the first `depth` parts of a path, by default all that the sources share.
+    """
+    sources = _below([pair.source for pair in pairs], depth)
+    targets = _below([pair.target for pair in pairs], None)
     counts = Counter(sources)
     entries: dict[str, Entry] = {}
     for pair, name, other in zip(pairs, sources, targets, strict=True):
@@ -78,9 +123,13 @@ def name_pairs(pairs: list[Entry]) -> list[Entry]:
     return [entries[name] for name in sorted(entries)]
 
 
-def _below_common_folder(files: list[str]) -> list[str]:
-    start = posixpath.commonprefix(files).rfind("/") + 1
-    return [known.stem(path[start:]).replace("://", "/").lstrip("/") for path in files]
+def _shared_depth(files: list[str]) -> int:
+    return posixpath.commonprefix(files).count("/")
+
+
+def _below(files: list[str], depth: int | None) -> list[str]:
+    depth = _shared_depth(files) if depth is None else depth
+    return [known.stem(path.split("/", depth)[-1]).replace("://", "/").lstrip("/") for path in files]
 
 
 def _text(path: str) -> str:
@@ -118,51 +167,11 @@ def _rows(text: str, path: str) -> list[Row]:
     try:
         return split(text, max(",;\t|", key=score))
     except csv.Error as error:
-        raise UserError(f"{path} is not a CSV file ({error}). {_FORM}") from error
+        raise UserError(f"{path} is not a CSV file ({error}). {FORM}") from error
 
 
-def _columns(rows: list[Row], path: str) -> tuple[list[Row], int, int, int | None, int | None]:
-    """The rows of data, and the columns of the source, the target, the split and the group."""
-    for index, (line, cells) in enumerate(rows):
-        heads = [re.sub(r"[_\- ]*(path|file|filename|image)$", "", cell.lower()) for cell in cells]
-        for source, target in SIDES:
-            if source in heads and target in heads:
-                if heads.count(source) > 1 or heads.count(target) > 1:
-                    raise UserError(f"{path}, line {line}: two columns have the same name. Rename one.")
-                split = heads.index("split") if "split" in heads else None
-                data = [row for row in rows[index + 1 :] if row[1] != cells and not _is_comment(row[1])]
-                return data, heads.index(source), heads.index(target), split, _group_column(heads)
-        found = [column for column, cell in enumerate(cells) if known.by_name(cell)]
-        if len(found) > 2:
-            raise UserError(f"{path}, line {line} holds {len(found)} image paths. {_FORM}")
-        if len(found) == 2:
-            above = [cell.lower() for cell in rows[index - 1][1]] if index else []
-            if any(map(known.by_name, above)):
-                raise UserError(
-                    f"{path}, line {rows[index - 1][0]}: a source or a target is missing. {_FORM}"
-                )
-            titles = dict(enumerate(above))
-            if titles.get(found[0]) in ("target", "output") or titles.get(found[1]) in ("source", "input"):
-                found.reverse()
-            named = [column for column, cell in enumerate(cells) if cell.lower() in SPLITS]
-            split = above.index("split") if "split" in above else next(iter(named), None)
-            data = [row for row in rows[index:] if not _is_comment(row[1])]
-            return data, found[0], found[1], split, _group_column(above)
-    raise UserError(f"{path} lists no pairs. {_FORM}")
-
-
-def _group_column(heads: list[str]) -> int | None:
-    """A patient's or the like wins over `group`, which beside one may mean the arm of a study."""
-    columns = [column for column, head in enumerate(heads) if _GROUP.fullmatch(head)]
-    return min(columns, key=lambda column: heads[column] == "group", default=None)
-
-
-def _is_comment(cells: list[str]) -> bool:
-    return cells[0].startswith("#") and not any(map(known.by_name, cells))
-
-
-def _locate(cell: str, folder: str) -> str | None:
-    """The file that a cell names, or None if there is none."""
+def _locate(cell: str, folder: str) -> str:
+    """The scan that a cell names. It is empty if there is none."""
     text = cell.replace("\\", "/")
     if is_remote(text):
         candidates = [text]
@@ -177,6 +186,6 @@ def _locate(cell: str, folder: str) -> str | None:
         candidates = [paths.absolute(f"{folder}/{posixpath.normpath(text)}")]
     for candidate in candidates:
         for spelling in (candidate, *(unicodedata.normalize(form, candidate) for form in ("NFC", "NFD"))):
-            if paths.exists(spelling):
+            if paths.exists(spelling) or known.is_scan(spelling):
                 return spelling
-    return None
+    return ""

@@ -1,0 +1,26 @@
+"""The flags that say where the pairs are, and the config keys that they set."""
+
+from typing import NamedTuple
+
+
+class Places(NamedTuple):
+    """`--data`, `--source`, `--target` and `--mask`. Each is empty unless it was given."""
+
+    data: str = ""
+    source: str = ""
+    target: str = ""
+    mask: str = ""
+
+    @property
+    def names_pairs(self) -> bool:
+        return bool(self.data or self.source or self.target)
+
+    def changes(self) -> dict[str, str]:
+        """Other pairs take the place of a config's or a run's, and of its masks. A list's columns stay."""
+        changes = {"data.path": self.data, "data.mask": self.mask} if self.names_pairs else {}
+        if self.source or self.target:
+            changes |= {"data.source": self.source, "data.target": self.target}
+        return changes | ({"data.mask": self.mask} if self.mask else {})
+
+
+OWN_DATA = Places()

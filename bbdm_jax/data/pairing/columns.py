@@ -1,0 +1,142 @@
+"""Which of a list's columns is which."""
+
+import re
+import shlex
+from typing import NamedTuple
+
+from bbdm_jax.config.schema import DataSettings
+from bbdm_jax.data.pairing.kinds import MASK_WORDS, SOURCES, TARGETS
+from bbdm_jax.data.pairing.layouts import SIDES
+from bbdm_jax.data.pairing.places import SPLITS
+from bbdm_jax.errors import UserError
+from bbdm_jax.formats import known
+
+Row = tuple[int, list[str]]  # The line number and the cells.
+
+FORM = "Write a header row `source,target`, then two image paths a row, relative to the list."
+_GROUP = re.compile(r"(group|patient|subject|slide|scene|case|participant)([_\- ]?id)?")
+_SPLIT_HEADS = ("split", "subset", "set", "partition", "phase")
+_FILLERS = ("path", "paths", "file", "filename", "filepath", "name", "image", "img", "dir", "folder")
+
+
+class Columns(NamedTuple):
+    """`rows` hold the data."""
+
+    rows: list[Row]
+    sources: list[int]
+    target: int
+    split: int | None
+    group: int | None
+    mask: int | None = None
+
+
+def find(rows: list[Row], path: str, spec: DataSettings) -> Columns:
+    """By the header. Only a list with none is taken by position."""
+    for index, (line, cells) in enumerate(rows):
+        files = [column for column, cell in enumerate(cells) if known.by_name(cell)]
+        if not files and (named := _by_header(cells, spec, f"{path}, line {line}")):
+            data = [row for row in rows[index + 1 :] if row[1] != cells and not _is_comment(row[1])]
+            return _completed(data, cells, *named, spec)
+        if len(files) >= 2:
+            above = rows[index - 1][1] if index else []
+            if any(map(known.by_name, above)):
+                raise UserError(f"{path}, line {rows[index - 1][0]}: a source or a target is missing. {FORM}")
+            data = [row for row in rows[index:] if not _is_comment(row[1])]
+            source, target = _by_files(files, above, path, line, spec)
+            columns = _completed(data, above, [source], target, spec)
+            in_row = next((column for column, cell in enumerate(cells) if cell.lower() in SPLITS), None)
+            return columns._replace(split=in_row) if columns.split is None else columns
+    raise UserError(f"{path} lists no pairs. {FORM}")
+
+
+def _word(head: str, version: int) -> str:
+    """A title without what only says that it is of files, as `path` does in `path_signal`."""
+    if version == 1:
+        return re.sub(r"[_\- ]*(path|file|filename|image)$", "", head.lower())
+    words = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", head).lower()
+    words = re.sub(r"(?<=[a-z])(path|file|filename|image)$", "", words)
+    return "".join(word for word in re.split(r"[_\-. ]+", words) if word not in _FILLERS)
+
+
+def _by_header(cells: list[str], spec: DataSettings, where: str) -> tuple[list[int], int] | None:
+    """The columns of the sources and the target: as the user named them, or by titles that we know."""
+    asked = [name.strip() for name in (*spec.source.split(","), spec.target)]
+    if all(name and name in cells for name in asked):
+        return [cells.index(name) for name in asked[:-1]], cells.index(spec.target)
+    heads = [_word(cell, spec.reading) for cell in cells]
+    for source, target in SIDES:
+        if source in heads and target in heads:
+            if heads.count(source) > 1 or heads.count(target) > 1:
+                raise UserError(f"{where}: two columns have the same name. Rename one.")
+            further = [
+                k for k, head in enumerate(heads) if spec.reading > 1 and re.fullmatch(rf"{source}\d+", head)
+            ]
+            return [heads.index(source), *further], heads.index(target)
+    sources = [k for k, head in enumerate(heads) if SOURCES.fullmatch(head.rstrip("0123456789"))]
+    targets = [k for k, head in enumerate(heads) if TARGETS.fullmatch(head)]
+    is_plain = len({heads[k].rstrip("0123456789") for k in sources}) == 1 and len(targets) == 1
+    return (sources, targets[0]) if is_plain and spec.reading > 1 else None
+
+
+def _by_files(
+    files: list[int], above: list[str], path: str, line: int, spec: DataSettings
+) -> tuple[int, int]:
+    """The source's and the target's, of columns of files whose titles do not name both."""
+    titles = {column: above[column] for column in files if column < len(above) and above[column]}
+    words = {column: _word(title, spec.reading) for column, title in titles.items()}
+    if spec.reading == 1 and len(files) == 2:
+        left, right = (titles.get(column, "").lower() for column in files)
+        backward = left in ("target", "output") or right in ("source", "input")
+        return files[backward], files[not backward]
+    if len(titles) < len(files) or _is_comment(above):
+        if len(files) > 2:
+            raise UserError(f"{path}, line {line} holds {len(files)} image paths. {FORM}")
+        return files[0], files[1]
+    images = [column for column in files if words[column] not in MASK_WORDS]
+    first, second, *others = images if len(images) > 1 else files
+    forward = bool(SOURCES.fullmatch(words[first]) or TARGETS.fullmatch(words[second]))
+    backward = bool(SOURCES.fullmatch(words[second]) or TARGETS.fullmatch(words[first]))
+    if forward != backward and not others:
+        return (first, second) if forward else (second, first)
+    flags = {"data": path, "source": titles[first], "target": titles[second]}
+    raise UserError(
+        f"{path} has the columns {', '.join(titles.values())}; which is the source, and which the target? "
+        f"From {titles[first]} to {titles[second]}, that is:\n  bbdm train "
+        + " ".join(f"--{flag}={shlex.quote(value)}" for flag, value in flags.items())
+    )
+
+
+def _completed(
+    data: list[Row], cells: list[str], sources: list[int], target: int, spec: DataSettings
+) -> Columns:
+    heads = [cell.lower() for cell in cells]
+    groups = [column for column, head in enumerate(heads) if _GROUP.fullmatch(head)]
+    # A patient's or the like wins over `group`, which beside one may mean the arm of a study.
+    group = min(
+        groups, key=lambda column: (heads[column] == "group", heads[column].startswith("case")), default=None
+    )
+    split = heads.index("split") if "split" in heads else None
+    if spec.reading == 1:
+        return Columns(data, sources, target, split, group)
+    spare = [column for column in range(len(cells)) if column not in (*sources, target)]
+    splits = [
+        column
+        for column in spare
+        for values in [{row[column].lower() for _, row in data if column < len(row)}]
+        if values and (values <= SPLITS.keys() or (heads[column] in _SPLIT_HEADS and values & SPLITS.keys()))
+    ]
+    masks = [k for k in spare if cells[k] == spec.mask] or [
+        k for k in spare if _word(cells[k], 2) in MASK_WORDS
+    ]
+    return Columns(
+        data,
+        sources,
+        target,
+        next(iter(splits), None) if split is None else split,
+        group,
+        next(iter(masks), None),
+    )
+
+
+def _is_comment(cells: list[str]) -> bool:
+    return cells[0].startswith("#") and not any(map(known.by_name, cells))

@@ -1,0 +1,166 @@
+"""The kinds of file that a folder holds in parallel, as `low` and `high`, or patients' `mr` and `ct`."""
+
+import posixpath
+import re
+import shlex
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+from bbdm_jax.data.pairing import matching
+from bbdm_jax.data.pairing.places import SPLITS, split_of
+from bbdm_jax.errors import UserError, listed
+from bbdm_jax.formats import known
+
+SOURCES = re.compile("sources?|src|inputs?|in|signal|noisy|low|lq|lr|blurry|hazy|h&?e", re.IGNORECASE)
+TARGETS = re.compile(
+    "targets?|tgt|outputs?|out|gt|(ground[_ -]?)?truth|clean|high|hq|hr|normal|sharp|ihc", re.IGNORECASE
+)
+_OFTEN_SOURCES = re.compile(r"mri?|t1\w?|cbct|labels?|sar|bf|brightfield|phase", re.IGNORECASE)
+MASK_WORDS = frozenset({"mask", "masks"})
+_NOT_IMAGES = MASK_WORDS | {"seg", "inst"}
+_MOST_KINDS, _PLACES = 12, 4
+_AFTER_SPLIT = re.compile(rf"(?:{'|'.join(SPLITS)})([_\- ].+)", re.IGNORECASE)
+_SEPARATORS = re.compile(r"([_\-. ])")
+
+Cut = Callable[[list[str]], tuple[str, str] | None]
+"""The parts of a path -> its kind, and the path without that."""
+
+
+class Kind(NamedTuple):
+    """`place` is the folder or the pattern that names just its files."""
+
+    word: str
+    place: str
+    files: int
+
+
+def find(root: str, files: list[str]) -> list[Kind]:
+    """Of the scans at these relative paths. It is empty unless several kinds have the same names."""
+    parts = [known.stem(file).split("/") for file in files]
+    found, deepest = [], max(map(len, parts))
+    for order, (cut, place) in enumerate(_ways(deepest)):
+        parallel = _parallel(_sorted_by(cut, parts))
+        sizes, is_folder = [len(own) for own in parallel.values()], order < deepest - 1
+        if sum(sizes) > len(files) / 2 and (is_folder or max(sizes) > 1):  # Any two names differ in a word.
+            kinds = [
+                Kind(word.strip("_- "), f"{root}/{place(word, [files[i] for i in own.values()])}", len(own))
+                for word, own in parallel.items()
+            ]
+            if len(kinds) == 2 or not are_numbered(kinds):  # Others are patients, or slices.
+                found.append(kinds)
+    return min(found, key=are_numbered, default=[])
+
+
+def are_numbered(kinds: list[Kind]) -> bool:
+    """As two sensors are, but also two wells."""
+    return len({re.sub(r"\d+", "", kind.word) for kind in kinds}) == 1
+
+
+def sides(kinds: list[Kind]) -> tuple[Kind, Kind] | None:
+    """The source and the target, if there are just two kinds and their names tell which is which."""
+    for source, target in (kinds, kinds[::-1]) if len(kinds) == 2 else ():
+        if SOURCES.fullmatch(source.word) and TARGETS.fullmatch(target.word):
+            return source, target
+    return None
+
+
+def question(root: str, kinds: list[Kind]) -> UserError:
+    images = [kind for kind in kinds if kind.word.lower() not in _NOT_IMAGES]
+    source, *_, target = sorted(images if len(images) > 1 else kinds, key=_as_target)
+    flags = [f"--source={shlex.quote(source.place)}", f"--target={shlex.quote(target.place)}"]
+    masks = [kind for kind in kinds if kind.word.lower() in MASK_WORDS and kind not in (source, target)]
+    flags += [f"--mask={shlex.quote(kind.place)}" for kind in masks[:1]]
+    lines = [f"{kind.word}: {kind.files:,} in {kind.place}" for kind in kinds]
+    return UserError(
+        f"{root} holds {len(kinds)} kinds of image; which is the source, and which the target?"
+        f"{listed(lines, _MOST_KINDS)}\nName them instead of --data. From {source.word} to {target.word}, "
+        f"that is:\n  bbdm train {' '.join(flags)}\n"
+        "Several sources, with commas between them, become channels. If each file is a pair side by side, "
+        "set data.layout=side_by_side."
+    )
+
+
+def _as_target(kind: Kind) -> int:
+    """How likely it is the target, for the command that we suggest."""
+    is_source = SOURCES.fullmatch(kind.word) or _OFTEN_SOURCES.fullmatch(kind.word)
+    return bool(TARGETS.fullmatch(kind.word)) - bool(is_source)
+
+
+def _ways(deepest: int) -> Iterator[tuple[Cut, Callable[[str, list[str]], str]]]:
+    """Where a kind may be told, the likeliest first, and how its files are then named."""
+    for depth in reversed(range(deepest - 1)):
+        yield _by_folder(depth)
+    yield _by_file()
+    for position in (*range(-1, -1 - _PLACES, -1), *range(_PLACES)):
+        yield _by_word(position)
+
+
+def _by_folder(depth: int) -> tuple[Cut, Callable[[str, list[str]], str]]:
+    def cut(parts: list[str]) -> tuple[str, str] | None:
+        if len(parts) < depth + 2 or split_of(word := parts[depth]):
+            return None
+        kind = match[1] if (match := _AFTER_SPLIT.fullmatch(word)) else word
+        return kind, "/".join([*parts[:depth], word.removesuffix(kind), *parts[depth + 1 :]])
+
+    def place(word: str, files: list[str]) -> str:
+        return _general([file.split("/")[: depth + 1] for file in files], f"*{word}")
+
+    return cut, place
+
+
+def _by_file() -> tuple[Cut, Callable[[str, list[str]], str]]:
+    def cut(parts: list[str]) -> tuple[str, str] | None:
+        return (parts[-1], "/".join(parts[:-1])) if len(parts) > 1 else None
+
+    return cut, lambda word, files: _general([file.split("/") for file in files], f"{word}.*")
+
+
+def _by_word(position: int) -> tuple[Cut, Callable[[str, list[str]], str]]:
+    def cut(parts: list[str]) -> tuple[str, str] | None:
+        pieces = _SEPARATORS.split(parts[-1])
+        at = 2 * position + (position < 0)
+        if len(pieces) < 3 or not -len(pieces) <= at < len(pieces) or pieces[at].isdigit():
+            return None
+        word, pieces[at] = pieces[at], ""
+        return word, "/".join([*parts[:-1], "".join(pieces)])
+
+    def place(word: str, files: list[str]) -> str:
+        name = posixpath.basename(files[0])
+        pieces = _SEPARATORS.split(stem := known.stem(name))
+        at = (2 * position + (position < 0)) % len(pieces)
+        ending = name[len(stem) :] if all(file.endswith(name[len(stem) :]) for file in files) else ".*"
+        before = f"*{pieces[at - 1]}" if at else ""
+        last = before + word + (f"{pieces[at + 1]}*" if at + 1 < len(pieces) else ending)
+        return _general([file.split("/") for file in files], last)
+
+    return cut, place
+
+
+def _general(each: list[list[str]], last: str) -> str:
+    """A pattern for paths of one depth. `last` stands for their last parts, if those differ."""
+    *folders, names = (set(column) for column in zip(*each, strict=False))
+    return "/".join(
+        [*(own.pop() if len(own) == 1 else "*" for own in folders), names.pop() if len(names) == 1 else last]
+    )
+
+
+def _sorted_by(cut: Cut, paths: list[list[str]]) -> dict[str, dict[str, int]]:
+    """Each kind's files, by what is left of their names. It is empty if there are too many kinds."""
+    members: dict[str, dict[str, int]] = {}
+    for i, parts in enumerate(paths):
+        if found := cut(parts):
+            members.setdefault(found[0], {})[found[1]] = i
+            if len(members) > _MOST_KINDS:
+                return {}
+    return members
+
+
+def _parallel(members: dict[str, dict[str, int]]) -> dict[str, dict[str, int]]:
+    """The kinds in which most files have partners in the commonest."""
+    commonest = list(max(members.values(), key=len, default={}))
+    found = {
+        word: own
+        for word, own in sorted(members.items())
+        if len(matching.partners(list(own), commonest)) > max(len(own), len(commonest)) / 2
+    }
+    return found if len(found) > 1 else {}

@@ -1,0 +1,144 @@
+"""The scans that a user names: a file, a folder, or a pattern with `*`."""
+
+import posixpath
+import re
+import unicodedata
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from bbdm_jax.errors import UserError
+from bbdm_jax.formats import known, listing
+from bbdm_jax.system import paths
+
+SPLITS = {
+    "train": "train",
+    "training": "train",
+    "val": "val",
+    "valid": "val",
+    "validation": "val",
+    "test": "test",
+    "testing": "test",
+}
+_SPLIT_LIKE = re.compile(rf"({'|'.join(SPLITS)}|eval)(?:[_\- ]?(?:\d+|set|data|images))?", re.IGNORECASE)
+
+
+class Found(NamedTuple):
+    """One scan. `name` is its path below the place, with no extension. `key` is what the stars matched."""
+
+    name: str
+    key: str
+    path: str
+
+
+def split_of(word: str) -> str | None:
+    """The split that a folder such as `Train` or `eval15` stands for."""
+    match = _SPLIT_LIKE.fullmatch(word)
+    return match and SPLITS.get(match[1].lower(), "test")
+
+
+def is_pattern(place: str) -> bool:
+    return "*" in place and not paths.exists(place)
+
+
+def several(text: str) -> list[str]:
+    """Places with commas between them, made absolute. A name that exists keeps its commas."""
+    found: list[str] = []
+    piece = ""
+    for part in text.split(","):
+        piece = f"{piece},{part}" if piece else part.strip()
+        if piece and _is_there(paths.absolute(piece)):
+            found, piece = [*found, piece], ""
+    if found and piece and _is_there(paths.absolute(text)) and not is_pattern(paths.absolute(text)):
+        found, piece = [text], ""
+    return [paths.absolute(one) for one in (*found, *filter(None, piece.split(",")))]
+
+
+def _is_there(place: str) -> bool:
+    return paths.exists(_root(place) if is_pattern(place) else place) or known.is_scan(place)
+
+
+def _root(pattern: str) -> str:
+    return pattern[: pattern.index("*")].rpartition("/")[0] or "/"
+
+
+def find(place: str, flag: str, version: int = 2) -> list[Found]:
+    """`version` is `data.reading`. The names differ, since they name the outputs."""
+    if is_pattern(place := paths.absolute(place)):
+        found = sorted(_matching(place, flag))
+    elif known.is_scan(place) and not _holds_more(place):
+        name = known.stem(posixpath.basename(place))
+        found = [Found(name, name, place)]
+    elif paths.exists(place):
+        return in_folder(place, listing.list_scans(place, flag, version))
+    else:
+        raise UserError(f"{place} does not exist. Give {flag} a file, a folder, or a pattern with *.")
+    return _unique(found)
+
+
+def _holds_more(place: str) -> bool:
+    """Whether the folder of a series has other scans in it too."""
+    parts = known.of_several_files(place)
+    return bool(parts and parts[0].medical and paths.is_folder(place) and len(listing.sort_out(place)[0]) > 1)
+
+
+def in_folder(folder: str, files: list[str]) -> list[Found]:
+    return _unique([Found(stem := known.stem(file), stem, f"{folder}/{file}") for file in files])
+
+
+def composed(name: str) -> str:
+    """macOS stores an accented letter as two characters, other systems as one."""
+    return unicodedata.normalize("NFC", name)
+
+
+def _unique(found: list[Found]) -> list[Found]:
+    seen: dict[str, str] = {}
+    for name, _, path in found:
+        if (other := seen.setdefault(composed(name), path)) != path:
+            raise UserError(
+                f"{other} and {path} would share the name {name!r}, and so one output. Rename or remove one."
+            )
+    return found
+
+
+def _matching(pattern: str, flag: str) -> list[Found]:
+    """A star stands for anything within one part of a path. A folder stands for all that it holds."""
+    root = _root(pattern)
+    parts = pattern[len(root) :].lstrip("/").split("/")
+    expressions = [
+        re.compile("(.*)".join(map(re.escape, re.split(r"\*+", part))), re.DOTALL) for part in parts
+    ]
+    others: list[str] = []
+
+    def visit(below: str, stars: list[str], depth: int) -> Iterator[Found]:
+        folder, is_last = posixpath.join(root, below).rstrip("/"), depth == len(parts) - 1
+        folders, names = paths.subfolders(folder), paths.names_in(folder) if is_last else []
+        if is_last and any(not format or format.medical for format in map(known.by_name, names)):
+            names, passed = listing.sort_out(folder, deep=False)
+            others.extend(f"{below}{name}" for name in passed if expressions[depth].fullmatch(name))
+        for name in (*folders, *names):
+            if not (match := expressions[depth].fullmatch(name)):
+                continue
+            path = f"{folder}/{name}"
+            if not is_last:
+                yield from visit(f"{below}{name}/", [*stars, *_starred(match, name)], depth + 1)
+            elif paths.is_folder(path) and (not known.is_scan(path) or _holds_more(path)):
+                scans, passed = listing.sort_out(path)
+                others.extend(f"{below}{name}/{one}" for one in passed)
+                for file, stem in zip(scans, map(known.stem, scans), strict=True):
+                    key = "/".join([*stars, *_starred(match, name), stem])
+                    yield Found(f"{below}{name}/{stem}", key, f"{path}/{file}")
+            else:
+                key = "/".join([*stars, *_starred(match, known.stem(name))])
+                yield Found(below + known.stem(name), key, path)
+
+    found = list(visit("", [], 0))
+    listing.warn_of(others, root)
+    if not found:
+        raise UserError(f"No image matches {pattern}. Check {flag}; each * stands for part of one name.")
+    return found
+
+
+def _starred(match: re.Match[str], stem: str) -> list[str]:
+    """What the stars of one part matched, short of the extension. It is nothing if the part has none."""
+    pieces = [stem[slice(*match.span(k + 1))] for k in range(match.re.groups)]
+    return ["_".join(filter(None, pieces))] if pieces else []

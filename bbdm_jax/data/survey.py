@@ -1,0 +1,211 @@
+"""A look at the training pairs, which settles their size and each side's domain."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from bbdm_jax.config.schema import DataSettings
+from bbdm_jax.data import levels
+from bbdm_jax.data.domain import Domain, is_opaque
+from bbdm_jax.data.examples import brightness_of, check_aligned, labels_of
+from bbdm_jax.data.pairing.file_pairs import FilePairs
+from bbdm_jax.data.pairs import Dataset, Pairs
+from bbdm_jax.data.views import AS_STORED, View
+from bbdm_jax.errors import UserError, log
+from bbdm_jax.formats import known
+from bbdm_jax.formats.format import Format
+from bbdm_jax.formats.pixels import Pixels, present
+
+SURVEY_PAIRS, _FOR_EXTREMES = 128, 2048
+_SURVEY_VALUES = 200_000_000  # Of large images, fewer pairs are read.
+_KEPT_VALUES = 65_536  # Of each surveyed image.
+_LARGEST_NATIVE_AREA = 320 * 320
+_DEFAULT_SIDE = 256
+_DIM = 0.1  # Of the range.
+
+
+class _Seen(NamedTuple):
+    """One side of pair `i`. `values` are some of its pixels, and `ends` each channel's extremes."""
+
+    i: int
+    name: str
+    size: tuple[int, ...]
+    values: np.ndarray
+    ends: np.ndarray
+    level: levels.Brightness | None
+
+
+def survey(dataset: Dataset, spec: DataSettings) -> tuple[DataSettings, Domain, Domain]:
+    """Settles `size`, `fit` and `orientation`, and both domains, from a seeded sample of the pairs."""
+    pairs = dataset.train
+    if not len(pairs):
+        raise UserError(f"There are no training pairs in {dataset.description}. Add a train folder.")
+    views = pairs.views(0) if isinstance(pairs, FilePairs) and spec.reading > 1 else (None, None)
+    scales = [spec.source_scale if spec.task == "pairs" else spec.target_scale, spec.target_scale]
+    candidates = [levels.may_be_arbitrary(view) if view else [False] for view in views]
+    by_scan = [
+        scale == "scan" or (scale == "auto" and any(own))
+        for scale, own in zip(scales, candidates, strict=True)
+    ]
+    seen = _look_at(pairs, spec, by_scan)
+    scan_of = pairs.entry_of if isinstance(pairs, FilePairs) else int
+    of_scans = [list({scan_of(one.i): one.level for one in side if one.level}.values()) for side in seen]
+    typical = levels.choose(scales, candidates, of_scans)
+    target = _domain(seen[1], "target", spec, dataset.formats[1], views[1], typical[1])
+    source = (
+        _domain(seen[0], "source", spec, dataset.formats[0], views[0], typical[0])
+        if spec.task == "pairs"
+        else target
+    )
+    if spec.task == "colorization" and target.channels != 3:
+        raise UserError(
+            f"Colorization needs RGB images, but {seen[1][0].name} has {target.channels} channel(s). "
+            "Give colour photos."
+        )
+    sizes = np.array([[one.size for one in side] for side in seen]).swapaxes(0, 1)
+    orientation = pairs.access.orientation if isinstance(pairs, FilePairs) else AS_STORED
+    return dataclasses.replace(_settle_size(spec, sizes), orientation=orientation), source, target
+
+
+def _look_at(pairs: Pairs, spec: DataSettings, by_scan: list[bool]) -> tuple[list[_Seen], list[_Seen]]:
+    """Unless they are 8-bit, more pairs are read for their extremes, as bright structures may be rare."""
+    rng, total = np.random.default_rng(0), 0
+    seen: tuple[list[_Seen], list[_Seen]] = [], []
+    for count, i in enumerate(rng.choice(len(pairs), min(len(pairs), _FOR_EXTREMES), replace=False).tolist()):
+        source, target = pairs.read(i)
+        images, names = (source if spec.task == "pairs" else target, target), labels_of(pairs, i)
+        if spec.fit == "crop":
+            check_aligned(*images, names)
+        for side, image in enumerate(images):
+            values = present(image)
+            ends = np.stack([values.min(0), values.max(0)]) if len(values) else values
+            kept = max(_KEPT_VALUES // image.shape[-1], 1) * (count < SURVEY_PAIRS)
+            values = values[rng.integers(len(values), size=kept)] if len(values) > kept else values.copy()
+            level = (
+                brightness_of(pairs, i, side if spec.task == "pairs" else 1, image) if by_scan[side] else None
+            )
+            seen[side].append(_Seen(i, names[side], image.shape[:2], values, ends, level))
+        total += source.size + target.size
+        eight_bit = source.dtype == target.dtype == np.uint8
+        if (total > _SURVEY_VALUES and count >= 7) or (eight_bit and count + 1 >= SURVEY_PAIRS):
+            break
+    return seen
+
+
+def _domain(
+    seen: list[_Seen],
+    side: str,
+    spec: DataSettings,
+    format: Format,
+    view: View | None,
+    typical: tuple[float, ...],
+) -> Domain:
+    seen, files = [one for one in seen if len(one.ends)], len(view.scans) if view else 1
+    if not any(len(one.values) for one in seen):
+        raise UserError(f"The {side}s that were looked at hold no data. Check the masks, and data.nodata.")
+    sample, names = [np.concatenate([one.ends, one.values]) for one in seen], [one.name for one in seen]
+    if files == 1 and all(is_opaque(one) for one in sample if one.shape[-1] in (2, 4)):  # Else it is data.
+        sample = [one[..., :-1] if one.shape[-1] in (2, 4) else one for one in sample]
+    counts = {one.shape[-1]: name for one, name in zip(sample, names, strict=True)}
+    dtype, channels = _common_dtype(sample, names), max(counts)
+    if len(counts) > 1:
+        if channels > 4 or dtype.kind != "u" or typical or files > 1:
+            found = "; ".join(f"{name} has {count}" for count, name in counts.items())
+            raise UserError(f"Images of one side differ in channels: {found}. Give them all the same.")
+        channels = 3 if channels > 2 else 1
+    written, labels = known.for_values(format, dtype, channels).name, spec.labels in (side, "both")
+    domain = Domain(channels, dtype.name, written, (), (), labels, levels=typical[:channels], files=files)
+    if typical:
+        sample = [
+            domain.levelled(x, one.level.level) for x, one in zip(sample, seen, strict=True) if one.level
+        ]
+
+    ends: Sequence[float | np.ndarray]
+    if fixed := spec.fixed_range(side):
+        ends = fixed
+    elif dtype == np.uint8 and not typical:
+        # Masks and class numbers would otherwise use a sliver of the range.
+        top = max(float(one.max()) for one in sample)
+        ends = (
+            0,
+            2 ** int(top).bit_length() - 1 if 0 < top < (128 if labels and channels == 1 else 32) else 255,
+        )
+    else:
+        shared = len(counts) > 1 or (
+            channels == 3 and dtype.kind == "u" and files == 1
+        )  # For the colour balance.
+        sample = [one.astype(np.float64).reshape(len(one), -1, 1 if shared else channels) for one in sample]
+        ends = _value_ranges(sample, compress=not labels)
+        if not typical and getattr(spec, f"{side}_scale") == "auto" and not labels:
+            _warn_if_most_are_dim(sample, ends, side)
+    low, high, *usual = (tuple(float(value) for value in np.broadcast_to(end, channels)) for end in ends)
+    usual_low, usual_high = usual or ((), ())
+    domain = dataclasses.replace(domain, low=low, high=high, usual_low=usual_low, usual_high=usual_high)
+    if not view:
+        return domain
+    header = view.scans[0].header
+    nodata = None if header.nodata is None or math.isnan(header.nodata) else header.nodata
+    spacing, masked = view.grid.spacing, bool(view.mask)
+    return dataclasses.replace(
+        domain, nodata=nodata, modality=header.modality, spacing=spacing, masked=masked
+    )
+
+
+def _common_dtype(sample: Sequence[Pixels], names: Sequence[str]) -> np.dtype:
+    dtypes = {one.dtype: name for one, name in zip(sample, names, strict=True)}
+    if len(dtypes) == 1 or np.dtype(np.uint8) not in dtypes:
+        return np.result_type(*dtypes)
+    deep = [one for one in sample if one.dtype != np.uint8]
+    if all(one.dtype == np.uint16 for one in deep) and not 255 < max(one.max() for one in deep) < 2**14:
+        return np.dtype(np.uint8)  # Pictures, some of them saved with 16 bits.
+    found = "; ".join(f"{name} is {dtype}" for dtype, name in dtypes.items())
+    raise UserError(f"Images of one side differ in number type: {found}. Save them all in the same units.")
+
+
+def _value_ranges(sample: list[Float[np.ndarray, "_ _ channels"]], compress: bool) -> list[np.ndarray]:
+    """Minimum and maximum; and if a few values lie far outside all the others, the range of those others.
+
+    Each image's first two values are its extremes.
+    """
+    low, high = (end([end(one, (0, 1)) for one in sample], 0) for end in (np.min, np.max))
+    high = np.where(high > low, high, low + np.maximum(1, np.abs(low)))
+    values = np.concatenate([one[2:].reshape(-1, len(low)) for one in sample])
+    inner_low, inner_high = np.quantile(values, [0.0005, 0.9995], axis=0)
+    span = (inner_high - inner_low) * compress
+    usual_low = np.where((span > 0) & (inner_low - low > span), inner_low - span / 4, low)
+    usual_high = np.where((span > 0) & (high - inner_high > span), inner_high + span / 4, high)
+    return [low, high] + [usual_low, usual_high] * bool((usual_low > low).any() or (usual_high < high).any())
+
+
+def _warn_if_most_are_dim(sample: list[np.ndarray], ends: Sequence[np.ndarray], side: str) -> None:
+    widths = [share for one in sample if (share := (np.ptp(one, (0, 1)) / (ends[-1] - ends[-2])).max()) > 0]
+    if widths and np.median(widths) < _DIM:
+        log.warning(
+            f"Most {side}s take up under {_DIM:.0%} of the range that the brightest set. If they are in "
+            f"arbitrary units, as MRI is, add --config.data.{side}_scale=scan."
+        )
+
+
+def _settle_size(spec: DataSettings, sizes: np.ndarray) -> DataSettings:
+    """`sizes` is pairs x (source, target) x (height, width)."""
+    aligned = (sizes[:, 0] == sizes[:, 1]).all()
+    typical = np.median(sizes[:, 1], axis=0).astype(int)
+    modest = typical.prod() <= _LARGEST_NATIVE_AREA
+    fit = spec.fit
+    if fit == "auto":
+        native = modest and (sizes[:, 1] == typical).all()
+        fit = "resize" if spec.size != "auto" or native or not aligned else "crop"
+    if spec.size != "auto":
+        height, width = spec.shape
+    elif fit == "crop":
+        side = min(int(np.quantile(sizes[:, 1].min(-1), 0.25)), _DEFAULT_SIDE)
+        height = width = max(side // 8 * 8, 8)
+    elif modest:
+        height, width = typical
+    else:
+        height, width = np.maximum(np.rint(typical * _DEFAULT_SIDE / typical.max() / 8).astype(int) * 8, 8)
+    return dataclasses.replace(spec, fit=fit, size=str(height) if height == width else f"{height}x{width}")

@@ -1,0 +1,31 @@
+"""An array that is too large for memory."""
+
+import math
+import mmap
+import os
+import tempfile
+from typing import Any
+
+import numpy as np
+
+
+class Spool:
+    """It lies in a file with no name, which goes when the process does. Only the part in use is mapped."""
+
+    def __init__(self, shape: tuple[int, ...], dtype: np.dtype, folder: str | None) -> None:
+        self.shape, self.dtype = shape, dtype
+        self._file = tempfile.TemporaryFile(dir=folder)  # noqa: SIM115
+        size = math.prod(shape) * dtype.itemsize
+        if hasattr(os, "posix_fallocate"):  # A full disk is an error now, and not a crash later.
+            os.posix_fallocate(self._file.fileno(), 0, size)
+        self._file.truncate(size)
+
+    def __getitem__(self, index: Any) -> np.ndarray:
+        return np.array(self.mapped()[index])
+
+    def mapped(self) -> np.ndarray:
+        """All of it. What is touched counts as the process's memory for as long as this is held."""
+        return np.frombuffer(mmap.mmap(self._file.fileno(), 0), self.dtype).reshape(self.shape)
+
+    def close(self) -> None:
+        self._file.close()
