@@ -1,4 +1,4 @@
-"""python benchmarks/own_data.py deep|large|noise FOLDER
+"""python benchmarks/own_data.py deep|large|vast|noise FOLDER
 
 Checks on generated data of the kind that scientists have, through the command line.
 
@@ -6,6 +6,8 @@ deep   12-bit one-channel 100x140 TIFFs to three-channel floats, with no config.
        that of predicting the mean image.
 large  A small crop model translates a 4000x3000 image. Reports peak memory, and the error along tile
        borders beside the error elsewhere.
+vast   A tiny crop model trains on a tiled 7,500x7,500 TIFF, and translates ones of 7,500, 15,000 and 30,000
+       pixels a side under a memory cap. Reports seconds and peak memory. It needs 2 GB of disk.
 noise  32x32 targets with weak noise where the source is dark and strong noise elsewhere, with no config.
        Reports, for each region, the estimate's distance from the clean target and the samples' spread,
        both over the noise's deviation, and how often the 90% interval holds the noisy target.
@@ -17,6 +19,8 @@ import os
 import resource
 import subprocess
 import sys
+import time
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -24,9 +28,10 @@ import tifffile
 from PIL import Image
 from scipy import ndimage
 
+from bbdm_jax.formats.scan import Scan
 from bbdm_jax.translation.tiling import tile_starts
 
-MEMORY_CAP = 4 * 10**9
+MEMORY_CAP = 2 * 10**9
 
 
 def bbdm(*arguments: object, cap: int | None = None) -> float:
@@ -50,16 +55,26 @@ def stain(x: np.ndarray) -> np.ndarray:
     return np.stack([4 * x * (1 - x), 1 / (1 + np.exp(12 * (x - 0.5))), ndimage.gaussian_filter(x, 2)], -1)
 
 
+def write_pairs(
+    folder: Path, sources: Sequence[np.ndarray], targets: Sequence[np.ndarray], held_out: range
+) -> None:
+    for side, images in (("source", sources), ("target", targets)):
+        for k, image in enumerate(images):
+            path = folder / "data" / ("val" if k in held_out else "train") / side / f"{k}.tif"
+            path.parent.mkdir(parents=True, exist_ok=True)
+            tifffile.imwrite(path, image, photometric="rgb" if image.ndim == 3 else None)
+
+
+def as_flags(keys: dict[str, object]) -> list[str]:
+    return [f"--config.{key}={value}" for key, value in keys.items()]
+
+
 def deep(folder: Path, steps: int) -> dict[str, float]:
     targets = [
         (stain(field(seed, (100, 140))) * [1, 50, 0.01] - [0, 20, 0]).astype("f") for seed in range(108)
     ]
-    for seed, target in enumerate(targets):
-        source = (field(seed, (100, 140)) * 4095).astype(np.uint16)
-        for side, image in (("source", source), ("target", target)):
-            path = folder / "data" / ("train" if seed < 100 else "val") / side / f"{seed}.tif"
-            path.parent.mkdir(parents=True, exist_ok=True)
-            tifffile.imwrite(path, image, photometric="rgb" if side == "target" else None)
+    sources = [(field(seed, (100, 140)) * 4095).astype(np.uint16) for seed in range(108)]
+    write_pairs(folder, sources, targets, range(100, 108))
     bbdm("train", f"--data={folder}/data", f"--workdir={folder}/run", f"--config.train.steps={steps}")
     bbdm("sample", f"--workdir={folder}/run", f"--output={folder}/out")
     outputs = np.stack([tifffile.imread(next(folder.glob(f"out/{seed}.*"))) for seed in range(100, 108)])
@@ -78,8 +93,7 @@ def large(folder: Path, steps: int) -> dict[str, float]:
         Image.fromarray(np.hstack(pair(seed, (128, 128)))).save(folder / "data" / f"{seed}.png")
     small = {"data.fit": "crop", "data.size": 64, "model.width": 16, "model.multipliers": "1,1,2"}
     small |= {"train.steps": steps, "train.perceptual": 0, "train.previews": False}
-    flags = [f"--config.{key}={value}" for key, value in small.items()]
-    bbdm("train", f"--data={folder}/data", f"--workdir={folder}/run", *flags)
+    bbdm("train", f"--data={folder}/data", f"--workdir={folder}/run", *as_flags(small))
     source, target = pair(99, (3000, 4000))
     Image.fromarray(source).save(folder / "large.png")
     flags = [f"--workdir={folder}/run", f"--input={folder}/large.png", f"--output={folder}/out", "--steps=2"]
@@ -96,16 +110,36 @@ def large(folder: Path, steps: int) -> dict[str, float]:
     }
 
 
+def vast(folder: Path, steps: int) -> dict[str, float]:
+    patch, sides = (field(0, (512, 512)) * 255).astype(np.uint8), (7_500, 15_000, 30_000)
+
+    def tiled(path: Path, side: int, tile: np.ndarray) -> Path:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        tiles = (tile for _ in range((-(-side // len(tile))) ** 2))
+        tifffile.imwrite(path, tiles, shape=(side, side), dtype=tile.dtype, tile=tile.shape)
+        return path
+
+    for name, tile in (("source", patch), ("target", 255 - patch)):
+        tiled(folder / "data" / name / "a.tif", sides[0], tile)
+    tiny = {"data.size": 128, "data.fit": "crop", "model.width": 16, "model.multipliers": "1,1,1"}
+    tiny |= {"model.patch": 4, "train.steps": steps, "train.perceptual": 0, "train.previews": False}
+    run = f"--workdir={folder}/run"
+    result = {"train_peak_gb": bbdm("train", f"--data={folder}/data", run, *as_flags(tiny))}
+    for side in (sides[0], *sides):  # The first compiles.
+        source, output = tiled(folder / "in.tif", side, patch), folder / f"out{len(result)}"
+        start = time.perf_counter()
+        peak = bbdm("sample", run, f"--input={source}", f"--output={output}", "--estimate", cap=MEMORY_CAP)
+        result |= {f"seconds_{side}": time.perf_counter() - start, f"peak_gb_{side}": peak}
+    corner = Scan(f"{output}/in.tif").read(y=slice(56 * 512, 57 * 512), x=slice(56 * 512, 57 * 512))
+    return result | {"far_corner_error": float(np.abs(corner[0, ..., 0] - (255.0 - patch)).mean())}
+
+
 def noise(folder: Path, steps: int) -> dict[str, float]:
     held_out, samples, levels = range(400, 420), 16, {"weak": 0.03, "strong": 0.12}
     sources = np.stack([field(seed, (32, 32)) for seed in range(held_out.stop)])
     clean, level = stain(sources)[..., 0], np.where(sources < 0.5, *levels.values())
     noisy = clean + level * np.random.default_rng(0).standard_normal(clean.shape)
-    for side, images in (("source", sources), ("target", noisy)):
-        for seed, image in enumerate(images):
-            path = folder / "data" / ("val" if seed in held_out else "train") / side / f"{seed}.tif"
-            path.parent.mkdir(parents=True, exist_ok=True)
-            tifffile.imwrite(path, image.astype(np.float32))
+    write_pairs(folder, list(sources), list(noisy.astype(np.float32)), held_out)
     run, output = f"--workdir={folder}/run", f"--output={folder}/out"
     bbdm("train", f"--data={folder}/data", run, f"--config.train.steps={steps}")
     bbdm("sample", run, output, f"--samples={samples}", "--summary")
@@ -125,7 +159,7 @@ def noise(folder: Path, steps: int) -> dict[str, float]:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    checks = {"deep": deep, "large": large, "noise": noise}
+    checks = {"deep": deep, "large": large, "vast": vast, "noise": noise}
     parser.add_argument("check", choices=checks)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--steps", type=int, default=150, help="training steps")

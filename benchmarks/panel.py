@@ -6,17 +6,13 @@ of sixteen, the estimate's error and the truth. Spread and error share one scale
 
 import argparse
 
-import nibabel
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
 from bbdm_jax import Translator
+from bbdm_jax.formats.scan import Scan
 
 ZOOM, TITLE_HEIGHT, GAIN = 2, 26, 3
-
-
-def slices_of(file: str) -> np.ndarray:
-    return np.moveaxis(nibabel.Nifti1Image.load(file).get_fdata(dtype=np.float32), 2, 0)
 
 
 def panel(translator: Translator, source: np.ndarray, truth: np.ndarray, slices: list[int]) -> Image.Image:
@@ -46,5 +42,5 @@ if __name__ == "__main__":
         parser.add_argument(name)
     parser.add_argument("--slices", type=int, nargs="+", default=[30, 42])
     args = parser.parse_args()
-    volumes = slices_of(args.source), slices_of(args.target)
-    panel(Translator.load(args.run), *volumes, args.slices).save(args.picture)
+    source, truth = (Scan(file).read()[..., 0].astype(np.float32) for file in (args.source, args.target))
+    panel(Translator.load(args.run), source, truth, args.slices).save(args.picture)

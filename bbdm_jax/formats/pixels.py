@@ -30,13 +30,11 @@ def check_values(array: np.ndarray, name: str) -> None:
 
 
 def without_nodata(array: np.ndarray, nodata: float | None) -> np.ndarray:
-    """Masked where a channel is NaN or `nodata`. Black or white counts only if all channels have it."""
+    """Masked where a channel is NaN, an end of the floats, or `nodata`. Black or white must be in all."""
     missing = np.zeros(array.shape[:-1], bool)
     if array.dtype.kind == "f":
-        missing |= np.isnan(array).any(-1)
-    if nodata is not None and abs(nodata) >= _HUGE:
-        missing |= (np.sign(nodata) * array >= np.float64(_HUGE)).any(-1)
-    elif nodata is not None:
+        missing |= (np.isnan(array) | ((np.abs(array) >= np.float64(_HUGE)) & np.isfinite(array))).any(-1)
+    if nodata is not None and (abs(nodata) < _HUGE or np.isinf(nodata)):
         is_end = array.dtype.kind == "u" and nodata in (0, np.iinfo(array.dtype).max)
         missing |= (np.all if is_end else np.any)(array == nodata, -1)
     return masked(array, missing)

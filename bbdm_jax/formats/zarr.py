@@ -129,7 +129,7 @@ def _write(values: Values, like: Header, begin: Begin) -> None:
     if image.version == 3:
         spec["metadata"] = {"codecs": [{"name": "zstd"}], "dimension_names": list(axes.names.lower())}
     else:
-        spec["metadata"] = {"dimension_separator": "/", "fill_value": 0}
+        spec["metadata"] = {"dimension_separator": "/", "dtype": values.dtype.str, "fill_value": 0}
     layout = tensorstore.ChunkLayout(chunk_shape=chunk)
     array: Any = tensorstore.open(
         spec, create=True, dtype=values.dtype, shape=axes.shape, chunk_layout=layout

@@ -264,7 +264,7 @@ class Translator:
         return whole
 
     def _prepared(self, images: Any, volume: bool) -> tuple[Sources, Bool[np.ndarray, "n h w"], bool]:
-        """A user's images as the model takes them, where they hold no data, and whether there was just one."""
+        """A user's images as the model takes them, where they hold no data, and whether it was just one."""
         single = not volume and _is_one_image(images, self.run.source.channels)
         data, depth = self.run.settings.data, self.run.model.depth
         batch = [_as_image(image, data) for image in ([images] if single else images)]

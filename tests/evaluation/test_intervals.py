@@ -83,7 +83,7 @@ def test_whole_patients_are_resampled(name, flag):
 
 
 @pytest.mark.parametrize(
-    "heads", ["source,target,split,group", "source,target,split,Patient ID", "ct,mr,split,slide"]
+    "heads", ["source,target,split,group", "source,target,split,Patient ID", "noisy,clean,split,slide"]
 )
 def test_a_lists_column_gives_the_groups(heads):
     erring({str(i): i for i in range(6)})

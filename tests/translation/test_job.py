@@ -4,22 +4,21 @@ import errno
 import json
 import os
 import shutil
-import zlib
 
 import numpy as np
 import pytest
 from etils import epath
 from fsspec.implementations.memory import MemoryFileSystem
 from PIL import Image
+from stand_in import Fake
 
-from bbdm_jax.config.schema import DataSettings, Settings
+from bbdm_jax.config.schema import DataSettings
 from bbdm_jax.data.domain import Domain
 from bbdm_jax.data.opening import open_dataset
 from bbdm_jax.data.survey import survey
 from bbdm_jax.errors import UserError
 from bbdm_jax.evaluation.folders import list_outputs
 from bbdm_jax.formats.scan import read_image
-from bbdm_jax.run.workdir import Run
 from bbdm_jax.system import parallel, paths
 from bbdm_jax.system.ledger import checksum
 from bbdm_jax.translation import job
@@ -27,36 +26,6 @@ from bbdm_jax.workflows.sample import translate_files
 
 RNG = np.random.default_rng(0)
 NAMES = ["a", "b.v2", "sub/\u732b", "z 1", "z 2"]
-
-
-class Fake:
-    """Returns the source, plus noise drawn from the seed, the name and the sample."""
-
-    default_steps, batch_size, identity, calibration = 10, 2, "weights", None
-
-    def __init__(self, spec=None, source=None, target=None, noise=0.0, batches=None):
-        spec = spec or DataSettings(size="8x12", fit="resize")
-        self.run = Run(None, Settings(data=spec), source or Domain.eight_bit(), target or Domain.eight_bit())
-        self.noise, self.batches, self.seen = noise, batches, []
-
-    def check_steps(self, steps):
-        if steps is not None and steps < 1:
-            raise UserError("steps out of range")
-        return steps or self.default_steps
-
-    def only_estimates(self, steps):
-        return False
-
-    def translate(self, sources, names, *, steps, seed, samples, eta, origin):
-        if len(self.seen) == self.batches:
-            raise KeyboardInterrupt
-        self.seen.append(names)
-        rngs = [np.random.default_rng([seed, zlib.crc32(name.encode())]) for name in names]
-        noise = np.stack([rng.normal(size=(samples, *sources.shape[1:])) for rng in rngs])
-        return (sources[:, None] + self.noise * noise).astype(np.float32)
-
-    def trajectory(self, source, name, **sampling):
-        return np.stack([source * k for k in (-1, 0, 1)])
 
 
 def save(path, shape=(8, 12, 3)):

@@ -27,6 +27,7 @@ RECIPE = {
     "bridge.start": "auto",
     "data.calibration": 0.1,
     "data.depth": 0,
+    "data.source_scale": "dataset",
     "sample.steps": 0,
     "data.size": 8,
     "data.fit": "crop",

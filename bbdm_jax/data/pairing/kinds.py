@@ -110,7 +110,7 @@ def _by_folder(depth: int) -> tuple[Cut, Callable[[str, list[str]], str]]:
 
 def _by_file() -> tuple[Cut, Callable[[str, list[str]], str]]:
     def cut(parts: list[str]) -> tuple[str, str] | None:
-        return (parts[-1], "/".join(parts[:-1])) if len(parts) > 1 else None
+        return (parts[-1], "/".join(parts[:-1])) if len(parts) > 1 and not parts[-1].isdigit() else None
 
     return cut, lambda word, files: _general([file.split("/") for file in files], f"{word}.*")
 

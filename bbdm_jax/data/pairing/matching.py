@@ -10,7 +10,7 @@ from bbdm_jax.data.pairing.file_pairs import Entry
 from bbdm_jax.data.pairing.places import Found, composed
 from bbdm_jax.errors import UserError, listed, log
 
-_SUFFIX = re.compile(r"(?<=[^/])[_\-. ][^_\-. /]+$|(?<=\d)[^\W\d_]+$")
+_SUFFIX = re.compile(r"(?<=[^/])[_\-. ][^_\-. /]+$|(?<=\d)(?:[^\W\d_]+|x\d)$")
 _PREFIX = re.compile(r"(?:^|(?<=/))(?:[^_\-. /]+[_\-. ]|[^\W\d_]+(?=\d))(?=[^/]+$)")
 _WORDS, _RUNS = re.compile(r"[^_\-. /]+"), re.compile(r"\d+|[^\W\d_]+")
 

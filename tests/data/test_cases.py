@@ -1,0 +1,255 @@
+"""Data sets as they are published: each is paired rightly, or refused with a command that then works."""
+
+import shlex
+
+import nibabel
+import numpy as np
+import pytest
+import scans
+from PIL import Image
+from scans import smooth
+from tiny import picture
+
+from bbdm_jax.config.schema import DataSettings
+from bbdm_jax.data.opening import open_dataset
+from bbdm_jax.errors import UserError
+
+pytestmark = pytest.mark.usefixtures("in_empty_folder")
+
+
+def write(root, *templates, count=4, **fields):
+    """The file of template t and number k is about 50 t + k all over, and twice as wide as it is high."""
+    for t, template in enumerate(templates):
+        for k in range(count):
+            path = scans.placed(root / template.format(k=k, **fields))
+            if ".nii" in path.name:
+                scans.nifti(path, np.full((2, 8, 8), 50 * t + k, np.int16))
+            else:
+                Image.fromarray(np.full((8, 16), 50 * t + k, np.uint8)).save(path)
+
+
+def opened(**keys):
+    return open_dataset(
+        DataSettings(**{key: str(value) if "/" in str(value) else value for key, value in keys.items()})
+    )
+
+
+def found(*splits):
+    """The distinct pairs, as their sources' and their target's values."""
+    return sorted(
+        {
+            tuple(np.concatenate([x[0, 0] for x in pairs.read(i)]).tolist())
+            for pairs in splits
+            for i in range(len(pairs))
+        }
+    )
+
+
+def expected(*templates):
+    return [tuple(50 * t + k for t in templates) for k in range(4)]
+
+
+def as_suggested(root):
+    """The message, and the data that its command names."""
+    with pytest.raises(UserError) as refusal:
+        opened(path=root)
+    (command,) = (line for line in str(refusal.value).splitlines() if line.startswith("  bbdm train"))
+    flags = dict(
+        word.removeprefix("--").removeprefix("config.data.").split("=", 1)
+        for word in shlex.split(command)[2:]
+    )
+    return str(refusal.value), opened(
+        **{"path" if key == "data" else key: value for key, value in flags.items()}
+    )
+
+
+@pytest.mark.parametrize(
+    "templates",
+    [
+        ("low/{k}.png", "high/{k}.png"),
+        ("Low/low{k:05}.png", "Normal/normal{k:05}.png"),
+        ("set/noisy/{k}.png", "set/GT/{k}.png"),
+        ("scene{k}/input.png", "scene{k}/gt.png"),
+        ("{k}_hazy.png", "{k}_GT.png"),
+    ],
+)
+def test_two_kinds_whose_names_tell_the_direction_are_paired(tmp_path, templates):
+    write(tmp_path, *templates)
+    data = opened(path=tmp_path)
+    assert found(data.train, data.test) == expected(0, 1)
+
+
+@pytest.mark.parametrize(
+    "templates",
+    [
+        ("train_label/c_{k}_gtFine_labelIds.png", "train_img/c_{k}_leftImg8bit.png"),
+        ("day/{k}.png", "it's night/{k}.png"),
+        ("s1/ROI_s1_9_p{k}.png", "s2/ROI_s2_9_p{k}.png"),
+        ("p{k}/mr.nii.gz", "p{k}/ct.nii.gz", "p{k}/mask.nii.gz"),
+        ("B_{k}/B_{k}_t1.nii", "B_{k}/B_{k}_t2.nii", "B_{k}/B_{k}_seg.nii"),
+        ("sub-0{k}/anat/sub-0{k}_T1w.nii.gz", "sub-0{k}/anat/sub-0{k}_FLAIR.nii.gz"),
+        ("cell{k}_dapi_z1.png", "cell{k}_gfp_z1.png"),
+    ],
+)
+def test_other_kinds_are_listed_with_a_command_that_works(tmp_path, templates):
+    write(tmp_path, *templates)
+    message, data = as_suggested(tmp_path)
+    assert f"{len(templates)} kinds" in message and found(data.train, data.test) == expected(0, 1)
+    assert bool(data.train.entries[0].mask) == ("mask" in templates[-1])
+
+
+def test_wide_pictures_are_halved_only_on_evidence_or_when_told(tmp_path):
+    for k in range(4):
+        Image.fromarray(picture(k, (16, 32))).save(scans.placed(tmp_path / f"wide/{k}.png"))
+        halves = np.hstack([picture(k, (16, 20)), picture(k + 9, (16, 20))])
+        Image.fromarray(halves).save(scans.placed(tmp_path / f"pairs/{k}.png"))
+    assert as_suggested(tmp_path / "wide")[1].train.read(0)[0].shape == (16, 16, 3)
+    assert opened(path=tmp_path / "pairs").train.read(0)[0].shape == (16, 20, 3)
+
+
+@pytest.mark.parametrize(
+    ("templates", "held_out"),
+    [
+        (("HE/{split}/{split}{k}.png", "IHC/{split}/{split}{k}.png"), "test"),
+        (("{split}/low/{k}.png", "{split}/GT/{k}.png"), "val"),
+        (("{split}_lr/{k}x4.png", "{split}_hr/{k}.png"), "valid"),
+    ],
+)
+def test_named_sides_keep_their_split(tmp_path, templates, held_out):
+    write(tmp_path, *templates, split="train")
+    write(tmp_path, *templates, split=held_out, count=2)
+    data = opened(path=tmp_path)
+    assert (found(data.train), found(data.test)) == (expected(0, 1), expected(0, 1)[:2])
+
+
+@pytest.mark.parametrize(
+    "templates",
+    [
+        ("ROIs1868_summer_s1_59_p{k}", "ROIs1868_summer_s2_59_p{k}"),
+        ("tile_sar_{k}_a", "tile_optical_rgb_{k}_a"),
+        ("img{k}-lowdose-v1", "img{k}-full-v1"),
+        ("x{k}noisy", "x{k:03}clean"),
+    ],
+)
+def test_a_tag_may_stand_anywhere(tmp_path, templates):
+    write(tmp_path, f"A/{templates[0]}.png", f"B/{templates[1]}.png")
+    assert found(opened(path=tmp_path, holdout=0).train) == expected(0, 1)
+
+
+def test_several_sources_become_channels_and_names_keep_the_patient(tmp_path):
+    write(tmp_path, *(f"p{{k}}/p{{k}}_{kind}.nii" for kind in ("t1", "t2", "flair")))
+    data = opened(source="*/*_t2.nii,*/*_t1.nii", target="*/*_flair.nii", holdout=0)
+    assert found(data.train) == expected(1, 0, 2) and data.train.entries[1].name == "p1/p1_t2"
+
+
+def test_a_further_source_needs_no_split_folders_unless_names_repeat(tmp_path, caplog):
+    write(tmp_path, "train/a/t{k}.png", "train/b/t{k}.png", "more/t{k}.png")
+    write(tmp_path, "val/a/v{k}.png", "val/b/v{k}.png", "more/v{k}.png", "more/spare.png")
+    data = opened(source="*/a,more", target="*/b")
+    assert found(data.train) == found(data.test) == expected(0, 2, 1) and "spare.png" in caplog.text
+    write(tmp_path, "val/a/t0.png", "val/b/t0.png")
+    for keys in ({"source": "*/a,more"}, {"source": "*/a", "mask": "more"}):
+        with pytest.raises(UserError, match="same split folders"):
+            opened(target="*/b", **keys)
+
+
+def listed(root, header, row):
+    write(root, "a{k}.png", "b{k}.png")
+    rows = [row.format(k=k, split="test" if k == 3 else "train") for k in range(4)]
+    (root / "list.csv").write_text("\n".join([header, *rows]))
+    return root / "list.csv"
+
+
+@pytest.mark.parametrize(
+    "header", ["target,source", "gt,noisy", "path_target,path_signal", "HR,LR", "GroundTruth,InputPath"]
+)
+def test_a_list_is_read_by_its_header(tmp_path, header):
+    data = opened(path=listed(tmp_path, f"{header},subset", "b{k}.png,a{k}.png,{split}"))
+    assert (found(data.train), found(data.test)) == (expected(0, 1)[:3], expected(0, 1)[3:])
+
+
+def test_unknown_headers_are_asked_about(tmp_path):
+    message, data = as_suggested(path := listed(tmp_path, "before,after", "a{k}.png,b{k}.png"))
+    assert "which is the source" in message and found(data.train, data.test) == expected(0, 1)
+    assert found(opened(path=path, source="after", target="before", holdout=0).train) == expected(1, 0)
+
+
+@pytest.mark.parametrize(
+    ("name", "group", "said"),
+    [
+        ("anna{p}/{k}", "auto", "folder"),
+        ("patient{p}_z{k}", "auto", "patient0"),
+        ("TCGA-{p}_tile_{k}", "auto", "TCGA-0"),
+        ("well{p}_t{k}", "auto", "well0"),
+        ("{k}-of-{p}", r"of-(\d)", "pattern"),
+    ],
+)
+def test_a_split_keeps_patients_whole_and_says_how(tmp_path, name, group, said):
+    for p in range(6):
+        write(tmp_path, f"A/{name}.png", f"B/{name}.png", p=p, count=5)
+    patient = {name.format(p=p, k=k): p for p in range(6) for k in range(5)}
+
+    def shared(data):
+        return set.intersection(
+            *({patient[one.name] for one in own.entries} for own in (data.train, data.test))
+        )
+
+    data = opened(path=tmp_path, group=group, holdout=0.3)
+    assert not shared(data) and len(data.test) >= 5 and said in data.description.rpartition("groups")[2]
+    assert shared(opened(path=tmp_path, group="none", holdout=0.3))
+    assert shared(opened(path=tmp_path, reading=1, holdout=0.3))
+
+
+def test_a_given_split_that_shares_a_patient_is_warned_of(tmp_path, caplog):
+    write(tmp_path, "train/A/sub-{k}_1.png", "train/B/sub-{k}_1.png")
+    write(tmp_path, "val/A/sub-{k}_2.png", "val/B/sub-{k}_2.png", count=1)
+    opened(path=tmp_path)
+    assert "shares 1 patient" in caplog.text and "sub-0" in caplog.text
+
+
+@pytest.mark.parametrize("turn", [[[0, -1], [1, -1], [2, 1]], [[2, 1], [0, -1], [1, 1]]])
+def test_volumes_pair_in_world_space(tmp_path, turn):
+    source = nibabel.load(scans.nifti(tmp_path / "A/a.nii", smooth((8, 8, 8)), np.diag([1, 2, 3, 1.0])))
+    nibabel.save(source.as_reoriented(turn), scans.placed(tmp_path / "B/a.nii"))
+    np.testing.assert_array_equal(*opened(path=tmp_path).train.read(1))
+    assert not np.array_equal(*opened(path=tmp_path, reading=1, orientation="stored").train.read(1))
+
+
+@pytest.mark.parametrize("name", ["a.nii.gz", "a.mha", "a.nrrd"])
+def test_dicom_pairs_with_other_formats_in_its_own_units(tmp_path, name):
+    scans.dicom(tmp_path / "A/a", values := smooth(low=-500, high=900) * 2)
+    scans.itk(tmp_path / "B" / name, values)
+    np.testing.assert_array_equal(opened(path=tmp_path).train.read(3), [values[3, ..., None]] * 2)
+
+
+def test_a_finer_target_is_resampled_and_that_is_said(tmp_path, caplog):
+    ramp = np.broadcast_to(np.arange(17, dtype=np.float32), (4, 17, 17))
+    scans.nifti(
+        tmp_path / "A/a.nii",
+        ramp[:, :8, :16:2] + 0.5,
+        nibabel.affines.from_matvec(np.diag([2, 2, 1.0]), [0.5, 0, 0]),
+    )
+    scans.nifti(tmp_path / "B/a.nii", ramp)
+    np.testing.assert_allclose(*opened(path=tmp_path).train.read(0))
+    assert "is resampled onto" in caplog.text
+
+
+def test_grids_that_do_not_overlap_are_refused(tmp_path):
+    scans.nifti(tmp_path / "A/a.nii", smooth())
+    scans.nifti(tmp_path / "B/a.nii", smooth(), nibabel.affines.from_matvec(np.eye(3), [500, 0, 0]))
+    with pytest.raises(UserError, match=r"A/a\.nii .*from \(0, 0, 0\).*B/a\.nii .*from \(500, 0, 0\)"):
+        opened(path=tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("other", "words"),
+    [
+        ({"crs": "EPSG:32634"}, "Reproject"),
+        ({"transform": scans.UTM.translation(990, 0) @ scans.UTM}, "500995"),
+    ],
+)
+def test_maps_of_other_places_are_refused(tmp_path, other, words):
+    scans.geotiff(tmp_path / "A/a.tif", smooth())
+    scans.geotiff(tmp_path / "B/a.tif", smooth(), **other)
+    with pytest.raises(UserError, match=words):
+        opened(path=tmp_path).train.read(0)
