@@ -53,7 +53,6 @@ def train(workdir: Path, shard: bool, moment: str = "start", delays: tuple[float
         free.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{free.getsockname()[1]}"
     keys = [*survive["TINY"].split(), "data.dataset=shapes", "vqgan.enabled=false", "train.perceptual=0"]
-    keys += ["bridge.start=source"]
     keys += [f"train.steps={STEPS}", "train.checkpoint_every=2", f"train.shard_optimizer={shard}"]
     flags = ["train", f"--workdir={workdir}", f"--coordinator={address}", "--num_processes=2"]
     flags += [f"--config.{key}" for key in keys]

@@ -16,8 +16,8 @@ class Places(NamedTuple):
         return bool(self.data or self.source or self.target)
 
     def changes(self) -> dict[str, str]:
-        """Other pairs take the place of a config's or a run's, and of its masks. A list's columns stay."""
-        changes = {"data.path": self.data, "data.mask": self.mask} if self.names_pairs else {}
+        """The sides take the place of a config's `data.path`. Beside a list, they are its columns."""
+        changes = {"data.path": self.data} if self.names_pairs else {}
         if self.source or self.target:
             changes |= {"data.source": self.source, "data.target": self.target}
         return changes | ({"data.mask": self.mask} if self.mask else {})

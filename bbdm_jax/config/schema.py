@@ -82,7 +82,7 @@ class DataSettings:
     flip: bool = key(True, "Random left-right flips. Turn it off for anatomy or text", resume="untrained")
     turns: str = key(
         "auto",
-        "[Quarter turns](data.md#augmentation). `auto` is `early` for flipped crops and volumes in pixels",
+        "[Quarter turns](values.md#augmentation). `auto` is `early` for flipped crops and volumes in pixels",
         choices=("auto", "early", "never"),
         auto="auto",
         before="never",

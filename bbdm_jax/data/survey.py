@@ -135,9 +135,8 @@ def _domain(
             2 ** int(top).bit_length() - 1 if 0 < top < (128 if labels and channels == 1 else 32) else 255,
         )
     else:
-        shared = len(counts) > 1 or (
-            channels == 3 and dtype.kind == "u" and files == 1
-        )  # For the colour balance.
+        is_rgb = channels == 3 and dtype.kind == "u" and files == 1
+        shared = len(counts) > 1 or is_rgb  # For the colour balance.
         sample = [one.astype(np.float64).reshape(len(one), -1, 1 if shared else channels) for one in sample]
         ends = _value_ranges(sample, compress=not labels)
         if not typical and getattr(spec, f"{side}_scale") == "auto" and not labels:

@@ -178,16 +178,9 @@ class References:
             if one is not None
         ]
         case = case.without(np.any(found, 0) if found else None, _NO_DATA)
-        z, missing = reference.slices, case.missing
-        return Case(
-            reference,
-            truth[z],
-            case.mask[z],
-            remarks,
-            case.outputs[:, z],
-            None,
-            missing if missing is None else missing[z],
-        )
+        z = reference.slices
+        missing = None if case.missing is None else case.missing[z]
+        return Case(reference, truth[z], case.mask[z], remarks, case.outputs[:, z], None, missing)
 
     def as_given(
         self, reference: Reference, side: int, size: Size | None = None, neighbours: bool = False

@@ -47,45 +47,25 @@ def masked(references: References, place: str, partial: bool) -> References:
 
 
 def _is_named_after(case: Reference) -> bool:
-    return any(f"/{name}" in case.mask for name in (case.name, _target_name(case), _folder(case)))
+    names = case.name, _target_name(case), posixpath.dirname(case.name)
+    return any(name and f"/{name}" in case.mask for name in names)
 
 
 def _find(references: References, place: str) -> dict[str, str]:
-    """Each case's file, under the reading of the names that finds the most."""
-    cases = references.cases
-    found = places.find(place, "--mask")
-    if [one.path for one in found] == [place]:
-        return {one.name: place for one in cases}
-    by_key = {one.key: one.path for one in found}
-    return max(
-        _named(references, {one.name: one.path for one in found}),
-        _named(references, by_key if len(by_key) == len(found) else {}),
-        key=len,
+    """Each case's file. If there are split folders, only that of the cases counts."""
+    cases, found = references.cases, places.find(place, "--mask")
+    in_split = [
+        one._replace(name=name)
+        for one in found
+        for folder, _, name in [one.name.partition("/")]
+        if name and places.split_of(folder) == references.split
+    ]
+    return matching.masks_of(
+        [one.name for one in cases], list(map(_target_name, cases)), in_split or found, place
     )
-
-
-def _named(references: References, files: dict[str, str]) -> dict[str, str]:
-    cases = references.cases
-    in_split = {
-        name.partition("/")[2]: file
-        for name, file in files.items()
-        if "/" in name and places.split_of(name.partition("/")[0]) == references.split
-    }
-    files = in_split or files
-    readings = [[name(one) for one in cases] for name in (lambda one: one.name, _target_name, _folder)]
-    best: dict[str, str] = {}
-    for names in readings:
-        partners = matching.partners(list(dict.fromkeys(names)), list(files))
-        found = {one.name: files[partners[n]] for one, n in zip(cases, names, strict=True) if n in partners}
-        best = max(best, found, key=len)
-    return best
 
 
 def _target_name(case: Reference) -> str:
     """With as many folders as the case's own name."""
     parts = known.stem(case.target_file or case.name).split("/")
     return "/".join(parts[-1 - case.name.count("/") :])
-
-
-def _folder(case: Reference) -> str:
-    return posixpath.dirname(case.name) or case.name

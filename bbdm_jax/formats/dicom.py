@@ -42,8 +42,8 @@ _OF_MODALITY: dict[str, dict[str, Any]] = {
         "SequenceVariant": "NONE",
         "ScanOptions": None,
         "MRAcquisitionType": None,
-    }
-    | {"RepetitionTime": None, "EchoTime": None, "EchoTrainLength": None},
+        **dict.fromkeys(("RepetitionTime", "EchoTime", "EchoTrainLength")),
+    },
     "OT": {"ConversionType": "SYN"},
 }
 

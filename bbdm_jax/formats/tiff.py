@@ -113,9 +113,8 @@ def _window(file: IO[bytes], page: Any, index: Index) -> np.ndarray:
     rows, columns = (range(side)[index[key.axes.index(n)]] for n, side in (("Y", height), ("X", width)))
     tall, wide = (key.tilelength, key.tilewidth) if key.is_tiled else (key.rowsperstrip, width)
     downs, acrosses = (range(s.start // n, -(-s.stop // n)) for s, n in ((rows, tall), (columns, wide)))
-    found = np.full(
-        (planes, len(rows), len(columns), samples), key.nodata, key.dtype
-    )  # Tiles may be left out.
+    # Tiles may be left out of a file.
+    found = np.full((planes, len(rows), len(columns), samples), key.nodata, key.dtype)
     for plane, down, across in itertools.product(range(planes), downs, acrosses):
         k = (plane * -(-height // tall) + down) * -(-width // wide) + across
         if page.databytecounts[k]:

@@ -10,15 +10,8 @@ from bbdm_jax.formats.axes import Axes
 from bbdm_jax.formats.format import Geometry
 
 GDAL_NODATA = 42113
-_SCALE, _TIEPOINTS, _TRANSFORM, _KEYS, _DOUBLES, _TEXTS, _RPC = (
-    33550,
-    33922,
-    34264,
-    34735,
-    34736,
-    34737,
-    50844,
-)
+_SCALE, _TIEPOINTS, _TRANSFORM, _RPC = 33550, 33922, 34264, 50844
+_KEYS, _DOUBLES, _TEXTS = 34735, 34736, 34737
 _RASTER_TYPE, _GEOGRAPHIC, _PROJECTED, _USER_DEFINED, _PIXEL_IS_POINT = 1025, 2048, 3072, 32767, 2
 _IMAGEJ = ("spacing", "unit", "yunit", "zunit", "finterval", "tunit", "xorigin", "yorigin", "zorigin")
 _OME = re.compile(r"(PhysicalSize[XYZ]|TimeIncrement)(Unit)?")

@@ -106,12 +106,8 @@ def _layout(like: Header, channels: int) -> tuple[_Image, Axes, list[int], list[
     chunk = [
         min(size, _CHUNK) if name in "YX" else 1 for name, size in zip(axes.names, axes.shape, strict=True)
     ]
-    return (
-        image,
-        axes,
-        chunk,
-        list(np.ndindex(*(-(-size // n) for size, n in zip(axes.shape, chunk, strict=True)))),
-    )
+    counts = (-(-size // n) for size, n in zip(axes.shape, chunk, strict=True))
+    return image, axes, chunk, list(np.ndindex(*counts))
 
 
 def _members(like: Header, channels: int) -> list[str]:

@@ -137,7 +137,8 @@ class Run:
 
     def held_out(self, places: Places = OWN_DATA) -> tuple[Dataset, Examples]:
         """The pairs at `places`, by default the run's own; and their test split as the model takes it."""
-        spec = self.settings.changed(places.changes()).data
+        unmasked = {"data.mask": ""} if places.names_pairs else {}  # The run's masks are its own pairs'.
+        spec = self.settings.changed(unmasked | places.changes()).data
         pairs = (dataset := open_dataset(spec, cut=False)).test
         source = self.source_for(lambda: (pairs.read(i)[0] for i in range(len(pairs))))
         return dataset, Examples(pairs, spec, source, self.target)

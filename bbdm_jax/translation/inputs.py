@@ -170,9 +170,7 @@ def _of_views(run: Run, entries: Sequence[Entry], views: list[View]) -> list[Inp
 def _read(run: Run, domain: Domain, notes: Notes, view: View) -> Sources:
     spec, (depth, *size) = run.settings.data, view.shape
     notes.say(view.notes() | _other_spacing(view, domain))
-    is_held = depth * math.prod(size) * view.channels <= HELD_VALUES and not regions.is_large(
-        run, tuple(size)
-    )
+    is_held = depth * math.prod(size) * view.channels <= HELD_VALUES and not regions.is_large(run, size)
     whole = view.read() if is_held else None
     if whole is not None and np.all(missing_in(whole)):
         if view.scans[0].header.nodata is None:  # Else it is a tile beyond a scene's edge.

@@ -13,15 +13,15 @@ import numpy as np
 
 from bbdm_jax.data.tasks import Image
 from bbdm_jax.errors import Notes, UserError, attempt
-from bbdm_jax.system import parallel, paths
+from bbdm_jax.system import parallel
+from bbdm_jax.system.paths import is_remote
 from bbdm_jax.system.progress import Progress
 from bbdm_jax.system.threads import or_mistake, read_ahead
-from bbdm_jax.translation import regions
 from bbdm_jax.translation.destination import Destination
 from bbdm_jax.translation.inputs import Input, Sources
 from bbdm_jax.translation.intervals import about_samples
 from bbdm_jax.translation.outputs import Result
-from bbdm_jax.translation.regions import Region
+from bbdm_jax.translation.regions import Region, is_large
 from bbdm_jax.translation.translator import Translator
 
 _THREADS = 4
@@ -89,7 +89,8 @@ class Job:
         return self.result
 
     def _unfinished(self, items: Sequence[Input], depth: int) -> Iterator[_Work]:
-        for item, sources in zip(items, read_ahead(or_mistake(read_work), items, depth), strict=True):
+        read = read_ahead(or_mistake(lambda item: item.read()), items, depth)
+        for item, sources in zip(items, read, strict=True):
             if isinstance(sources, UserError):
                 self._fail(item, sources, "an earlier version of the input", 1)
             elif self.destination.is_finished(item, sources.checksum):
@@ -97,19 +98,16 @@ class Job:
                 self.result.skipped += 1
                 self.progress.add(1)
             else:
-                folder, size = self.destination.folder, sources.shape[1:]
-                parts = (
-                    self.translator.regions(size)
-                    if regions.is_large(self.translator.run, size)
-                    else [Region()]
-                )
-                with attempt(
-                    f"make room for {item.name} in {folder}", "Free some space, or choose another --output."
-                ):
-                    result = Result(
-                        self.destination.outputs, item, sources, None if paths.is_remote(folder) else folder
-                    )
-                yield _Work(item, sources, parts, result, sources.shape[0] * len(parts))
+                yield self._begun(item, sources)
+
+    def _begun(self, item: Input, sources: Sources) -> _Work:
+        folder, (depth, *size) = self.destination.folder, sources.shape
+        parts = self.translator.regions(tuple(size)) if is_large(self.translator.run, size) else [Region()]
+        with attempt(
+            f"make room for {item.name} in {folder}", "Free some space, or choose another --output."
+        ):
+            result = Result(self.destination.outputs, item, sources, None if is_remote(folder) else folder)
+        return _Work(item, sources, parts, result, depth * len(parts))
 
     def _pieces(self, works: Iterable[_Work]) -> Iterator[_Piece]:
         for work in works:
@@ -211,7 +209,3 @@ class Job:
             message += f" Its output ({kept[0]}{more}) is kept, and is from {made_from}."
         self.result.failures.append(message)
         self.progress.add(share_left, failed=1)
-
-
-def read_work(item: Input) -> Sources:
-    return item.read()

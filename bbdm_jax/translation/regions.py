@@ -6,6 +6,7 @@ that is then dropped. So two that meet agree where they do.
 
 import itertools
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -61,7 +62,7 @@ class Region(NamedTuple):
         return np.pad(read, [*[(0, 0)] * (read.ndim - 3), *padding, (0, 0)], "symmetric")
 
 
-def is_large(run: Run, size: tuple[int, ...]) -> bool:
+def is_large(run: Run, size: Sequence[int]) -> bool:
     """A run that reads as earlier ones did also translates whole all that they could, to the same outputs."""
     data = run.settings.data
     return data.fit == "crop" and math.prod(size) > (LARGE if data.reading > 1 else MAX_PIXELS)

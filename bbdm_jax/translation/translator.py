@@ -138,9 +138,8 @@ class Translator:
         if caveat := intervals.caveat(self.run, self.calibration):
             log.warning(caveat)
         sources, missing, single = self._prepared(images, volume)
-        low, high = _marked(self.run.target.bounds(self.bounds(sources, level)), missing[:, None]).swapaxes(
-            0, 1
-        )
+        bounds = self.run.target.bounds(self.bounds(sources, level))
+        low, high = _marked(bounds, missing[:, None]).swapaxes(0, 1)
         return (low[0], high[0]) if single else (low, high)
 
     @property

@@ -39,9 +39,8 @@ class Walker:
     @property
     def tile_and_stride(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
         """In pixels."""
-        return tuple(n * self._cell for n in self._tile), tuple(
-            tiling.stride_of(n) * self._cell for n in self._tile
-        )
+        strides = tuple(tiling.stride_of(n) * self._cell for n in self._tile)
+        return tuple(n * self._cell for n in self._tile), strides
 
     def samples(
         self,

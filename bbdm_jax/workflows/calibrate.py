@@ -33,8 +33,7 @@ def patients(setup: Setup) -> tuple[int, bool]:
     """How many groups the measured pairs come from, and whether any of those also gives training pairs."""
     pairs, trained = setup.validation, setup.examples
     apart = pairs.pairs is not trained.pairs  # Names may recur in another split's folder.
-    groups = groups_of(
-        pairs.pairs, setup.run.settings.data.group, None if apart else setup.dataset.test
-    ).of_each
+    held_out = None if apart else setup.dataset.test
+    groups = groups_of(pairs.pairs, setup.run.settings.data.group, held_out).of_each
     own = {groups[pairs.place(i)] for i in calibrating.places(len(pairs))}
     return len(own), not apart and any(groups[trained.place(i)] in own for i in range(len(trained)))

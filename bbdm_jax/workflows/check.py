@@ -45,10 +45,9 @@ def check(settings: Settings, workdir: str | None, output: str | None, quick: bo
 
 def _write_pairs(setup: Setup, path: str) -> None:
     dataset, spec = setup.dataset, setup.run.settings.data
-    named = {"test" if dataset.test_split == "test" else "val": dataset.test}
-    named = (
-        {"train": dataset.train} | ({"val": dataset.validation} if dataset.has_spare_split else {}) | named
-    )
+    named = {"train": dataset.train, "val": dataset.validation}
+    if dataset.test_split == "test":
+        named["test"] = dataset.test if dataset.has_spare_split else named.pop("val")
     found = {}
     for split, pairs in named.items():
         if not isinstance(pairs, FilePairs):

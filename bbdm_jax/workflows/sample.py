@@ -18,7 +18,7 @@ from bbdm_jax.system.ledger import Ledger, checksum
 from bbdm_jax.translation import intervals
 from bbdm_jax.translation.destination import Destination
 from bbdm_jax.translation.inputs import Input, file_inputs, held_out_inputs
-from bbdm_jax.translation.job import Job, JobResult, read_work
+from bbdm_jax.translation.job import Job, JobResult
 from bbdm_jax.translation.outputs import Outputs
 from bbdm_jax.translation.translator import Translator
 from bbdm_jax.workflows.setup import workdir_or_latest
@@ -83,7 +83,7 @@ def translate_files(
         destination = Destination(folder, outputs, checksum(json.dumps(settings).encode()), files, overwrite)
         destination.check_names(items)
         mine = [items[i] for i in parallel.host_share(len(items))]
-        destination.claim(mine, lambda item: read_work(item).checksum)
+        destination.claim(mine, lambda item: item.read().checksum)
 
     with parallel.failing_together():
         try:

@@ -1,5 +1,6 @@
 """Flags, and what reading them costs."""
 
+import argparse
 import re
 import subprocess
 import sys
@@ -7,6 +8,7 @@ from pathlib import Path
 
 import pytest
 
+from bbdm_jax.cli.flags import changes_from
 from bbdm_jax.cli.main import COMMANDS, _parser, main
 from bbdm_jax.config.schema import KEYS
 
@@ -37,3 +39,11 @@ def test_every_flag_and_key_that_a_message_or_the_manual_names_exists():
     manual = "".join(path.read_text() for path in (root / "README.md", *(root / "docs").glob("*.md")))
     named = re.findall(r"--[a-z_]++(?:\.\w+)*+(?!\.\{)", code) + re.findall(r"--config(?:\.\w+)+", manual)
     assert set(named) - flags == {"--file_format"}  # That one is TFDS's.
+
+
+def test_naming_the_pairs_leaves_a_configs_mask_and_the_sides_replace_its_folder():
+    def changes(*given):
+        return changes_from(_parser("train").parse_args(["train", *given], argparse.Namespace(overrides={})))
+
+    assert changes("--data=d") == {"data.path": "d"}
+    assert changes("--source=a", "--target=b") == {"data.path": "", "data.source": "a", "data.target": "b"}

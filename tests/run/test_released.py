@@ -28,9 +28,20 @@ def tiled_sample_estimate_and_interval(translator):
     return [translator(image, names=["a"]), translator.estimate(image), *translator.interval(image)]
 
 
+def of_a_bright_picture_with_a_gap(translator):
+    """Its sources are scaled one by one."""
+    image = 40.0 * picture(0, (12, 12))
+    image[:2, :3] = np.nan
+    return np.nan_to_num([translator(image, names=["a"]), translator.estimate(image)])
+
+
 @pytest.mark.parametrize(
     ("name", "outputs", "tolerance"),
-    [("format1", sample, 2), ("format2", tiled_sample_estimate_and_interval, 0.1)],
+    [
+        ("format1", sample, 2),
+        ("format2", tiled_sample_estimate_and_interval, 0.1),
+        ("format3", of_a_bright_picture_with_a_gap, 0.1),
+    ],
 )
 def test_a_released_workdir_translates_as_it_did_and_trains_on(name, outputs, tolerance, tmp_path):
     workdir = shutil.copytree(RELEASED / name, tmp_path / name)

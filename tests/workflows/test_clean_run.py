@@ -59,6 +59,7 @@ def test_missing_spread_is_made_up_without_burning_out(run):
         for drift in (0.0, 1.5)
     )
     assert measured.drift > 0 and varied.mean(1).std() > 1.3 * plain.mean(1).std()
+    assert plain.std(1).mean() < 6
     assert np.isin(varied, (0, 255)).mean() < 0.03
 
 

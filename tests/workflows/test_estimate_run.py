@@ -115,7 +115,7 @@ def test_the_background_is_exactly_flat(summary):
 def test_the_interval_covers_as_it_says_in_each_region(translator, summary, level):
     low, high = (bound[..., 0] for bound in translator.interval(SOURCE, level, volume=True))
     for region in (WEAK, STRONG):
-        assert ((low <= TRUTH) & (high >= TRUTH))[region == LEVEL].mean() == pytest.approx(level, abs=0.06)
+        assert ((low <= TRUTH) & (high >= TRUTH))[region == LEVEL].mean() == pytest.approx(level, abs=0.05)
     assert np.allclose([low, high], [summary["low"], summary["high"]], atol=0.01) == (level == 0.9)
 
 

@@ -157,7 +157,7 @@ def _sorted_by(cut: Cut, paths: list[list[str]]) -> dict[str, dict[str, int]]:
 
 def _parallel(members: dict[str, dict[str, int]]) -> dict[str, dict[str, int]]:
     """The kinds in which most files have partners in the commonest."""
-    commonest = list(max(members.values(), key=len, default={}))
+    commonest = max((list(own) for own in members.values()), key=len) if members else []
     found = {
         word: own
         for word, own in sorted(members.items())

@@ -39,25 +39,31 @@ def warn_of_spares(entries: Iterable[Entry], further: Iterable[Found]) -> None:
 
 
 def masked(entries: Sequence[Entry], masks: Sequence[Found], place: str) -> list[Entry]:
-    """With the masks found at a place. One that is named outright serves all, and spare ones do no harm."""
-    if [mask.path for mask in masks] == [place]:
-        return [one._replace(mask=place) for one in entries]
-    found: dict[str, str] = {}
-    ways = [one.name for one in entries], [one.key for one in entries]
-    folders = [posixpath.dirname(name) or name for name in ways[0]]
-    for names, labels in product((*ways, folders), ([m.name for m in masks], [m.key for m in masks])):
-        files = {label: mask.path for label, mask in zip(labels, masks, strict=True)}
-        if len(found) < len(entries) and len(files) == len(masks):
-            own = partners(list(dict.fromkeys(names)), labels)
-            more = {
-                one.name: files[own[name]] for one, name in zip(entries, names, strict=True) if name in own
-            }
-            found = max(found, more, key=len)
+    """With the masks that were found at a place. Each entry must have one."""
+    found = masks_of([one.name for one in entries], [one.key for one in entries], masks, place)
     if bare := [one.source for one in entries if one.name not in found]:
         raise UserError(
             f"{len(bare):,} file(s) have no mask in {place}. Give each one of its own name:{listed(bare)}"
         )
     return [one._replace(mask=found[one.name]) for one in entries]
+
+
+def masks_of(names: list[str], aliases: list[str], masks: Sequence[Found], place: str) -> dict[str, str]:
+    """Each name's mask, by that name, its alias or its folder, whichever finds the most.
+
+    A mask that is named outright serves all, and spare ones do no harm.
+    """
+    if [mask.path for mask in masks] == [place]:
+        return dict.fromkeys(names, place)
+    found: dict[str, str] = {}
+    ways = names, aliases, [posixpath.dirname(name) or name for name in names]
+    for way, labels in product(ways, ([mask.name for mask in masks], [mask.key for mask in masks])):
+        files = {label: mask.path for label, mask in zip(labels, masks, strict=True)}
+        if len(found) < len(names) and len(files) == len(masks):
+            own = partners(list(dict.fromkeys(way)), labels)
+            more = {name: files[own[one]] for name, one in zip(names, way, strict=True) if one in own}
+            found = max(found, more, key=len)
+    return found
 
 
 def _joined(sources: Sequence[Found], others: Sequence[Found], spares: bool) -> tuple[list[str], list[Found]]:
