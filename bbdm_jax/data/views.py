@@ -142,7 +142,7 @@ class View:
         notes = {}
         for scan, matrix in zip(self._all, self._matrices, strict=True):
             if not scan.format.is_plain and scan.header.guess:
-                notes["axes"] = f"{scan.path} {scan.header.guess}"
+                notes["guess"] = f"{scan.path} {scan.header.guess}"
             if matrix is not None and not is_exact(matrix):
                 notes["resampled"] = (
                     f"{scan.path} ({described(scan)}) is resampled onto the grid of {self.grid.scan.path} "

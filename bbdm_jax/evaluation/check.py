@@ -71,7 +71,7 @@ def check_data(dataset: Dataset, examples: Examples, sheet_path: str | os.PathLi
         if not np.ptp(filled(images), axis=(1, 2)).any():
             log.warning("Every %s looked at is blank. Look at %s and at the files.", side, sheet_path)
     if gaps := np.isnan(sides["target"]).mean():
-        log.info(f"{gaps:.0%} of their pixels hold no data or lie outside the masks, and are left out.")
+        log.info(f"{gaps:.1%} of their pixels hold no data or lie outside the masks, and are left out.")
     if np.array_equal(sides["source"], sides["target"]):
         log.warning("The sources equal their targets, so there is nothing to learn. Check the data's paths.")
     if parallel.is_lead():

@@ -17,6 +17,7 @@ from bbdm_jax.formats.format import ALL, Format, Opened, Reading, Region, starts
 from bbdm_jax.formats.pixels import ORIENTATION, as_read, upright
 
 _LARGEST_SEGMENT = 2**26  # Values in a compressed strip or tile that is read for a part of it.
+_UNREAD_MASK = "has a mask band, which is not read. Declare a nodata value instead, or pass it as --mask."
 
 # It cannot parse the lowest float, which we read ourselves.
 logging.getLogger("tifffile").addFilter(lambda record: "GDAL_NODATA" not in record.getMessage())
@@ -55,6 +56,8 @@ def _open(file: IO[bytes], path: str, reading: Reading) -> Opened:
         seen = axes._replace(shape=tuple(map(turned.get, axes.names, axes.shape)))
         geometry = tiff_marks.geometry_of(tiff, page, seen, header.is_stack)
         header = header._replace(geometry=geometry, nodata=tiff_marks.nodata_of(page))
+        if any(one.keyframe.is_mask for one in tiff.series):
+            header = header._replace(guess=header.guess or _UNREAD_MASK)
     return header, read
 
 

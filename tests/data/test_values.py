@@ -89,6 +89,13 @@ def test_nodata_stays_out_of_the_scaling_and_comes_back(tmp_path, dtype, nodata,
     np.testing.assert_allclose(output[:, 5:], bands[:, 5:], atol=1e-3)
 
 
+def test_a_mask_band_is_not_passed_over_in_silence(tmp_path, caplog):
+    with rasterio.open(scans.geotiff(tmp_path / "in/a.tif", smooth((1, 16, 16))), "r+") as file:
+        file.write_mask(np.tri(16, dtype=bool))
+    fitted(tmp_path / "in")
+    assert "a.tif has a mask band" in caplog.text
+
+
 def test_nodata_can_be_named_and_a_tile_may_hold_nothing_else(tmp_path):
     bands = smooth((1, 16, 16))
     bands[:, :5] = -1

@@ -21,7 +21,7 @@ from bbdm_jax.evaluation.folders import list_outputs
 from bbdm_jax.formats.scan import read_image
 from bbdm_jax.system import parallel, paths
 from bbdm_jax.system.ledger import checksum
-from bbdm_jax.translation import job
+from bbdm_jax.translation import inputs, job
 from bbdm_jax.workflows.sample import translate_files
 
 RNG = np.random.default_rng(0)
@@ -182,16 +182,16 @@ def test_another_held_out_split_of_the_same_names_needs_overwrite(tmp_path):
 
 def test_a_namesake_that_could_not_be_read_at_first_replaces_nothing(run, tmp_path, monkeypatch):
     run()
-    before, read, attempts = contents(tmp_path / "out"), job.read_work, []
+    before, read, attempts = contents(tmp_path / "out"), inputs._read, []
     save(tmp_path / "other/a.png")
 
-    def flaky(item):
-        attempts.append(item)
+    def flaky(*given):
+        attempts.append(given)
         if len(attempts) == 1:
             raise UserError("busy")
-        return read(item)
+        return read(*given)
 
-    monkeypatch.setattr("bbdm_jax.workflows.sample.read_work", flaky)
+    monkeypatch.setattr(inputs, "_read", flaky)
     assert "--overwrite" in run(input="other").failures[0]
     assert contents(tmp_path / "out") == before
 
@@ -366,9 +366,9 @@ def test_hosts_share_the_work(run, monkeypatch):
 def test_reading_stays_a_bounded_way_ahead(run, tmp_path, monkeypatch):
     for k in range(40):
         save(tmp_path / f"in/many/{k}.png")
-    fake, ahead, read = Fake(), [], job.read_work
+    fake, ahead, read = Fake(), [], inputs._read
     monkeypatch.setattr(
-        job, "read_work", lambda item: ahead.append(len(ahead) - 2 * len(fake.seen)) or read(item)
+        inputs, "_read", lambda *given: ahead.append(len(ahead) - 2 * len(fake.seen)) or read(*given)
     )
     assert run(fake).written == 45
     assert max(ahead) <= 4

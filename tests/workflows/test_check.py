@@ -23,11 +23,11 @@ def messages(caplog, monkeypatch):
 
 @pytest.fixture
 def data(tmp_path, monkeypatch):
-    """Side-by-side pairs that are white but for one faint line."""
+    """Side-by-side pairs that are white but for one faint line each."""
     monkeypatch.chdir(tmp_path)
     for i, split in enumerate(["train"] * 3 + ["val"]):
         pixels = np.full((16, 32, 3), 255, np.uint8)
-        pixels[i + 2, 4:28] = 200
+        pixels[i + 2, 2:14] = pixels[i + 2, 19:31] = 200
         (tmp_path / "data" / split).mkdir(parents=True, exist_ok=True)
         Image.fromarray(pixels).save(tmp_path / "data" / split / f"{i}.png")
     return tmp_path / "data"

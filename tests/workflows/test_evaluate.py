@@ -140,7 +140,7 @@ def test_a_file_without_a_partner_is_not_dropped_unasked(folders, folder):
         ("--samples=2", "pass --samples=1"),
         ("--limit=0", "1 or more"),
         ("--data_range=5", "lowest and highest"),
-        ("--targets=nowhere", "nowhere is not a folder"),
+        ("--targets=nowhere", "nowhere does not exist"),
         ("--targets=", "Add --targets"),
         ("--data=truth", "clashes with --data"),
         ("--json=out", "is a folder"),
