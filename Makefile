@@ -2,7 +2,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-PYTEST := pytest -q -rfEs -n 2 --dist loadfile
+PYTEST := pytest -q -rfEs -n 2 --dist loadfile --no-loadscope-reorder
 
 .PHONY: install demo test test-oldest lint docs clean
 

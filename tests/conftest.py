@@ -26,6 +26,12 @@ install_import_hook(
 )
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
+SLOW = ("workflows", "training", "system", "run")
+
+
+def pytest_collection_modifyitems(items):
+    """Slow files go first, so that no worker is left with one at the end."""
+    items.sort(key=lambda item: item.path.parent.name not in SLOW)
 
 
 @pytest.fixture(autouse=True)
