@@ -6,8 +6,8 @@ deep   12-bit one-channel 100x140 TIFFs to three-channel floats, with no config.
        that of predicting the mean image.
 large  A small crop model translates a 4000x3000 image. Reports peak memory, and the error along tile
        borders beside the error elsewhere.
-vast   A tiny crop model trains on a tiled 7,500x7,500 TIFF, and translates ones of 7,500, 15,000 and 30,000
-       pixels a side under a memory cap. Reports seconds and peak memory. It needs 2 GB of disk.
+vast   A tiny crop model trains on a tiled 10,000x10,000 TIFF, and translates ones of 10,000, 15,000
+       and 30,000 pixels a side under a memory cap. Reports seconds and peak memory. It needs 2 GB of disk.
 noise  32x32 targets with weak noise where the source is dark and strong noise elsewhere, with no config.
        Reports, for each region, the estimate's distance from the clean target and the samples' spread,
        both over the noise's deviation, and how often the 90% interval holds the noisy target.
@@ -111,7 +111,7 @@ def large(folder: Path, steps: int) -> dict[str, float]:
 
 
 def vast(folder: Path, steps: int) -> dict[str, float]:
-    patch, sides = (field(0, (512, 512)) * 255).astype(np.uint8), (7_500, 15_000, 30_000)
+    patch, sides = (field(0, (512, 512)) * 255).astype(np.uint8), (10_000, 15_000, 30_000)
 
     def tiled(path: Path, side: int, tile: np.ndarray) -> Path:
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -121,12 +121,18 @@ def vast(folder: Path, steps: int) -> dict[str, float]:
 
     for name, tile in (("source", patch), ("target", 255 - patch)):
         tiled(folder / "data" / name / "a.tif", sides[0], tile)
-    tiny = {"data.size": 128, "data.fit": "crop", "model.width": 16, "model.multipliers": "1,1,1"}
+    tiny = {
+        "data.size": 128,
+        "data.fit": "crop",
+        "model.width": 8,
+        "model.multipliers": "1,1",
+        "model.groups": 2,
+    }
     tiny |= {"model.patch": 4, "train.steps": steps, "train.perceptual": 0, "train.previews": False}
     run = f"--workdir={folder}/run"
     result = {"train_peak_gb": bbdm("train", f"--data={folder}/data", run, *as_flags(tiny))}
-    for side in (sides[0], *sides):  # The first compiles.
-        source, output = tiled(folder / "in.tif", side, patch), folder / f"out{len(result)}"
+    for side in (2_500, *sides):  # The first compiles.
+        source, output = tiled(folder / "in.tif", side, patch), folder / f"out{side}"
         start = time.perf_counter()
         peak = bbdm("sample", run, f"--input={source}", f"--output={output}", "--estimate", cap=MEMORY_CAP)
         result |= {f"seconds_{side}": time.perf_counter() - start, f"peak_gb_{side}": peak}

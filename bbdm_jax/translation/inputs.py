@@ -32,6 +32,7 @@ from bbdm_jax.translation.regions import Region
 
 HELD_VALUES = 2**25
 """An input of more is read, translated and kept piece by piece."""
+_VAST = 2**26  # Pixels.
 _OTHER_SPACING = 1.3
 _LOOKED_AT = 512  # Rows and columns in the middle of a very large image.
 
@@ -85,10 +86,10 @@ class Input:
 
     @functools.cached_property
     def is_vast(self) -> bool:
-        """Whether it has more pixels than a format that is written whole may hold."""
+        """Whether it has too many pixels for a format that is written whole."""
         with contextlib.suppress(UserError):
-            if self.view and not self.view.grid.scan.format.is_plain:
-                return math.prod(self.view.grid.scan.header.shape[1:3]) > MAX_PIXELS
+            if self.view and not (scan := self.view.grid.scan).format.is_plain:
+                return math.prod(scan.header.shape[1:3]) > (_VAST if scan.reading.version > 1 else MAX_PIXELS)
         return False
 
     def slice_name(self, index: int) -> str:

@@ -181,6 +181,21 @@ def test_a_marked_tiff_keeps_its_axes_and_spacing(tmp_path, make, axes):
         assert all(text in description for text in wanted)
 
 
+def test_a_vast_picture_comes_back_as_a_tiled_tiff(tmp_path, monkeypatch):
+    for name in (
+        "translation.inputs._VAST",
+        "translation.inputs.HELD_VALUES",
+        "formats.tiff_writing._TILED_FROM",
+    ):
+        monkeypatch.setattr(f"bbdm_jax.{name}", 1000)
+    tifffile.imwrite(
+        scans.placed(tmp_path / "in/a.tif"), values := smooth((600, 530), high=255, dtype=np.uint8)
+    )
+    with Image.open(copied(tmp_path / "in", tmp_path / "out") / "a.tif") as image:
+        assert image.tag_v2[322] == 512  # The tiles' width.
+        np.testing.assert_array_equal(image, values)
+
+
 def test_stacks_of_any_depth_go_with_one_model(tmp_path):
     for depth in (3, 6):
         scans.imagej(tmp_path / f"in/{depth}.tif", smooth((depth, 12, 14), dtype=np.uint16))
