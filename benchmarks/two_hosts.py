@@ -46,14 +46,20 @@ def host(moment: str, seconds: float, arguments: list[str]) -> int:
     return main.main(arguments)
 
 
-def train(workdir: Path, shard: bool, moment: str = "start", delays: tuple[float, float] = (0, 0)) -> str:
+def train(
+    workdir: Path,
+    shard: bool,
+    moment: str = "start",
+    delays: tuple[float, float] = (0, 0),
+    steps: int = STEPS,
+) -> str:
     """What went wrong, or nothing."""
     survive = runpy.run_path(str(Path(__file__).with_name("survive.py")))
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{free.getsockname()[1]}"
     keys = [*survive["TINY"].split(), "data.dataset=shapes", "vqgan.enabled=false", "train.perceptual=0"]
-    keys += [f"train.steps={STEPS}", "train.checkpoint_every=2", f"train.shard_optimizer={shard}"]
+    keys += [f"train.steps={steps}", "train.checkpoint_every=2", f"train.shard_optimizer={shard}"]
     flags = ["train", f"--workdir={workdir}", f"--coordinator={address}", "--num_processes=2"]
     flags += [f"--config.{key}" for key in keys]
     environment = os.environ | survive["QUICK_COMPILING"]
@@ -80,7 +86,7 @@ def train(workdir: Path, shard: bool, moment: str = "start", delays: tuple[float
 
     with ThreadPoolExecutor(2) as pool:
         problems = "".join(pool.map(run, range(2)))
-    whole = (workdir / "checkpoints" / str(STEPS)).is_dir() and len(survive["logged"](workdir)) == STEPS
+    whole = (workdir / "checkpoints" / str(steps)).is_dir() and len(survive["logged"](workdir)) == steps
     return problems or (
         "" if whole and any((workdir / "best").iterdir()) else "a checkpoint or a log is missing"
     )

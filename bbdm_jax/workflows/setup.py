@@ -112,10 +112,12 @@ def resolve(settings: Settings, workdir: epath.PathLike) -> Setup:
 def _with_absolute_paths(settings: Settings) -> Settings:
     """Beside a list, the sides and the mask may be the titles of its columns, which are no paths."""
     data, names = settings.data, [name for name, one in KEYS.items() if one.place and settings[name]]
-    titles = ["data.source", "data.target"] * bool(data.path)
-    titles += ["data.mask"] * bool(data.path and "*" not in data.mask and not paths.exists(locate(data.mask)))
-    found = {name: paths.absolute(settings[name]) for name in names if name not in (*titles, "data.source")}
-    if data.source and not data.path:
+    found = {name: paths.absolute(settings[name]) for name in names}
+    if data.path and not paths.is_folder(found["data.path"]):
+        is_place = data.mask and ("*" in data.mask or paths.exists(found["data.mask"]))
+        titles = ("data.source", "data.target") if is_place else ("data.source", "data.target", "data.mask")
+        found = {name: place for name, place in found.items() if name not in titles}
+    elif data.source:
         found["data.source"] = ",".join(places.several(data.source))
     return settings.changed(found)
 

@@ -20,7 +20,9 @@ GLOO_SECONDS = 30
 
 def test_two_hosts_that_save_every_second_step_finish_though_one_is_late(tmp_path):
     train = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks" / "two_hosts.py"))["train"]
-    assert train(tmp_path / "run", shard=True, moment="first step", delays=(0, GLOO_SECONDS + 5)) == ""
+    assert (
+        train(tmp_path / "run", shard=True, moment="first step", delays=(0, GLOO_SECONDS + 5), steps=6) == ""
+    )
 
 
 def on_each_host(root, *flags):
