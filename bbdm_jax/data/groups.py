@@ -7,11 +7,9 @@ from typing import NamedTuple
 
 from bbdm_jax.errors import UserError, listed
 
-_NUMBERED = re.compile(
-    r"(?<![a-z])(?:patient|pat|subject|sub|case|slide|scene)[-_ ]?\d+(?![a-z\d])"
-    r"|^.+(?=[/_-](?:slice|tile|patch|crop)[-_]?\d+$)",
-    re.IGNORECASE,
-)
+_NUMBERED = re.compile(r"(?i)(?<![a-z])(?:patient|pat|subject|sub|case|slide|scene)[-_ ]?\d+(?![a-z\d])")
+_CUT_UP = re.compile(r"(?i)^.+(?=[/_-](?:slice|tile|patch|crop)[-_]?\d+$)")
+_FEW_FOLDERS = 4
 _SERIES = [re.compile(rf"(?:\D*\d+(?!\d)){{{numbers}}}(?=[-_. ].*\d)") for numbers in (1, 2, 3)]
 
 
@@ -44,16 +42,26 @@ def _guessed(names: list[str], given: Sequence[str], held_out: Sequence[str]) ->
         return Groups(
             [own or name for name, own in zip(names, given, strict=True)], "the list's column", True
         )
-    found = [match[0] for name in names if (match := _NUMBERED.search(name))]
-    if names and len(found) == len(names):
-        return Groups(found, f"name, as in {found[0]}", True)
-    if any("/" in name for name in names):
-        start = posixpath.commonprefix(names).rfind("/") + 1
-        if any("/" in name[start:] for name in names):
-            return Groups([name[:start] + name[start:].partition("/")[0] for name in names], "folder")
-        if start and len(names) > 1 and not _series(names, held_out):
-            return Groups([name[: start - 1] for name in names], "folder")
+    if numbered := _in_every_name(_NUMBERED, names):
+        return numbered
+    wholes, start = _in_every_name(_CUT_UP, names), posixpath.commonprefix(names).rfind("/") + 1
+    if any("/" in name[start:] for name in names):
+        folders = [name[:start] + name[start:].partition("/")[0] for name in names]
+        own = set(folders)
+        are_classes = len(own) <= _FEW_FOLDERS and not any(re.search(r"\d", one[start:]) for one in own)
+        if wholes and (are_classes or len(set(wholes.of_each)) == len(own)):
+            return wholes
+        return Groups(folders, "folder")  # A patient's folder may hold several scans.
+    if wholes:
+        return wholes
+    if start and len(names) > 1 and not _series(names, held_out):
+        return Groups([name[: start - 1] for name in names], "folder")
     return _series(names, held_out) or Groups(names, "")
+
+
+def _in_every_name(expression: re.Pattern[str], names: list[str]) -> Groups | None:
+    found = [match[0] for name in names if (match := expression.search(name))]
+    return Groups(found, f"name, as in {found[0]}", True) if names and len(found) == len(names) else None
 
 
 def _series(names: list[str], held_out: Sequence[str]) -> Groups | None:

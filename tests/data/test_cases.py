@@ -181,6 +181,9 @@ def test_unknown_headers_are_asked_about(tmp_path):
         ("patient{p}_z{k}", "auto", "patient0"),
         ("TCGA-{p}_tile_{k}", "auto", "TCGA-0"),
         ("well{p}_t{k}", "auto", "well0"),
+        ("study_patient{p}_visit{k}_slice3", "auto", "patient0"),
+        ("p{p}/visit{k}/slice_003", "auto", "folder"),
+        ("anna{p}/visit{k}_tile_3", "auto", "folder"),
         ("{k}-of-{p}", r"of-(\d)", "pattern"),
     ],
 )
@@ -198,6 +201,15 @@ def test_a_split_keeps_patients_whole_and_says_how(tmp_path, name, group, said):
     assert not shared(data) and len(data.test) >= 5 and said in data.description.rpartition("groups")[2]
     assert shared(opened(path=tmp_path, group="none", holdout=0.3))
     assert shared(opened(path=tmp_path, reading=1, holdout=0.3))
+
+
+def test_tiles_in_a_few_named_folders_are_grouped_by_slide(tmp_path):
+    for kind in ("tumour", "healthy"):
+        for slide in "abcde":
+            write(tmp_path, *(f"{side}/{kind}/{slide}_tile{{k}}.png" for side in "AB"))
+    data = opened(path=tmp_path, holdout=0.2)
+    assert {one.name.split("/")[0] for one in data.train.entries} == {"tumour", "healthy"}
+    assert "healthy/a" in data.description and len(data.test) % 4 == 0
 
 
 def test_a_given_split_that_shares_a_patient_is_warned_of(tmp_path, caplog):
