@@ -29,6 +29,7 @@ from bbdm_jax.system import (
     parallel,
 )
 from bbdm_jax.training import latents, state_files
+from bbdm_jax.training.optimizer import share_of_a_step
 from bbdm_jax.training.step import make_step
 from bbdm_jax.training.unet_task import (
     Frozen,
@@ -66,11 +67,12 @@ def _training(preset: str, precision: str, batch: int) -> Work:
     lpips = load_lpips() if model.process.perceptual else {}
     frozen = parallel.place(Frozen(CodecWeights({}, {}), lpips, {}), parallel.replicated(mesh))
     step, pairs = make_step(task, spec, mesh, shardings), _images(2 * batch, 64)
+    per_step = parallel.place(share_of_a_step(spec), parallel.replicated(mesh))
 
     def work() -> None:
         nonlocal state
         rows = parallel.place_rows({"source": pairs[:batch], "target": pairs[batch:]}, mesh)
-        state, _ = jax.block_until_ready(step(state, frozen, rows))
+        state, _ = jax.block_until_ready(step(state, frozen, rows, per_step))
 
     return work, parameters
 

@@ -82,6 +82,15 @@ def add_config_flags(parser: argparse.ArgumentParser) -> None:
     add_data_flag(parser)
 
 
+def add_checkpoint_flag(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--checkpoint",
+        choices=("auto", "latest", "best"),
+        default="auto",
+        help="best is by validation loss (default: the best if it is calibrated, else the latest)",
+    )
+
+
 def add_profile_flag(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--profile", action="store_true", help="trace five early steps for TensorBoard")
 

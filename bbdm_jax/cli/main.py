@@ -19,6 +19,7 @@ COMMANDS = {
     "check": "look over the data and the VQGAN before training",
     "plan": "compile for a TPU slice or the local devices, and report memory and cost",
     "distill": "make a run into one that translates in 1 to 4 network calls",
+    "export": "write a trained run as one file, to share or to deploy",
 }
 _CONFIGURABLE = ("train", "check", "plan", "distill")
 _ON_MANY_HOSTS = ("train", "sample", "evaluate", "distill")

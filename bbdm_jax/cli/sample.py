@@ -2,7 +2,7 @@
 
 import argparse
 
-from bbdm_jax.cli.flags import add_path, add_side_flags
+from bbdm_jax.cli.flags import add_checkpoint_flag, add_path, add_side_flags
 from bbdm_jax.errors import log
 
 _PASSED_ON = (
@@ -13,7 +13,7 @@ _PASSED_ON = (
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add_path(parser, "--workdir", "DIR", "the run (default: the latest under runs/)")
+    add_path(parser, "--workdir", "RUN", "a run's folder or exported file (default: the latest under runs/)")
     sources = parser.add_mutually_exclusive_group()
     add_path(sources, "--input", "FILE_OR_DIR", "source images alone; a pattern with *; several, with commas")
     add_path(sources, "--data", "DIR", "pairs whose held-out split to take (default: the run's)")
@@ -38,12 +38,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         action="store_true",
         help="replace files that bbdm did not write, and results of other inputs of the same name",
     )
-    add(
-        "--checkpoint",
-        choices=("auto", "latest", "best"),
-        default="auto",
-        help="best is by validation loss (default: the best if it is calibrated, else the latest)",
-    )
+    add_checkpoint_flag(parser)
     add("--precision", choices=("auto", "float32", "bfloat16"), help="default: the run's")
     add("--batch_size", type=int, metavar="N", help="images on this host's devices at once")
 

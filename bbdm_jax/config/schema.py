@@ -199,6 +199,9 @@ class VQGANSettings:
 @dataclass(frozen=True)
 class TrainSettings:
     steps: int = key(3000, "Optimizer steps", above=0, resume="always")
+    minutes: float = key(
+        0.0, "[A time budget](usage.md#a-time-budget), which sets the steps", before=0.0, resume="always"
+    )
     batch_size: int = key(0, "Global. 0 is 8, rounded up to what divides", auto=0, resume="untrained")
     accumulate: int = key(1, "Micro-batches in a step", above=0, resume="always")
     loss: str = key("l2", "Regression always takes `l1`", choices=("l1", "l2"), resume="untrained")

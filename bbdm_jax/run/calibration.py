@@ -45,6 +45,7 @@ class Calibration(NamedTuple):
 
 class Checkpoint(NamedTuple):
     name: str
+    step: int
     weights: Params
     calibration: Calibration | None
 
@@ -57,9 +58,9 @@ def weights_of(run: Run, checkpoint: str) -> Checkpoint:
     if checkpoint == "auto":
         if run.has("calibration") and run.has_best() and (best := weights_of(run, "best")).calibration:
             return best
-        checkpoint = "latest"
-    _, weights = run.trained_weights(checkpoint)
-    return Checkpoint(checkpoint, weights, read(run, weights))
+        checkpoint = run.default_checkpoint()
+    step, weights = run.trained_weights(checkpoint)
+    return Checkpoint(checkpoint, step, weights, read(run, weights))
 
 
 def read(run: Run, weights: Params) -> Calibration | None:
@@ -73,11 +74,10 @@ def read(run: Run, weights: Params) -> Calibration | None:
     return Calibration(edges, quantiles, *(number.item() for number in numbers))
 
 
-def write(run: Run, by_identity: dict[str, Calibration]) -> None:
+def as_arrays(by_identity: dict[str, Calibration]) -> Params:
     """Each is filed under the `digest("", weights)` of the weights that it holds for."""
-    arrays = {
+    return {
         f"{identity}.{name}": np.asarray(value)
         for identity, calibration in by_identity.items()
         for name, value in calibration._asdict().items()
     }
-    run.write("calibration", arrays)

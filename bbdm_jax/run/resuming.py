@@ -8,10 +8,19 @@ from bbdm_jax.run.workdir import Run
 DATA_KEYS = [name for name, one in KEYS.items() if one.resume == "same data"]
 
 
+def still_timed(stored: Run, settings: Settings) -> tuple[str, ...]:
+    """The steps that a budget has set, and that stay. A new budget leaves the VQGAN of a bridge as it is."""
+    if settings.train.minutes == stored.settings.train.minutes:
+        return stored.timed
+    is_frozen = stored.has("vqgan") and not settings.vqgan.only
+    return tuple(name for name in stored.timed if name == "vqgan.steps" and is_frozen)
+
+
 def resumed(stored: Run, settings: Settings) -> Settings:
     """The settings with the stored run's choices filled in, unless they would corrupt that run."""
     before = stored.settings
     kept = [name for name, one in KEYS.items() if settings[name] == one.auto]
+    kept += still_timed(stored, settings)
     if not (settings.data.dataset or any(settings[name] for name in DATA_KEYS if KEYS[name].place)):
         kept += DATA_KEYS
     if "data.size" not in kept and settings.data.shape == before.data.shape:

@@ -47,6 +47,7 @@ class Run:
     Attributes:
         data_identity: recognises the training pairs. It is empty before training.
         aside: names the pairs of the training split that only choose the checkpoint and calibrate it.
+        timed: the keys, of `vqgan.steps` and `train.steps`, that `train.minutes` has set.
     """
 
     path: epath.Path
@@ -56,6 +57,7 @@ class Run:
     vqgan: VQGANSpec | None = None
     data_identity: str = ""
     aside: tuple[str, ...] = ()
+    timed: tuple[str, ...] = ()
 
     @staticmethod
     def exists(workdir: epath.PathLike) -> bool:
@@ -72,25 +74,30 @@ class Run:
         if not cls.exists(path):
             raise UserError(f"{path} is not a run: it has no {MANIFEST}. Give the workdir of a training run.")
         try:
-            stored = json.loads((path / MANIFEST).read_text())
-            if stored["format"] > FORMAT:
-                raise UserError(
-                    f"{path} has format {stored['format']}, and this release reads up to {FORMAT}. "
-                    "Upgrade bbdm-jax."
-                )
-            shape: dict[str, Any] = {
-                key: tuple(v) if isinstance(v, list) else v for key, v in (stored["vqgan"] or {}).items()
-            }
-            vqgan = VQGANSpec(**shape) if shape else None
-            source, target = Domain.from_json(stored["source"]), Domain.from_json(stored["target"])
-            settings = Settings.stored(stored["config"])
-            aside = tuple(stored["aside"]) if stored["format"] > 1 else ()
-            return cls(path, settings, source, target, vqgan, stored["data_identity"], aside)
+            return cls.described_by(json.loads((path / MANIFEST).read_text()), path)
         except (ValueError, KeyError, TypeError, AttributeError) as error:
             raise UserError(
                 f"{path / MANIFEST} is damaged, or another program's ({error!r}). "
                 "Restore it from a copy, or name another folder."
             ) from error
+
+    @classmethod
+    def described_by(cls, stored: dict[str, Any], path: epath.Path) -> "Run":
+        """From a `manifest` of any released format."""
+        if stored["format"] > FORMAT:
+            raise UserError(
+                f"{path} has format {stored['format']}, and this release reads up to {FORMAT}. "
+                "Upgrade bbdm-jax."
+            )
+        shape: dict[str, Any] = {
+            key: tuple(v) if isinstance(v, list) else v for key, v in (stored["vqgan"] or {}).items()
+        }
+        vqgan = VQGANSpec(**shape) if shape else None
+        source, target = Domain.from_json(stored["source"]), Domain.from_json(stored["target"])
+        settings = Settings.stored(stored["config"])
+        aside = tuple(stored["aside"]) if stored["format"] > 1 else ()
+        timed = tuple(stored.get("timed", ()))
+        return cls(path, settings, source, target, vqgan, stored["data_identity"], aside, timed)
 
     def create(self, weights: dict[str, Params], flag: str) -> None:
         """Make a run of given weights, in a folder that holds none. `flag` is the one that named it.
@@ -110,8 +117,10 @@ class Run:
             return False
 
     def save(self) -> None:
-        """Write the manifest."""
-        manifest = {
+        files.write_text(self.path / MANIFEST, json.dumps(self.manifest(), indent=2) + "\n")
+
+    def manifest(self) -> dict[str, Any]:
+        return {
             "format": FORMAT,
             "config": dataclasses.asdict(self.settings),
             "source": self.source.to_json(),
@@ -119,8 +128,12 @@ class Run:
             "vqgan": self.vqgan and dataclasses.asdict(self.vqgan),
             "data_identity": self.data_identity,
             "aside": self.aside,
+            "timed": self.timed,
         }
-        files.write_text(self.path / MANIFEST, json.dumps(manifest, indent=2) + "\n")
+
+    def folder_for(self, results: str) -> epath.Path:
+        """Where `samples` or an `evaluation` go by default."""
+        return self.path / results
 
     @property
     def model(self) -> Model:
@@ -158,6 +171,10 @@ class Run:
 
     def has_best(self) -> bool:
         return bool(checkpoints.steps(self.path / "best"))
+
+    def default_checkpoint(self) -> str:
+        """The one to take unless a calibrated best is wanted."""
+        return "latest"
 
     def write(self, name: str, arrays: Params) -> None:
         """Store `vqgan`, `statistics`, `initial`, `pairs` or `calibration`."""

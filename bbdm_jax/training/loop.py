@@ -19,7 +19,7 @@ from bbdm_jax.training import state_files
 from bbdm_jax.training.keeper import Keeper, Standing, merge
 from bbdm_jax.training.logbook import Speedometer
 from bbdm_jax.training.stage import Stage
-from bbdm_jax.training.step import TrainState, make_step
+from bbdm_jax.training.step import TrainState
 from bbdm_jax.training.stopping import Stopped, stop_requests
 
 STOP_POLL_STEPS = 10
@@ -66,7 +66,7 @@ def _take_steps(
         stage.train, stage.settings.train.batch_size, stage.settings.seed, start, steps
     )
     poll = STOP_POLL_STEPS if jax.process_count() > 1 else 1
-    programs: dict[bool, Any] = {}
+    begun, per_step = set[bool](), stage.per_step()
     with contextlib.closing(batches), contextlib.ExitStack() as tracing:
         for step, (batch, waited) in enumerate(_timed(batches), start + 1):
             if isinstance(batch, Exception):
@@ -75,14 +75,14 @@ def _take_steps(
                 tracing.enter_context(_traced(stage.folder / "tensorboard"))
             late = stage.task.late_start is not None and step > stage.task.late_start
             rows = parallel.place_rows(batch, mesh)
-            if late in programs:
-                state, scalars = programs[late](state, keeper.frozen, rows)
+            if late in begun:
+                state, scalars = stage.step(shardings, late)(state, keeper.frozen, rows, per_step)
                 keeper.speed.steps += 1
             else:
                 jax.block_until_ready(state)
                 with keeper.speed.paused():
-                    programs[late] = make_step(stage.task, stage.settings, mesh, shardings, late)
-                    state, scalars = programs[late](state, keeper.frozen, rows)
+                    begun.add(late)
+                    state, scalars = stage.step(shardings, late)(state, keeper.frozen, rows, per_step)
                     jax.block_until_ready(merge(merge(keeper.window, scalars), scalars))  # Compiles both.
             if stage.profile and step - start == PROFILED_STEPS[-1]:
                 jax.block_until_ready(state)

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array
 
@@ -37,14 +38,19 @@ def weight_ema(spec: EmaSettings) -> optax.GradientTransformation:
     return optax.GradientTransformation(init, update)
 
 
-def _schedule(settings: Settings) -> optax.Schedule:
+def share_of_a_step(settings: Settings) -> np.float32:
+    """1 / `train.steps`. A program that is given it as `per_step` serves for any number of steps."""
+    return 1 / np.float32(settings.train.steps)
+
+
+def _schedule(settings: Settings, per_step: Array | None) -> optax.Schedule:
     """Linear warm-up; then, for `decay`, constant until half-way and linearly down to zero."""
-    spec = settings.optimizer
+    spec, pace = settings.optimizer, share_of_a_step(settings) if per_step is None else per_step
 
     def rate(count: Any) -> Array:
         share = jnp.minimum(1.0, (count + 1) / max(spec.warmup, 1))
         if spec.schedule == "decay":
-            share *= jnp.clip(2 * (1 - count / settings.train.steps), 0.0, 1.0)
+            share *= jnp.clip(2 * (1 - count * pace), 0.0, 1.0)
         return spec.learning_rate * share
 
     return rate
@@ -81,9 +87,9 @@ def _reduce_on_plateau(spec: PlateauSettings, learning_rate: float) -> optax.Gra
     return optax.GradientTransformationExtraArgs(reduce.init, update)
 
 
-def build(settings: Settings) -> optax.GradientTransformationExtraArgs:
+def build(settings: Settings, per_step: Array | None = None) -> optax.GradientTransformationExtraArgs:
     """Its `update` takes the loss as `value`. Its state is a dictionary with `ema`, and maybe `plateau`."""
-    spec, rate, decay = settings.optimizer, _schedule(settings), settings.optimizer.weight_decay
+    spec, rate, decay = settings.optimizer, _schedule(settings, per_step), settings.optimizer.weight_decay
     if spec.name == "muon":
         rule = optax.contrib.muon(
             rate,
@@ -102,7 +108,7 @@ def build(settings: Settings) -> optax.GradientTransformationExtraArgs:
     return optax.named_chain(*parts, ("ema", weight_ema(settings.ema)))
 
 
-def learning_rate(settings: Settings, state: Any) -> Array:
+def learning_rate(settings: Settings, state: Any, per_step: Array | None = None) -> Array:
     """The rate of the next update."""
-    rate = jnp.asarray(_schedule(settings)(state["ema"].steps))
+    rate = jnp.asarray(_schedule(settings, per_step)(state["ema"].steps))
     return rate * state["plateau"].scale if "plateau" in state else rate

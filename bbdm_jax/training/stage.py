@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
@@ -14,15 +14,19 @@ from bbdm_jax.config.schema import Settings
 from bbdm_jax.data.pipeline import Source
 from bbdm_jax.networks.params import Params
 from bbdm_jax.system import parallel
-from bbdm_jax.system.costs import Program, abstract
-from bbdm_jax.training.step import Batch, Task, make_step, new_state, state_shardings
+from bbdm_jax.system.costs import Program, abstract, floats
+from bbdm_jax.training.optimizer import share_of_a_step
+from bbdm_jax.training.step import Batch, Task, TrainState, make_step, new_state, state_shardings
 
 Preview = Callable[[Params, int], None]
 
 
 @dataclass(frozen=True)
 class Stage:
-    """One network's training, in its own folder. `preview(weights, step)` runs on the lead host."""
+    """One network's training, in its own folder. `preview(weights, step)` runs on the lead host.
+
+    `programs` are its jitted steps, by phase. They also serve a stage that differs only in its length.
+    """
 
     title: str
     folder: epath.Path
@@ -35,6 +39,7 @@ class Stage:
     preview: Preview | None = None
     profile: bool = False
     parameters: float = math.inf
+    programs: dict[bool, Any] = field(default_factory=dict, compare=False, repr=False)
 
     @property
     def rows(self) -> int:
@@ -45,6 +50,15 @@ class Stage:
     def mesh(self) -> Mesh:
         return parallel.training_mesh(self.parameters, self.rows)
 
+    def step(self, shardings: TrainState, late: bool) -> Any:
+        if late not in self.programs:
+            self.programs[late] = make_step(self.task, self.settings, self.mesh, shardings, late)
+        return self.programs[late]
+
+    def per_step(self) -> jax.Array:
+        """The step's last argument."""
+        return parallel.place(share_of_a_step(self.settings), parallel.replicated(self.mesh))
+
     def planned(self, name: str, batch: Batch, mesh: Mesh) -> Program:
         """The step of its last, costliest phase, with shapes in place of weights and data."""
         state = jax.eval_shape(functools.partial(new_state, self.task, self.settings), self.initial())
@@ -53,6 +67,7 @@ class Stage:
             jax.tree.map(abstract, state, shardings),
             abstract(self.frozen, parallel.replicated(mesh)),
             abstract(batch, parallel.by_rows(mesh)),
+            abstract(floats(), parallel.replicated(mesh)),
         )
         step = make_step(self.task, self.settings, mesh, shardings, late=self.task.late_start is not None)
         return Program(name, step, arguments, self.settings.train.batch_size, self.settings.train.accumulate)

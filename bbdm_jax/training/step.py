@@ -145,20 +145,22 @@ def _only_if(condition: Array, change: Callable[..., Any], mesh: Mesh, *trees: A
 
 
 def make_step(task: Task, settings: Settings, mesh: Mesh, shardings: TrainState, late: bool = False) -> Any:
-    """The jitted (state, frozen, batch) -> (state, scalars). It donates the state.
+    """The jitted (state, frozen, batch, per_step=None) -> (state, scalars). It donates the state.
 
     A step whose loss or gradient is not finite moves on to the next batch and changes nothing else.
     """
-    transformation = optimizer.build(settings)
 
     @products_for(task.dtype)
-    def step(state: TrainState, frozen: Any, batch: Batch) -> tuple[TrainState, Outputs]:
+    def step(
+        state: TrainState, frozen: Any, batch: Batch, per_step: Any = None
+    ) -> tuple[TrainState, Outputs]:
+        transformation = optimizer.build(settings, per_step)
         key, after_key = jax.random.split(jax.random.fold_in(jax.random.key(settings.seed), state.step))
         draw = _draw(key, len(jax.tree.leaves(batch)[0]))
         grads, outputs = _gradients(task, settings, mesh, state.params, frozen, (batch, draw), late)
         scalars = {name: rows.mean() for name, rows in outputs.items() if rows.ndim == 1}
         scalars["gradient_norm"] = optax.tree.norm(grads)
-        scalars["learning_rate"] = optimizer.learning_rate(settings, state.optimizer)
+        scalars["learning_rate"] = optimizer.learning_rate(settings, state.optimizer, per_step)
 
         def updated(params: Params, moments: Any) -> tuple[Params, Any]:
             updates, moments = transformation.update(grads, moments, params, value=scalars["loss"])

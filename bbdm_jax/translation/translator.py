@@ -23,6 +23,7 @@ from bbdm_jax.networks.params import Params, digest
 from bbdm_jax.processes.cascade import Guess
 from bbdm_jax.run import calibration
 from bbdm_jax.run.calibration import Calibration
+from bbdm_jax.run.exported import open_trained
 from bbdm_jax.run.workdir import Run
 from bbdm_jax.system.locations import locate
 from bbdm_jax.translation import intervals
@@ -60,13 +61,13 @@ class Translator:
     ) -> "Translator":
         """The run in `workdir`, at its `latest` or `best` checkpoint, in the run's precision or another.
 
-        `auto` is the best if the run calibrated it, and else the latest.
+        `auto` is the best if the run calibrated it, and else the latest. `workdir` may be an exported file.
         """
-        run = Run.open(locate(workdir))
+        run = open_trained(locate(workdir))
         if precision:
             run = run.configured({"precision": precision})
         validate(run.settings)
-        name, weights, measured = calibration.weights_of(run, checkpoint)
+        name, _, weights, measured = calibration.weights_of(run, checkpoint)
         codec = run.codec_weights()
         identity = digest(_description(run, measured), weights, *codec)
         translator = cls(run, weights, codec, identity, consume=True).calibrate(measured)

@@ -1,5 +1,7 @@
 """The end of a training: measuring how far its checkpoints can be trusted."""
 
+import jax
+
 from bbdm_jax.data.aside import groups_of
 from bbdm_jax.errors import log
 from bbdm_jax.networks.params import digest
@@ -7,6 +9,9 @@ from bbdm_jax.run import calibration
 from bbdm_jax.translation import calibrating, intervals
 from bbdm_jax.translation.translator import Translator
 from bbdm_jax.workflows.setup import Setup
+
+_TILES = 9  # In the largest window that is measured.
+_EXAMPLES_A_TILE = 1.5  # Its eight calls cost about one training example, for one or two checkpoints.
 
 
 def calibrate(setup: Setup, translator: Translator) -> None:
@@ -23,10 +28,19 @@ def calibrate(setup: Setup, translator: Translator) -> None:
             found[identity] = calibration.read(run, weights) or calibrating.measure(
                 translator.with_weights(weights), pairs, count, seen
             )
-    calibration.write(run, found)
+    run.write("calibration", calibration.as_arrays(found))
     log.info(f"Translation uses the weights of step {step}, chosen and calibrated on {len(pairs):,} pairs.")
     if caveat := intervals.caveat(run, found[identity]):
         log.warning(caveat)
+
+
+def calibration_steps(setup: Setup) -> float:
+    """A rough count of the training steps that take as long. One host calibrates alone."""
+    settings = setup.run.settings
+    if not (setup.calibrates and setup.run.model.process.estimates):
+        return 0
+    tiles = len(calibrating.places(len(setup.validation))) * (_TILES if settings.data.fit == "crop" else 1)
+    return tiles * _EXAMPLES_A_TILE * jax.process_count() / settings.train.batch_size
 
 
 def patients(setup: Setup) -> tuple[int, bool]:

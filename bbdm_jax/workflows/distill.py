@@ -1,6 +1,5 @@
 """`distill`: make a trained run into one that translates in one to four calls."""
 
-import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,8 +11,10 @@ from bbdm_jax.config.schema import KEYS
 from bbdm_jax.errors import UserError
 from bbdm_jax.networks.params import Params, equal, shapes
 from bbdm_jax.networks.unet import UNetSpec
+from bbdm_jax.run.exported import open_trained
 from bbdm_jax.run.workdir import Run
 from bbdm_jax.system import parallel
+from bbdm_jax.workflows.setup import overridden
 from bbdm_jax.workflows.train import train
 
 STUDENT_CALLS = 4
@@ -22,6 +23,7 @@ _STUDENT = {
     "sample.steps": STUDENT_CALLS,
     "sample.eta": 1.0,
     "train.steps": 800,
+    "train.minutes": 0,
     "train.loss": "l1",
     "optimizer.learning_rate": 5e-4,
 }
@@ -32,10 +34,10 @@ def distill(
     teacher: epath.PathLike, output: epath.PathLike, changes: Mapping[str, Any], *, profile: bool = False
 ) -> None:
     """Train a student of the run `teacher` in `output`, or carry on with it. `changes` are config keys."""
-    parent = Run.open(teacher)
+    parent = open_trained(teacher)
     if parent.settings.distill.enabled:
         raise UserError(f"{parent.path} is already distilled. Give its teacher as --workdir.")
-    step, weights = parent.trained_weights()
+    step, weights = parent.trained_weights(parent.default_checkpoint())
     blind = parent.settings.model.source == "none"
     recipe = {name: one.default for name, one in KEYS.items() if name.startswith(_FROM_DEFAULTS)}
     recipe |= _STUDENT | {"name": f"{parent.settings.name}_distilled"}
@@ -44,7 +46,10 @@ def distill(
         del recipe["train.perceptual"], recipe["train.loss"]
     if blind:  # Its noiseless steps are not the bridge's, so the student learns from the pairs alone.
         recipe |= {"model.source": "concat", "distill.teacher": False}
-    student = dataclasses.replace(parent.configured(recipe), path=epath.Path(output), data_identity="")
+    settings = parent.settings.changed(recipe)
+    student = Run(
+        epath.Path(output), settings, parent.source, parent.target, parent.vqgan, aside=parent.aside
+    )
     validate(student.settings)
     weights = with_source_channels(weights, student.model.unet) if blind else weights
 
@@ -58,7 +63,7 @@ def distill(
             f"{stored.path} holds a run that is not a student of {parent.path} at step {step}. "
             "Choose another --output."
         )
-    train(stored.settings.changed(changes), output, profile=profile)
+    train(overridden(stored.settings, changes), output, profile=profile)
 
 
 def with_source_channels(weights: Params, unet: UNetSpec) -> Params:

@@ -2,7 +2,6 @@
 
 import dataclasses
 import itertools
-import os
 import posixpath
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -21,6 +20,7 @@ from bbdm_jax.interop.dino_weights import load_dino
 from bbdm_jax.interop.inception_weights import load_inception
 from bbdm_jax.model import CodecWeights
 from bbdm_jax.networks.lpips_weights import load_lpips
+from bbdm_jax.run.exported import open_trained
 from bbdm_jax.run.workdir import Run, latest_workdir
 from bbdm_jax.system import files, parallel, paths
 from bbdm_jax.translation.translator import Translator
@@ -68,7 +68,7 @@ def evaluate(asked: Request, show: Callable[[list[Result]], None]) -> list[Resul
         asked = dataclasses.replace(asked, workdirs=[str(latest_workdir())])
         log.info("Evaluating %s, the latest run.", asked.workdirs[0])
     for workdir in asked.workdirs:  # Before any weights are downloaded.
-        Run.open(workdir)
+        open_trained(workdir)
     page, sheet = _destinations(asked)
     with parallel.failing_together():
         _check_files(asked.json, page, sheet)
@@ -98,7 +98,7 @@ def evaluate(asked: Request, show: Callable[[list[Result]], None]) -> list[Resul
 
 
 def _of_run(asked: Request, workdir: str) -> References:
-    run = Run.open(workdir)
+    run = open_trained(workdir)
     return _chosen(asked, references.of_run(run, asked.places(run), asked.data_range))
 
 
@@ -151,7 +151,7 @@ def _flattery(asked: Request, translator: Translator, pairs: References, metrics
 
 def _saved_outputs(asked: Request) -> list[tuple[Subject, Translator | None]]:
     found = [folder for path in asked.outputs for folder in folders.find_folders(path)]
-    run = Run.open(asked.workdirs[0]) if asked.workdirs else None
+    run = open_trained(asked.workdirs[0]) if asked.workdirs else None
     todo = []
     for folder, label in zip(found, _labels([folder.path for folder in found]), strict=True):
         outputs = folders.list_outputs(folder.path, Reading(run.settings.data.reading) if run else None)
@@ -173,12 +173,12 @@ def _saved_outputs(asked: Request) -> list[tuple[Subject, Translator | None]]:
         subject = folders.saved(folder, outputs, _chosen(asked, pairs), label, asked.samples)
         facts = {"workdir": asked.workdirs[0]} if run else {}
         todo.append(dataclasses.replace(subject, facts=subject.facts | facts))
-    translator = _load(asked.workdirs[0], "latest") if run and run.vqgan else None
+    translator = _load(asked.workdirs[0], run.default_checkpoint()) if run and run.vqgan else None
     return [(subject, translator) for subject in todo]
 
 
 def _load(workdir: str, checkpoint: str) -> Translator:
-    run = Run.open(workdir)
+    run = open_trained(workdir)
     if run.settings.vqgan.only:
         return Translator(run, {}, CodecWeights(run.read("vqgan"), {}))
     return Translator.load(workdir, checkpoint=checkpoint)
@@ -189,7 +189,7 @@ def _destinations(asked: Request) -> tuple[str, str]:
     page = asked.report or ""
     if asked.report is None and not asked.outputs:
         name = "report" if len(asked.workdirs) == 1 else "comparison"
-        page = os.path.join(asked.workdirs[0], "evaluation", f"{name}.html")
+        page = str(open_trained(asked.workdirs[0]).folder_for("evaluation") / f"{name}.html")
     beside = page or asked.json
     return page, beside and f"{posixpath.splitext(beside)[0]}.cases.csv" if asked.csv is None else asked.csv
 

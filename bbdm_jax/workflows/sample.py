@@ -29,7 +29,7 @@ def sample(
 ) -> tuple[epath.PathLike, JobResult]:
     """Where the outputs are, and how the job went. `options` are those of `translate_files`."""
     translator = Translator.load(workdir_or_latest(workdir), checkpoint, precision)
-    folder = output or translator.run.path / "samples"
+    folder = output or translator.run.folder_for("samples")
     return folder, translate_files(translator, output=folder, **options)
 
 

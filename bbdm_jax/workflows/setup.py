@@ -24,7 +24,7 @@ from bbdm_jax.model import vqgan_of
 from bbdm_jax.networks.params import Params
 from bbdm_jax.networks.vqgan import VQGANSpec
 from bbdm_jax.processes.choice import process_of
-from bbdm_jax.run.resuming import DATA_KEYS, resumed
+from bbdm_jax.run.resuming import DATA_KEYS, resumed, still_timed
 from bbdm_jax.run.same_data import checked_sample
 from bbdm_jax.run.workdir import Run, latest_workdir
 from bbdm_jax.system import parallel, paths
@@ -67,9 +67,15 @@ class Setup:
 def settings_from(config: str | None, workdir: str | None, changes: Mapping[str, Any]) -> Settings:
     """A preset or file, or else the settings of the run in `workdir`, or else the defaults; then changed."""
     if config:
-        return Settings.of(load(config)).changed(changes)
+        return overridden(Settings.of(load(config)), changes)
     stored = Run.to_resume(workdir) if workdir else None
-    return (stored.settings if stored else Settings()).changed(changes)
+    return overridden(stored.settings if stored else Settings(), changes)
+
+
+def overridden(settings: Settings, changes: Mapping[str, Any]) -> Settings:
+    """Steps that a command names end a time budget that it does not name."""
+    by_steps = "train.steps" in changes or ("vqgan.steps" in changes and settings.vqgan.only)
+    return settings.changed({"train.minutes": 0, **changes} if by_steps else changes)
 
 
 def workdir_or_latest(workdir: str | None) -> epath.PathLike:
@@ -104,8 +110,12 @@ def resolve(settings: Settings, workdir: epath.PathLike) -> Setup:
         if settings.vqgan.checkpoint:
             vqgan, pretrained = _pretrained(settings, vqgan)
     settings = choose_unet(settings, vqgan.factor if vqgan else 1, target.channels, jax.default_backend())
-    labels = stored.aside if stored else aside.choose(dataset, settings.data.calibration, settings.data.group)
-    run = Run(epath.Path(workdir), settings, source, target, vqgan, digest, labels)
+    if stored and (stored.aside or stored.data_identity):
+        labels = stored.aside
+    else:
+        labels = aside.choose(dataset, settings.data.calibration, settings.data.group)
+    timed = still_timed(stored, settings) if stored else ()
+    run = Run(epath.Path(workdir), settings, source, target, vqgan, digest, labels, timed)
     return Setup(run, dataset, *_divided(run, dataset), pretrained, stored is not None, sample)
 
 

@@ -1,6 +1,7 @@
 """`train`: from a config to a trained run."""
 
 import functools
+import time
 from collections.abc import Callable
 
 import jax
@@ -20,10 +21,11 @@ from bbdm_jax.system import parallel
 from bbdm_jax.system.locations import locate
 from bbdm_jax.training import latents, previews, stages
 from bbdm_jax.training.loop import fit
-from bbdm_jax.training.stage import Preview
+from bbdm_jax.training.stage import Preview, Stage
 from bbdm_jax.training.vqgan_task import without_discriminator
 from bbdm_jax.translation.translator import Translator
-from bbdm_jax.workflows.calibrate import calibrate
+from bbdm_jax.workflows.budget import budgeted
+from bbdm_jax.workflows.calibrate import calibrate, calibration_steps
 from bbdm_jax.workflows.setup import Setup, resolve
 
 
@@ -33,7 +35,7 @@ def train(config: ConfigDict | Settings, workdir: epath.PathLike, *, profile: bo
     With `profile`, a trace of a few early steps is written beside the TensorBoard events.
     Raises UserError for a mistake, and KeyboardInterrupt once a signal to stop has been honoured.
     """
-    workdir = epath.Path(locate(workdir))
+    workdir, began = epath.Path(locate(workdir)), time.monotonic()
     with parallel.failing_together():
         if not Run.exists(workdir):
             require_vacant(workdir, "--workdir")
@@ -45,7 +47,7 @@ def train(config: ConfigDict | Settings, workdir: epath.PathLike, *, profile: bo
             if parallel.is_lead():
                 _begin(setup)
         if run.vqgan:
-            _provide_vqgan(setup, profile)
+            run = _provide_vqgan(setup, profile, began)
             if run.settings.vqgan.only:
                 log.info(f"Other runs can use this VQGAN with --config.vqgan.checkpoint={run.path}")
                 return
@@ -53,7 +55,13 @@ def train(config: ConfigDict | Settings, workdir: epath.PathLike, *, profile: bo
         else:
             sources = _images(setup)
         translator = functools.cache(lambda: Translator(run, {}, run.codec_weights()))
-        fit(stages.unet_stage(run, *sources, preview=_translations(setup, translator), profile=profile))
+        preview = _translations(setup, translator)
+
+        def stage_of(run: Run) -> Stage:
+            return stages.unet_stage(run, *sources, preview=preview, profile=profile)
+
+        run, stage = budgeted(run, "train.steps", stage_of, began, calibration_steps(setup))
+        fit(stage)
         with parallel.failing_together():
             if parallel.is_lead() and run.model.process.estimates:
                 calibrate(setup, translator())
@@ -73,23 +81,30 @@ def _begin(setup: Setup) -> None:
     _describe(setup)
 
 
-def _provide_vqgan(setup: Setup, profile: bool) -> None:
-    """Train or import the run's VQGAN, unless it holds one."""
+def _provide_vqgan(setup: Setup, profile: bool, began: float) -> Run:
+    """Train or import the run's VQGAN, unless it holds one. A time budget changes the run."""
     run, settings = setup.run, setup.run.settings.vqgan
     held = all(parallel.gather_objects(run.has("vqgan"))) and not setup.pretrained
     may_go_on = settings.trained_here and settings.only  # No bridge depends on it, so it may still change.
     if held and not may_go_on:
-        return
+        return run
     weights = setup.pretrained or {}
     if settings.trained_here:
         preview = previews.round_trips(run, setup.shown) if run.settings.train.previews else None
-        stage = stages.vqgan_stage(run, *_images(setup), setup.pretrained, preview=preview, profile=profile)
+
+        def stage_of(run: Run) -> Stage:
+            return stages.vqgan_stage(
+                run, *_images(setup), setup.pretrained, preview=preview, profile=profile
+            )
+
+        run, stage = budgeted(run, "vqgan.steps", stage_of, began)
         weights = without_discriminator(fit(stage))
     with parallel.failing_together():
         if parallel.is_lead():
             check_vqgan(run.model.codec, weights, setup.examples)
             (run.path / "statistics.npz").unlink(missing_ok=True)
             run.write("vqgan", weights)
+    return run
 
 
 def _images(setup: Setup) -> tuple[pipeline.Source, pipeline.Source]:

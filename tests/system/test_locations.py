@@ -17,7 +17,8 @@ from bbdm_jax.workflows import train as trainer
 
 RELEASED = Path(__file__).parents[1] / "released" / "format1"
 NOT_PATHS = ("coordinator", "metrics", "steps", "data_range", "topology", "channels", "group")
-REQUIRED = {"convert": ["--checkpoint=a", "--original_config=b", "--workdir=c"], "distill": ["--output=a"]}
+REQUIRED = {"convert": ["--checkpoint=a", "--original_config=b", "--workdir=c"]}
+REQUIRED |= {"distill": ["--output=a"], "export": ["--output=a"]}
 
 
 def path_flags():

@@ -251,7 +251,8 @@ NEEDS = {
     "diffusion": {"process": "diffusion", "diffusion.schedule": "linear"},
 }
 ELSEWHERE = [
-    f"train.{key}" for key in ("remat", "log_every", "checkpoint_every", "max_bad_steps", "previews")
+    f"train.{key}"
+    for key in ("minutes", "remat", "log_every", "checkpoint_every", "max_bad_steps", "previews")
 ]
 TRAINING_KEYS = [
     key

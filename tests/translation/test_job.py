@@ -4,6 +4,7 @@ import errno
 import json
 import os
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -22,6 +23,8 @@ from bbdm_jax.formats.scan import read_image
 from bbdm_jax.system import parallel, paths
 from bbdm_jax.system.ledger import checksum
 from bbdm_jax.translation import inputs, job
+from bbdm_jax.translation.translator import Translator
+from bbdm_jax.workflows.export import export
 from bbdm_jax.workflows.sample import translate_files
 
 RNG = np.random.default_rng(0)
@@ -434,3 +437,7 @@ def test_data_and_outputs_in_a_bucket(tmp_path, monkeypatch):
     np.testing.assert_array_equal(
         read_image("gs://bucket/out/deep/w.png"), read_image(tmp_path / "pair.png")[:, :8]
     )
+    export(
+        released := str(Path(__file__).parents[1] / "released/format2"), "gs://bucket/model", "auto", False
+    )
+    assert Translator.load("gs://bucket/model").identity == Translator.load(released).identity

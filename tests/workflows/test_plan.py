@@ -15,6 +15,7 @@ from bbdm_jax.run.workdir import Run
 from bbdm_jax.system import hlo, parallel
 from bbdm_jax.training import loop
 from bbdm_jax.training.stages import planned_steps
+from bbdm_jax.training.step import make_step
 from bbdm_jax.translation.programs import Programs
 from bbdm_jax.translation.translator import Translator
 from bbdm_jax.workflows import plan
@@ -109,7 +110,7 @@ def test_the_planned_programs_are_those_that_training_and_translation_run(
 
         run = resolve(settings, tmp_path / "run").run
         run.create({"initial": initial(run.model.unet, 0)}, "--workdir")
-        monkeypatch.setattr(loop, "make_step", recording(loop.make_step))
+        monkeypatch.setattr("bbdm_jax.training.stage.make_step", recording(make_step))
         monkeypatch.setattr(loop, "merge", lambda *arguments: [][0])
         monkeypatch.setattr(trainer, "fit", first_step)
         monkeypatch.setattr(trainer, "check_vqgan", lambda *arguments: None)
