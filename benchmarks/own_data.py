@@ -1,4 +1,4 @@
-"""python benchmarks/own_data.py deep|large|vast|noise FOLDER
+"""python benchmarks/own_data.py deep|large|vast|noise|small FOLDER
 
 Checks on generated data of the kind that scientists have, through the command line.
 
@@ -8,9 +8,10 @@ large  A small crop model translates a 4000x3000 image. Reports peak memory, and
        borders beside the error elsewhere.
 vast   A tiny crop model trains on a tiled 10,000x10,000 TIFF, and translates ones of 10,000, 15,000
        and 30,000 pixels a side under a memory cap. Reports seconds and peak memory. It needs 2 GB of disk.
-noise  32x32 targets with weak noise where the source is dark and strong noise elsewhere, with no config.
+noise  150 targets of 128x128, in 64x64 crops, with weak noise where the source is dark and strong elsewhere.
        Reports, for each region, the estimate's distance from the clean target and the samples' spread,
        both over the noise's deviation, and how often the 90% interval holds the noisy target.
+small  The same on 400 targets of 32x32, with no config: a sixth of the pixels.
 """
 
 import argparse
@@ -140,14 +141,14 @@ def vast(folder: Path, steps: int) -> dict[str, float]:
     return result | {"far_corner_error": float(np.abs(corner[0, ..., 0] - (255.0 - patch)).mean())}
 
 
-def noise(folder: Path, steps: int) -> dict[str, float]:
-    held_out, samples, levels = range(400, 420), 16, {"weak": 0.03, "strong": 0.12}
-    sources = np.stack([field(seed, (32, 32)) for seed in range(held_out.stop)])
+def noise(folder: Path, steps: int, side: int, held_out: range, *flags: str) -> dict[str, float]:
+    samples, levels = 16, {"weak": 0.03, "strong": 0.12}
+    sources = np.stack([field(seed, (side, side)) for seed in range(held_out.stop)])
     clean, level = stain(sources)[..., 0], np.where(sources < 0.5, *levels.values())
     noisy = clean + level * np.random.default_rng(0).standard_normal(clean.shape)
     write_pairs(folder, list(sources), list(noisy.astype(np.float32)), held_out)
     run, output = f"--workdir={folder}/run", f"--output={folder}/out"
-    bbdm("train", f"--data={folder}/data", run, f"--config.train.steps={steps}")
+    bbdm("train", f"--data={folder}/data", run, f"--config.train.steps={steps}", *flags)
     bbdm("sample", run, output, f"--samples={samples}", "--summary")
     bbdm("sample", run, f"--output={folder}/estimate", "--estimate")
     estimate, spread, low, high = (
@@ -163,9 +164,17 @@ def noise(folder: Path, steps: int) -> dict[str, float]:
     return result
 
 
+def noise_in_crops(folder: Path, steps: int) -> dict[str, float]:
+    return noise(folder, steps, 128, range(150, 155), *as_flags({"data.size": 64, "data.fit": "crop"}))
+
+
+def noise_in_few(folder: Path, steps: int) -> dict[str, float]:
+    return noise(folder, steps, 32, range(400, 420))
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    checks = {"deep": deep, "large": large, "vast": vast, "noise": noise}
+    checks = {"deep": deep, "large": large, "vast": vast, "noise": noise_in_crops, "small": noise_in_few}
     parser.add_argument("check", choices=checks)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--steps", type=int, default=150, help="training steps")
