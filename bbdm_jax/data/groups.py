@@ -7,9 +7,14 @@ from typing import NamedTuple
 
 from bbdm_jax.errors import UserError, listed
 
-_NUMBERED = re.compile(r"(?i)(?<![a-z])(?:patient|pat|subject|sub|case|slide|scene)[-_ ]?\d+(?![a-z\d])")
+_NUMBERED = r"(?i)(?<![a-z])(?:{})[-_ ]?\d+(?![a-z\d])"
+_PATIENT = re.compile(
+    _NUMBERED.format("patient|pat|subject|sub|case|brats-[a-z]+") + r"|(?<![a-z])sub-[a-z\d]+(?=_)"
+)
+_SCENE = re.compile(_NUMBERED.format("slide|scene"))
 _CUT_UP = re.compile(r"(?i)^.+(?=[/_-](?:slice|tile|patch|crop)[-_]?\d+$)")
-_FEW_FOLDERS = 4
+_FEW = 4  # Folders or names without a number. So few are classes, and no patients.
+_NAMED_SERIES = re.compile(r"\D+(?=[-_. ][^\W\d_]*\d+$)")
 _SERIES = [re.compile(rf"(?:\D*\d+(?!\d)){{{numbers}}}(?=[-_. ].*\d)") for numbers in (1, 2, 3)]
 
 
@@ -42,21 +47,33 @@ def _guessed(names: list[str], given: Sequence[str], held_out: Sequence[str]) ->
         return Groups(
             [own or name for name, own in zip(names, given, strict=True)], "the list's column", True
         )
-    if numbered := _in_every_name(_NUMBERED, names):
-        return numbered
-    wholes, start = _in_every_name(_CUT_UP, names), posixpath.commonprefix(names).rfind("/") + 1
+    if patients := _in_every_name(_PATIENT, names):
+        return patients
+    wholes = _in_every_name(_SCENE, names) or _in_every_name(_CUT_UP, names)
+    start = posixpath.commonprefix(names).rfind("/") + 1
     if any("/" in name[start:] for name in names):
-        folders = [name[:start] + name[start:].partition("/")[0] for name in names]
-        own = set(folders)
-        are_classes = len(own) <= _FEW_FOLDERS and not any(re.search(r"\d", one[start:]) for one in own)
-        if wholes and (are_classes or len(set(wholes.of_each)) == len(own)):
-            return wholes
-        return Groups(folders, "folder")  # A patient's folder may hold several scans.
+        return _by_folder(names, start, wholes)
     if wholes:
         return wholes
     if start and len(names) > 1 and not _series(names, held_out):
         return Groups([name[: start - 1] for name in names], "folder")
-    return _series(names, held_out) or Groups(names, "")
+    return _series(names, held_out) or _named_series(names, held_out) or Groups(names, "")
+
+
+def _by_folder(names: list[str], start: int, wholes: Groups | None) -> Groups:
+    """The first folder that differs, since a patient's may hold several scans; unless those are classes."""
+    parts = [name[start:].split("/") for name in names]
+    folders = {own[0] for own in parts}
+    are_classes = len(folders) <= _FEW and not any(re.search(r"\d", folder) for folder in folders)
+    if wholes:
+        both = set(zip((own[0] for own in parts), wholes.of_each, strict=True))
+        if are_classes or len(both) == len(folders):  # Each folder then holds just one.
+            return wholes
+    if are_classes and all(len(own) > 2 for own in parts):
+        below = [name[:start] + "/".join(own[:2]) for name, own in zip(names, parts, strict=True)]
+        if _FEW < len(set(below)) == len({own[1] for own in parts}):  # Visits' names would recur.
+            return Groups(below, f"folder, as in {below[0]}")
+    return Groups([name[:start] + own[0] for name, own in zip(names, parts, strict=True)], "folder")
 
 
 def _in_every_name(expression: re.Pattern[str], names: list[str]) -> Groups | None:
@@ -74,6 +91,15 @@ def _series(names: list[str], held_out: Sequence[str]) -> Groups | None:
             is_cut = any(match[0] in own for name in held_out if (match := expression.match(name)))
             return None if is_cut else Groups(found, f"the start of the name, as in {found[0]}")
     return None
+
+
+def _named_series(names: list[str], held_out: Sequence[str]) -> Groups | None:
+    """As `anna` in `anna_z07`."""
+    found, apart = (
+        [match[0] for name in side if (match := _NAMED_SERIES.match(name))] for side in (names, held_out)
+    )
+    is_series = len(found) == len(names) and len(own := set(found)) > _FEW and own.isdisjoint(apart)
+    return Groups(found, f"the start of the name, as in {found[0]}") if is_series else None
 
 
 def _matched(names: list[str], rule: str, key: str) -> Groups:

@@ -98,6 +98,28 @@ def test_other_kinds_are_listed_with_a_command_that_works(tmp_path, templates):
     assert bool(data.train.entries[0].mask) == ("mask" in templates[-1])
 
 
+@pytest.mark.parametrize("patients", [("anna", "ben"), ("1BA1", "1BA2", "1PA1"), tuple("uvwxyz")])
+@pytest.mark.parametrize(
+    "templates",
+    [
+        ("{p}/mr.nii.gz", "{p}/ct.nii.gz"),
+        ("sub-{p}/ses-{k}/sub-{p}_T1w.nii.gz", "sub-{p}/ses-{k}/sub-{p}_T2w.nii.gz"),
+        ("label/{p}/{p}_{k}_label.png", "photo/{p}/{p}_{k}_photo.png"),
+    ],
+)
+def test_a_few_patients_are_not_taken_for_the_kinds(tmp_path, patients, templates):
+    for patient in patients:
+        write(tmp_path, *templates, p=patient, count=1)
+    data = as_suggested(tmp_path)[1]
+    assert found(data.train, data.test) == [(0, 50)]
+
+
+def test_folders_named_like_two_sides_are_not_halved_for_their_shape_alone(tmp_path):
+    write(tmp_path, "set_LR_bicubic/X4/{k}x4.png", "set_HR/{k}.png")
+    with pytest.raises(UserError, match="--source and --target"):
+        opened(path=tmp_path)
+
+
 def test_wide_pictures_are_halved_only_on_evidence_or_when_told(tmp_path):
     for k in range(4):
         Image.fromarray(picture(k, (16, 32))).save(scans.placed(tmp_path / f"wide/{k}.png"))
@@ -182,6 +204,12 @@ def test_unknown_headers_are_asked_about(tmp_path):
         ("TCGA-{p}_tile_{k}", "auto", "TCGA-0"),
         ("well{p}_t{k}", "auto", "well0"),
         ("study_patient{p}_visit{k}_slice3", "auto", "patient0"),
+        ("sub-ctl{p}x_ses-{k}", "auto", "sub-ctl0x"),
+        ("BraTS-GLI-0{p}-00{k}/t1", "auto", "BraTS-GLI-00"),
+        ("{letter}nna_z{k}", "auto", "start of the name"),
+        ("p{p}/slide{k}/0", "auto", "folder"),
+        ("slide{p}_x{k}_tile0", "auto", "slide0"),
+        ("stain{k}/patient{p}", "auto", "patient0"),
         ("p{p}/visit{k}/slice_003", "auto", "folder"),
         ("anna{p}/visit{k}_tile_3", "auto", "folder"),
         ("{k}-of-{p}", r"of-(\d)", "pattern"),
@@ -189,8 +217,8 @@ def test_unknown_headers_are_asked_about(tmp_path):
 )
 def test_a_split_keeps_patients_whole_and_says_how(tmp_path, name, group, said):
     for p in range(6):
-        write(tmp_path, f"A/{name}.png", f"B/{name}.png", p=p, count=5)
-    patient = {name.format(p=p, k=k): p for p in range(6) for k in range(5)}
+        write(tmp_path, f"A/{name}.png", f"B/{name}.png", p=p, letter="abcdef"[p], count=5)
+    patient = {name.format(p=p, letter="abcdef"[p], k=k): p for p in range(6) for k in range(5)}
 
     def shared(data):
         return set.intersection(
@@ -203,13 +231,20 @@ def test_a_split_keeps_patients_whole_and_says_how(tmp_path, name, group, said):
     assert shared(opened(path=tmp_path, reading=1, holdout=0.3))
 
 
-def test_tiles_in_a_few_named_folders_are_grouped_by_slide(tmp_path):
+@pytest.mark.parametrize("name", ["{slide}_tile{k}", "{slide}{kind[0]}/{k}"])
+def test_a_few_named_folders_are_classes_and_hold_the_groups(tmp_path, name):
     for kind in ("tumour", "healthy"):
         for slide in "abcde":
-            write(tmp_path, *(f"{side}/{kind}/{slide}_tile{{k}}.png" for side in "AB"))
+            write(tmp_path, *(f"{side}/{kind}/{name}.png" for side in "AB"), slide=slide, kind=kind)
     data = opened(path=tmp_path, holdout=0.2)
     assert {one.name.split("/")[0] for one in data.train.entries} == {"tumour", "healthy"}
     assert "healthy/a" in data.description and len(data.test) % 4 == 0
+
+
+def test_a_few_named_patients_keep_their_visits(tmp_path):
+    for patient, visit in np.ndindex(3, 3):
+        write(tmp_path, *(f"{side}/{'xyz'[patient]}/visit{visit}/{{k}}.png" for side in "AB"))
+    assert len(opened(path=tmp_path).test) == 12
 
 
 def test_a_given_split_that_shares_a_patient_is_warned_of(tmp_path, caplog):

@@ -89,6 +89,15 @@ def test_nodata_stays_out_of_the_scaling_and_comes_back(tmp_path, dtype, nodata,
     np.testing.assert_allclose(output[:, 5:], bands[:, 5:], atol=1e-3)
 
 
+def test_a_gap_on_either_side_is_left_out_of_the_example(tmp_path):
+    source, target = smooth((1, 16, 16), dtype="f4"), smooth((1, 16, 16), seed=1, dtype="f4")
+    source[:, :5], target[:, :, :3] = np.nan, np.nan
+    scans.geotiff(tmp_path / "a/x.tif", source)
+    scans.geotiff(tmp_path / "b/x.tif", target)
+    given, wanted = fitted(tmp_path / "a", tmp_path / "b").run.held_out()[1].load_whole(0)
+    assert np.isfinite(given).all() and (np.isnan(wanted[..., 0]) == np.isnan(source + target)[0]).all()
+
+
 def test_a_mask_band_is_not_passed_over_in_silence(tmp_path, caplog):
     with rasterio.open(scans.geotiff(tmp_path / "in/a.tif", smooth((1, 16, 16))), "r+") as file:
         file.write_mask(np.tri(16, dtype=bool))

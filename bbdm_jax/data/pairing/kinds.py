@@ -3,7 +3,7 @@
 import posixpath
 import re
 import shlex
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 from bbdm_jax.data.pairing import matching
@@ -16,6 +16,7 @@ TARGETS = re.compile(
     "targets?|tgt|outputs?|out|gt|(ground[_ -]?)?truth|clean|high|hq|hr|normal|sharp|ihc", re.IGNORECASE
 )
 _OFTEN_SOURCES = re.compile(r"mri?|t1\w?|cbct|labels?|sar|bf|brightfield|phase", re.IGNORECASE)
+_OTHER_KINDS = re.compile(r"ct|pet|t2\w?|flair|seg|masks?", re.IGNORECASE)
 MASK_WORDS = frozenset({"mask", "masks"})
 _NOT_IMAGES = MASK_WORDS | {"seg", "inst"}
 _MOST_KINDS, _PLACES = 12, 4
@@ -48,7 +49,22 @@ def find(root: str, files: list[str]) -> list[Kind]:
             ]
             if len(kinds) == 2 or not are_numbered(kinds):  # Others are patients, or slices.
                 found.append(kinds)
-    return min(found, key=are_numbered, default=[])
+    if found and sides(found[0]):
+        return found[0]
+    return min(found, key=_oddity, default=[])
+
+
+def _oddity(kinds: list[Kind]) -> tuple[bool, bool, int]:
+    """A few patients also lie in parallel. Kinds are fewer, or have names that we know."""
+    words = [kind.word for kind in kinds]
+    is_known = any(_OFTEN_SOURCES.fullmatch(word) or _OTHER_KINDS.fullmatch(word) for word in words)
+    return not is_known, are_numbered(kinds), len(kinds)
+
+
+def name_both_sides(folders: Iterable[str]) -> bool:
+    """Whether these hold a word for sources and one for targets, as `set_LR` and `set_HR` do."""
+    words = {word for folder in folders for word in _SEPARATORS.split(folder)}
+    return any(map(SOURCES.fullmatch, words)) and any(map(TARGETS.fullmatch, words))
 
 
 def are_numbered(kinds: list[Kind]) -> bool:

@@ -242,7 +242,9 @@ def _is_side_by_side(root: str, entries: list[Entry], spec: DataSettings, parall
             f"The scans in {root} are not in pairs. Name the two sides with --source and --target."
         )
     seen = halves.evidence([read_image(entry.source, reading) for entry in entries[:: -(-len(entries) // 8)]])
-    is_double = seen.double > 0.75 and not parallel and (seen.whole <= 0.5 or spec.reading == 1)
+    folders = {folder for entry in entries for folder in entry.name.split("/")[:-1]}
+    may_be_cut = spec.reading == 1 or (seen.whole <= 0.5 and not kinds.name_both_sides(folders))
+    is_double = seen.double > 0.75 and not parallel and may_be_cut
     if seen.even > 0.75 and (is_double or seen.seam > 0.5):
         return True
     if parallel:
