@@ -14,7 +14,7 @@ from bbdm_jax.evaluation.results import Result, columns, notes, reported
 from bbdm_jax.evaluation.scoring import background_of
 
 _PROCESSES = {
-    "bridge": "a Brownian bridge, which walks from the source to a sampled target",
+    "bridge": "a Brownian bridge, which walks from the source, or from an estimate, to a sampled target",
     "regression": "a plain U-Net, which gives one answer",
     "diffusion": "a diffusion model, which walks from noise to a sampled target",
 }

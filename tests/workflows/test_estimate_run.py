@@ -225,7 +225,7 @@ def test_a_lone_slice_is_pointed_out_and_a_volume_takes_one_name(translator, cap
 
 
 def test_evaluate_scores_what_sample_writes(run, summary, tmp_path):
-    scoring = ["evaluate", f"--workdir={run}", "--metrics=mae,coverage", "--samples=2", "--report="]
+    scoring = ["evaluate", f"--workdir={run}", "--metrics=mae,coverage", "--samples=2"]
     bbdm(*scoring, f"--json={tmp_path / 'run.json'}")
     bbdm(*scoring, f"--json={tmp_path / 'saved.json'}", f"--outputs={run.parent / 'summary'}")
     own, saved = (json.loads((tmp_path / f"{name}.json").read_text()) for name in ("run", "saved"))
@@ -233,6 +233,8 @@ def test_evaluate_scores_what_sample_writes(run, summary, tmp_path):
     inside = (summary["low"] <= TRUTH) & (summary["high"] >= TRUTH)
     assert own["interval"] == pytest.approx(inside.mean(), abs=0.002) and "interval" not in saved
     assert not any("picked on these same cases" in warning for warning in own["warnings"])
+    page = (run / "evaluation" / "report.html").read_text()
+    assert f"{own['interval']:.3f}" in page and "--steps=1" in page
 
 
 def test_a_trajectory_runs_from_the_estimate_to_the_sample(translator):

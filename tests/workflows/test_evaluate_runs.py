@@ -4,6 +4,7 @@ import os
 import socket
 import subprocess
 import sys
+from pathlib import Path
 
 import nibabel
 import numpy as np
@@ -122,6 +123,14 @@ def test_volumes_are_whole_cases_on_their_own_grid_with_their_truth_unclipped(tm
     result = evaluate(tmp_path, f"--workdir={run.path}", *flags)
     squares = [np.square(errors[name][:, truths[name] > 50]).mean(1) for name in "bc"]
     assert result["psnr"] == pytest.approx(np.mean(10 * np.log10(200**2 / np.array(squares))))
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_score_that_only_one_run_has_is_reported(root, order):
+    runs = [str(Path(__file__).parents[1] / "released" / "format2"), f"{root}/pixel"][::order]
+    flags = f"--data={root}/data", f"--report={root}/mixed.html", "--samples=2"
+    own, other = evaluate(root, "--workdir", *runs, *flags)["results"][::order]
+    assert "interval" not in other and f"{own['interval']:.3f}" in (root / "mixed.html").read_text()
 
 
 def test_the_three_processes_are_compared_in_one_command(root, tmp_path):

@@ -53,7 +53,6 @@ def test_gaps_teach_nothing_are_not_scored_and_come_back(run, tmp_path):
         f"--outputs={tmp_path / 'out'}",
         "--metrics=mae",
         f"--json={scores}",
-        "--report=",
     )
     truths = np.ma.stack([read_geotiff(run.parent / f"data/val/target/{seed}.tif") for seed in (12, 13)])
     expected = np.abs(outputs - truths).mean((1, 2, 3)).mean()
@@ -133,7 +132,6 @@ def test_patient_folders_with_two_sources_and_masks_from_check_to_scores(tmp_pat
         "--partial",
         "--metrics=mae",
         "--json=s.json",
-        "--report=",
         "--masks=data/*/mask.nii.gz",
     )
     scores = json.loads((tmp_path / "s.json").read_text())
