@@ -1,8 +1,9 @@
 """Time and memory from a folder of pairs to the first example, as the folder grows.
 
-    python benchmarks/startup.py [--pairs 10000 100000]
+    python benchmarks/startup.py [--pairs 5000 50000]
 
-Each size is measured in a process of its own. Imports are left out of the time.
+Each size is measured in a process of its own. Imports are left out of the time. Pairing alone is the
+mean of fifteen, in which the sizes take turns.
 """
 
 import argparse
@@ -12,7 +13,9 @@ import resource
 import sys
 import tempfile
 import time
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from PIL import Image
@@ -55,16 +58,31 @@ def measure(root: str) -> tuple[float, float, float]:
     return time.process_time() - start, peak_megabytes(), peak_megabytes() - memory
 
 
+def pairing_seconds(root: str) -> float:
+    start = time.perf_counter()
+    open_dataset(DataSettings(path=root))
+    return time.perf_counter() - start
+
+
+def in_a_process(function: Callable[[str], Any], root: str) -> Any:
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        return pool.apply(function, (root,))
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--pairs", type=int, nargs="+", default=[10_000, 100_000])
+    parser.add_argument("--pairs", type=int, nargs="+", default=[5_000, 10_000, 50_000, 100_000])
     counts = parser.parse_args().pairs
-    print("| Pairs | CPU seconds | Peak MB | Of which after imports |\n|---|---|---|---|")
-    for count in counts:
-        with tempfile.TemporaryDirectory() as root, multiprocessing.get_context("spawn").Pool(1) as pool:
+    print("| Pairs | Pairing, s | All, CPU s | Peak MB | Of which after imports |\n|---|---|---|---|---|")
+    with tempfile.TemporaryDirectory() as folder:
+        roots = [os.path.join(folder, str(count)) for count in counts]
+        for root, count in zip(roots, counts, strict=True):
+            os.mkdir(root)
             make_pairs(Path(root), count)
-            seconds, peak, grown = pool.apply(measure, (root,))
-        print(f"| {count:,} | {seconds:.2f} | {peak:.0f} | {grown:.0f} |")
+        rounds = [[in_a_process(pairing_seconds, root) for root in roots] for _ in range(15)]
+        for root, count, pairing in zip(roots, counts, np.mean(rounds, 0), strict=True):
+            seconds, peak, grown = in_a_process(measure, root)
+            print(f"| {count:,} | {pairing:.3f} | {seconds:.2f} | {peak:.0f} | {grown:.0f} |")
 
 
 if __name__ == "__main__":

@@ -1,6 +1,9 @@
 """Opens the pairs that a config names."""
 
+import contextlib
 import dataclasses
+import gc
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 from bbdm_jax.config.schema import DataSettings
@@ -13,16 +16,29 @@ from bbdm_jax.formats.pixels import Pixels
 from bbdm_jax.system import paths
 
 
+@contextlib.contextmanager
+def _no_collecting() -> Iterator[None]:
+    """Python would search every file's tuples for cycles, again and again as they grow in number."""
+    collected = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if collected:
+            gc.enable()
+
+
 def open_dataset(spec: DataSettings, cut: bool = True) -> Dataset:
     """Finds and pairs the files, reading only a few of them. Applies `spec.reverse`.
 
     With `cut`, very large images that are to be cropped come in parts.
     """
     if spec.path or spec.source or spec.target:
-        layout, where = _layout(spec)
-        if spec.mask and not any(one.mask for own in layout.splits.values() for one in own):
-            layout = layouts.with_masks(layout, paths.absolute(spec.mask))
-        return dataset_of(layout, where, spec, cut)
+        with _no_collecting():
+            layout, where = _layout(spec)
+            if spec.mask and not any(one.mask for own in layout.splits.values() for one in own):
+                layout = layouts.with_masks(layout, paths.absolute(spec.mask))
+            return dataset_of(layout, where, spec, cut)
     if spec.mask:
         raise UserError("data.mask needs pairs of files. Pass --data, or --source and --target.")
     if not spec.dataset:

@@ -16,6 +16,9 @@ from bbdm_jax.system import paths
 ENDING = ".series"
 """FOLDER/LABEL.series is no file. It names one of the series that share a folder."""
 recognises = starts_with(rb".{128}DICM|\x08\0[\0\x05\x08\x16]\0(UL|CS|UI|.\0\0\0)")
+_OTHER_FORMAT = re.compile(
+    r"(?i)\.(png|jpe?g|jfif|bmp|webp|gif|tiff?|npy|nii|gz|mha|mhd|nrrd|nhdr|zarr)$"
+)  # Such files are not opened to see whether they are slices.
 _UNEVEN = 0.1  # Of the distance between slices.
 
 
@@ -110,7 +113,7 @@ def files_at(path: str) -> list[str] | None:
     if not paths.is_folder(folder):
         return None
     found = []
-    for file in (f"{folder}/{one}" for one in paths.names_in(folder)):
+    for file in (f"{folder}/{one}" for one in paths.names_in(folder, unless=_OTHER_FORMAT.search)):
         with paths.open_binary(file) as stream:
             found += [file] * bool(recognises(stream.read(132)))
     series, alone, _ = by_label(found)

@@ -4,7 +4,7 @@ Paths are plain strings here: a path object for each of a million files would do
 """
 
 import os
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from typing import IO
 
 import fsspec
@@ -38,8 +38,11 @@ def subfolders(folder: str) -> list[str]:
     return sorted(name for name, is_folder in _entries(folder) if is_folder and not is_junk(name))
 
 
-def names_in(folder: str) -> list[str]:
-    return sorted(name for name, is_folder in _entries(folder) if not is_folder and not is_junk(name))
+def names_in(folder: str, unless: Callable[[str], object] = lambda name: False) -> list[str]:
+    """Of its files."""
+    return sorted(
+        name for name, is_folder in _entries(folder) if not (is_folder or unless(name) or is_junk(name))
+    )
 
 
 def walk(folder: str, markers: Collection[str] = ()) -> list[str]:

@@ -1,5 +1,6 @@
 """Data sets as they are published: each is paired rightly, or refused with a command that then works."""
 
+import gc
 import shlex
 
 import nibabel
@@ -12,7 +13,9 @@ from tiny import picture
 
 from bbdm_jax.config.schema import DataSettings
 from bbdm_jax.data.opening import open_dataset
+from bbdm_jax.data.pairing import places
 from bbdm_jax.errors import UserError
+from bbdm_jax.formats import known
 
 pytestmark = pytest.mark.usefixtures("in_empty_folder")
 
@@ -118,6 +121,16 @@ def test_folders_named_like_two_sides_are_not_halved_for_their_shape_alone(tmp_p
     write(tmp_path, "set_LR_bicubic/X4/{k}x4.png", "set_HR/{k}.png")
     with pytest.raises(UserError, match="--source and --target"):
         opened(path=tmp_path)
+    assert gc.isenabled()  # Pairing pauses it.
+
+
+@pytest.mark.parametrize("name", [name for name in known.FORMATS if name != "dicom"])
+def test_files_that_are_named_as_a_format_are_listed_without_being_opened(tmp_path, monkeypatch, name):
+    endings = known.FORMATS[name].endings
+    for k, ending in enumerate(endings):
+        (tmp_path / f"{k}{ending.upper()}").touch()
+    monkeypatch.setattr("bbdm_jax.system.paths.open_binary", pytest.fail)
+    assert len(places.find(str(tmp_path), "--source")) == len(endings)
 
 
 def test_wide_pictures_are_halved_only_on_evidence_or_when_told(tmp_path):

@@ -98,7 +98,7 @@ def partners(names: list[str], others: list[str]) -> dict[str, str]:
 
 
 def _shared(keys: Keys) -> int:
-    return len(set(keys[0]) & set(keys[1]))
+    return len(set(keys[0]).intersection(keys[1]))
 
 
 def _keys(sources: list[str], targets: list[str]) -> Keys:
@@ -106,7 +106,7 @@ def _keys(sources: list[str], targets: list[str]) -> Keys:
     best = sources, targets = [composed(name) for name in sources], [composed(name) for name in targets]
     most = _shared(best)
     for keys in _readings(sources, targets) if most < min(len(sources), len(targets)) else ():
-        if all(len(set(side)) == len(side) for side in keys) and (count := _shared(keys)) > most:
+        if (count := _shared(keys)) > most and all(len(set(side)) == len(side) for side in keys):
             best, most = keys, count
             if most == min(len(sources), len(targets)):
                 break
