@@ -29,7 +29,9 @@ def toy(folder, steps, on_step=lambda step: 1.0, log_every=1, **changes):
         return {"x": (1 + rng.standard_normal(4096, np.float32)) * np.float32(on_step(slot // BATCH + 1))}
 
     settings = Settings(
-        train=TrainSettings(steps, BATCH, log_every=log_every, checkpoint_every=4, max_bad_steps=6),
+        train=TrainSettings(
+            steps, batch_size=BATCH, log_every=log_every, checkpoint_every=4, max_bad_steps=6
+        ),
         optimizer=OptimizerSettings("adam", 0.02, warmup=0, schedule="constant"),
         ema=EmaSettings(0.5, warmup=False),
     )
