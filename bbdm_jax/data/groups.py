@@ -55,9 +55,11 @@ def _guessed(names: list[str], given: Sequence[str], held_out: Sequence[str]) ->
         return _by_folder(names, start, wholes)
     if wholes:
         return wholes
-    if start and len(names) > 1 and not _series(names, held_out):
+    if series := _series(names, held_out):
+        return series
+    if start and len(names) > 1:
         return Groups([name[: start - 1] for name in names], "folder")
-    return _series(names, held_out) or _named_series(names, held_out) or Groups(names, "")
+    return _named_series(names, held_out) or Groups(names, "")
 
 
 def _by_folder(names: list[str], start: int, wholes: Groups | None) -> Groups:
@@ -77,8 +79,12 @@ def _by_folder(names: list[str], start: int, wholes: Groups | None) -> Groups:
 
 
 def _in_every_name(expression: re.Pattern[str], names: list[str]) -> Groups | None:
-    found = [match[0] for name in names if (match := expression.search(name))]
-    return Groups(found, f"name, as in {found[0]}", True) if names and len(found) == len(names) else None
+    found = []
+    for name in names:
+        if not (match := expression.search(name)):
+            return None
+        found.append(match[0])
+    return Groups(found, f"name, as in {found[0]}", True) if found else None
 
 
 def _series(names: list[str], held_out: Sequence[str]) -> Groups | None:

@@ -92,7 +92,7 @@ def encoded(run: Run, checkpoint: calibration.Checkpoint) -> bytes:
         for part, arrays in parts.items()
         if arrays
     }
-    manifest = json.loads(json.dumps(_anonymous(run).manifest()))
+    manifest = _anonymous(run).manifest()
     about = {"format": FORMAT, "run": manifest, "checkpoint": checkpoint.name, "step": checkpoint.step}
     about["checksums"] = {part: _checksum(manifest, arrays) for part, arrays in parts.items()}
     tensors = {f"{part}/{name}": array for part, arrays in parts.items() for name, array in arrays.items()}
