@@ -69,12 +69,12 @@ class DataSettings:
     )
     target_scale: str = key("auto", "The same for targets", before="dataset", auto="auto")
     reading: int = key(
-        2,
-        "1 reads files [as runs of workdir formats 1 and 2 do](formats.md#earlier-runs)",
+        3,
+        "1 and 2 read files [as earlier runs do](formats.md#earlier-runs)",
         above=0,
-        at_most=2,
+        at_most=3,
         before=1,
-        auto=2,
+        auto=3,
     )
     size: str = key("auto", "`64`, or `64x96` with the height first", auto="auto")
     fit: str = key("auto", "`crop` takes any size, in tiles", choices=("auto", "resize", "crop"), auto="auto")

@@ -11,11 +11,15 @@ _NUMBERED = r"(?i)(?<![a-z])(?:{})[-_ ]?\d+(?![a-z\d])"
 _PATIENT = re.compile(
     _NUMBERED.format("patient|pat|subject|sub|case|brats-[a-z]+") + r"|(?<![a-z])sub-[a-z\d]+(?=_)"
 )
+_DONOR = re.compile(_NUMBERED.format("donor|participant|volunteer|animal|mouse|rat|embryo"))
 _SCENE = re.compile(_NUMBERED.format("slide|scene"))
 _CUT_UP = re.compile(r"(?i)^.+(?=[/_-](?:slice|tile|patch|crop)[-_]?\d+$)")
 _FEW = 4  # Folders or names without a number. So few are classes, and no patients.
 _NAMED_SERIES = re.compile(r"\D+(?=[-_. ][^\W\d_]*\d+$)")
 _SERIES = [re.compile(rf"(?:\D*\d+(?!\d)){{{numbers}}}(?=[-_. ].*\d)") for numbers in (1, 2, 3)]
+_ENDS_IN_SLICE = re.compile(_NUMBERED.format("slice|frame|z") + "$")
+_SCAN = re.compile(_NUMBERED.format("p|pt|id|vol|volume|scan|stack|well|pos|video|sample|specimen"))
+_RUN_ON = re.compile(r"(?i).*?\d(?=[ztf]\d)")  # As `P3` in `P3z07`.
 
 
 class Groups(NamedTuple):
@@ -30,25 +34,33 @@ class Groups(NamedTuple):
 
 
 def grouped(
-    names: list[str], given: Sequence[str], rule: str, key: str = "data.group", held_out: Sequence[str] = ()
+    names: list[str],
+    given: Sequence[str],
+    rule: str,
+    key: str = "data.group",
+    held_out: Sequence[str] = (),
+    version: int = 3,
 ) -> Groups:
     """`rule` is `auto`, `none`, or a regular expression whose match in a name is its group.
 
     `given` are a list's groups, and `held_out` the names that a split keeps apart from these.
+    `version` is `data.reading`: a run's split must not change with the guesses.
     """
     if rule == "none":
         return Groups(names, "")
-    found = _guessed(names, given, held_out) if rule == "auto" else _matched(names, rule, key)
+    found = _guessed(names, given, held_out, version) if rule == "auto" else _matched(names, rule, key)
     return found if len(set(found.of_each)) < len(names) else found._replace(how="")
 
 
-def _guessed(names: list[str], given: Sequence[str], held_out: Sequence[str]) -> Groups:
+def _guessed(names: list[str], given: Sequence[str], held_out: Sequence[str], version: int) -> Groups:
     if any(given):
         return Groups(
             [own or name for name, own in zip(names, given, strict=True)], "the list's column", True
         )
     if patients := _in_every_name(_PATIENT, names):
         return patients
+    if version > 2 and (donors := _several(_in_every_name(_DONOR, names))):
+        return donors
     wholes = _in_every_name(_SCENE, names) or _in_every_name(_CUT_UP, names)
     start = posixpath.commonprefix(names).rfind("/") + 1
     if any("/" in name[start:] for name in names):
@@ -56,6 +68,9 @@ def _guessed(names: list[str], given: Sequence[str], held_out: Sequence[str]) ->
     if wholes:
         return wholes
     if series := _series(names, held_out):
+        are_slices = version > 2 and _ENDS_IN_SLICE.search(series.of_each[0])
+        return (_several(_in_every_name(_SCAN, names)) or series) if are_slices else series
+    if version > 2 and (series := _run_on_series(names, held_out)):
         return series
     if start and len(names) > 1:
         return Groups([name[: start - 1] for name in names], "folder")
@@ -87,25 +102,41 @@ def _in_every_name(expression: re.Pattern[str], names: list[str]) -> Groups | No
     return Groups(found, f"name, as in {found[0]}", True) if found else None
 
 
+def _several(groups: Groups | None) -> Groups | None:
+    return groups if groups and len(set(groups.of_each)) > 1 else None
+
+
 def _series(names: list[str], held_out: Sequence[str]) -> Groups | None:
     """Names up to the first number that differs, as in `well3` of `well3_t07`, unless the split cuts such."""
     for expression in _SERIES:
-        found = [match[0] for name in names if (match := expression.match(name))]
+        found = _starts(expression, names)
         if len(found) < len(names) or len(own := set(found)) > len(names) / 2:
             return None
         if len(own) > 1:
-            is_cut = any(match[0] in own for name in held_out if (match := expression.match(name)))
-            return None if is_cut else Groups(found, f"the start of the name, as in {found[0]}")
+            return _unless_cut(found, _starts(expression, held_out))
     return None
+
+
+def _run_on_series(names: list[str], held_out: Sequence[str]) -> Groups | None:
+    found = _starts(_RUN_ON, names)
+    is_series = len(found) == len(names) and 1 < len(set(found)) <= len(names) / 2
+    return _unless_cut(found, _starts(_RUN_ON, held_out)) if is_series else None
 
 
 def _named_series(names: list[str], held_out: Sequence[str]) -> Groups | None:
     """As `anna` in `anna_z07`."""
-    found, apart = (
-        [match[0] for name in side if (match := _NAMED_SERIES.match(name))] for side in (names, held_out)
-    )
-    is_series = len(found) == len(names) and len(own := set(found)) > _FEW and own.isdisjoint(apart)
-    return Groups(found, f"the start of the name, as in {found[0]}") if is_series else None
+    found = _starts(_NAMED_SERIES, names)
+    is_series = len(found) == len(names) and len(set(found)) > _FEW
+    return _unless_cut(found, _starts(_NAMED_SERIES, held_out)) if is_series else None
+
+
+def _starts(expression: re.Pattern[str], names: Sequence[str]) -> list[str]:
+    return [match[0] for name in names if (match := expression.match(name))]
+
+
+def _unless_cut(starts: list[str], held_out: list[str]) -> Groups | None:
+    is_whole = set(starts).isdisjoint(held_out)
+    return Groups(starts, f"the start of the name, as in {starts[0]}") if is_whole else None
 
 
 def _matched(names: list[str], rule: str, key: str) -> Groups:

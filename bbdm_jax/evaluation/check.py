@@ -172,7 +172,7 @@ def check_every_pair(dataset: Dataset, examples: Examples) -> list[str]:
 def _inspect(examples: Examples, i: int) -> tuple[bytes, list[str]]:
     """A pair's hash, and its sides that lie far out. A blank pair has none, as it recurs innocently."""
     pair, domains = examples.load_whole(i), examples.domains.items()
-    blank = not any(np.ptp(filled(image)) for image in pair)
+    blank = not any(np.ptp(filled(image), axis=(0, 1)).any() for image in pair)
     digest = b"" if blank else hashlib.sha256(b"".join(image.tobytes() for image in pair)).digest()
     return digest, [side for (side, domain), x in zip(domains, pair, strict=True) if domain.is_far_out(x)]
 

@@ -62,7 +62,20 @@ def _frames(path: str, stamp: tuple[int, int]) -> list[Frame]:
     count = int(dataset.get("NumberOfFrames") or 1)
     if count > paths.stamp(path)[0]:
         raise ValueError(f"it declares {count:,} frames")
-    return [Frame(path, k, shared | within(each[k]) if k < len(each) else shared) for k in range(count)]
+    frames = [Frame(path, k, shared | within(each[k]) if k < len(each) else shared) for k in range(count)]
+    return _offset(frames) if count > 1 and shared.get("GridFrameOffsetVector") else frames
+
+
+def _offset(frames: list[Frame]) -> list[Frame]:
+    """A dose's frames, each with its own position. The file gives the first, and the steps along its normal."""
+    if not _has_place(first := frames[0]):
+        return frames
+    offsets = np.array(first.tags["GridFrameOffsetVector"], float)
+    positions = _position(first) + np.outer(offsets - offsets[0], np.cross(*_directions(first)))
+    return [
+        frame._replace(tags=frame.tags | {"ImagePositionPatient": position})
+        for frame, position in zip(frames, positions.round(6).tolist(), strict=True)
+    ]
 
 
 def by_label(files: Sequence[str]) -> tuple[dict[str, list[str]], list[str], list[str]]:
@@ -127,7 +140,7 @@ def in_order(frames: list[Frame], path: str) -> tuple[list[Frame], np.ndarray | 
     if not all(map(_has_place, frames)):
         return frames, None
     tags = frames[0].tags
-    across, down = np.reshape(np.array(tags["ImageOrientationPatient"], float), (2, 3))
+    across, down = _directions(frames[0])
     normal, spacing = np.cross(across, down), np.array(tags.get("PixelSpacing") or (1, 1), float)
     frames = sorted(frames, key=lambda frame: _position(frame) @ normal)
     for keyword in ("ImageOrientationPatient", "PixelSpacing", "Rows", "Columns"):
@@ -155,6 +168,11 @@ def in_order(frames: list[Frame], path: str) -> tuple[list[Frame], np.ndarray | 
 
 def _has_place(frame: Frame) -> bool:
     return bool(frame.tags.get("ImagePositionPatient") and frame.tags.get("ImageOrientationPatient"))
+
+
+def _directions(frame: Frame) -> np.ndarray:
+    """Along a row, and down a column."""
+    return np.reshape(np.array(frame.tags["ImageOrientationPatient"], float), (2, 3))
 
 
 def _position(frame: Frame) -> np.ndarray:

@@ -31,7 +31,7 @@ Begin = Callable[[int], AbstractContextManager[IO[bytes]]]
 class Reading(NamedTuple):
     """The config's `data.reading`, `data.axes` and `data.nodata`."""
 
-    version: int = 2
+    version: int = 3
     axes: str = ""
     nodata: str = "auto"
 
@@ -57,6 +57,7 @@ class Header(NamedTuple):
         period: the slices of one time point, if there are several.
         modality: as DICOM names it.
         guess: what the file left open, and how that was taken.
+        has_mask: whether it marks its gaps apart from its values. They are then read as a masked array.
     """
 
     shape: tuple[int, int, int, int]
@@ -68,6 +69,11 @@ class Header(NamedTuple):
     period: int = 0
     modality: str = ""
     guess: str = ""
+    has_mask: bool = False
+
+    @property
+    def declares_gaps(self) -> bool:
+        return self.nodata is not None or self.has_mask
 
 
 class Values(Protocol):

@@ -62,7 +62,7 @@ def files_of(path: str) -> list[str]:
 
 def is_scan(path: str) -> bool:
     """Whether there is a file at this path, or a scan of several."""
-    return bool(of_several_files(path)) or (paths.exists(path) and not paths.is_folder(path))
+    return (paths.exists(path) and not paths.is_folder(path)) or bool(of_several_files(path))
 
 
 def is_photo(name: str) -> bool:

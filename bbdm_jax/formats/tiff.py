@@ -14,7 +14,7 @@ from bbdm_jax.errors import UserError
 from bbdm_jax.formats import tiff_marks, tiff_writing
 from bbdm_jax.formats.axes import Axes, Index, named, one_image, read_raw
 from bbdm_jax.formats.format import ALL, Format, Opened, Reading, Region, starts_with
-from bbdm_jax.formats.pixels import ORIENTATION, as_read, upright
+from bbdm_jax.formats.pixels import ORIENTATION, as_read, masked, upright
 
 _LARGEST_SEGMENT = 2**26  # Values in a compressed strip or tile that is read for a part of it.
 _UNREAD_MASK = "has a mask band, which is not read. Declare a nodata value instead, or pass it as --mask."
@@ -39,12 +39,16 @@ def _open(file: IO[bytes], path: str, reading: Reading) -> Opened:
             return _part(file, first, index)
         return np.stack([_part(file, one, index[1:]) for one in series[index[0]]])
 
-    def read(region: Region) -> np.ndarray:
-        if in_parts:
-            return _colours(axes.read(stored, region), page)
-        return upright(_colours(axes.read(stored, (ALL, ALL, ALL)), page), orientation)[region]
-
     header = axes.header(first.dtype)
+    reads_masks = reading.version > 2 and reading.nodata != "none" and in_parts and not header.is_stack
+    mask = _mask_band(tiff, header.shape[1:3]) if reads_masks else None
+
+    def read(region: Region) -> np.ndarray:
+        if not in_parts:
+            return upright(_colours(axes.read(stored, (ALL, ALL, ALL)), page), orientation)[region]
+        values = _colours(axes.read(stored, region), page)
+        return values if mask is None else masked(values, _part(file, mask, region[1:])[None] == 0)
+
     depth, height, width, channels = upright(np.broadcast_to(False, header.shape), orientation).shape
     one_pixel = _colours(np.zeros((1, 1, 1, min(channels, 5)), first.dtype), page)
     shape = depth, height, width, channels if channels > 4 else one_pixel.shape[-1]
@@ -55,14 +59,22 @@ def _open(file: IO[bytes], path: str, reading: Reading) -> Opened:
         turned = dict(zip("YX", (height, width), strict=True))
         seen = axes._replace(shape=tuple(map(turned.get, axes.names, axes.shape)))
         geometry = tiff_marks.geometry_of(tiff, page, seen, header.is_stack)
-        header = header._replace(geometry=geometry, nodata=tiff_marks.nodata_of(page))
-        if any(one.keyframe.is_mask for one in tiff.series):
+        header = header._replace(
+            geometry=geometry, nodata=tiff_marks.nodata_of(page), has_mask=mask is not None
+        )
+        if mask is None and any(one.keyframe.is_mask for one in tiff.series):
             header = header._replace(guess=header.guess or _UNREAD_MASK)
     return header, read
 
 
 def _rank(series: Any) -> tuple[bool, int]:
     return not series.keyframe.is_reduced, series.keyframe.imagelength * series.keyframe.imagewidth
+
+
+def _mask_band(tiff: Any, size: tuple[int, ...]) -> Any:
+    """The series in which GDAL marks the pixels that hold data, or None."""
+    masks = (one for one in tiff.series if one.keyframe.is_mask and one.shape == size)
+    return next(filter(_can_be_read_in_parts, masks), None)
 
 
 def _axes(tiff: Any, series: list[Any], given: str, path: str) -> Axes:

@@ -21,6 +21,8 @@ def resumed(stored: Run, settings: Settings) -> Settings:
     before = stored.settings
     kept = [name for name, one in KEYS.items() if settings[name] == one.auto]
     kept += still_timed(stored, settings)
+    if settings.data.reading > before.data.reading:  # An earlier release's default.
+        kept.append("data.reading")
     if not (settings.data.dataset or any(settings[name] for name in DATA_KEYS if KEYS[name].place)):
         kept += DATA_KEYS
     if "data.size" not in kept and settings.data.shape == before.data.shape:

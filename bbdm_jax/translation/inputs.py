@@ -174,7 +174,7 @@ def _read(run: Run, domain: Domain, notes: Notes, view: View) -> Sources:
     is_held = depth * math.prod(size) * view.channels <= HELD_VALUES and not regions.is_large(run, size)
     whole = view.read() if is_held else None
     if whole is not None and np.all(missing_in(whole)):
-        if view.scans[0].header.nodata is None:  # Else it is a tile beyond a scene's edge.
+        if not view.scans[0].header.declares_gaps:  # Else it is a tile beyond a scene's edge.
             raise UserError(f"{view.path} holds no data: all of it is NaN or masked out. Mend or remove it.")
         notes.say({"empty": f"{view.path} holds nothing but nodata, and so does its output."})
     level = None

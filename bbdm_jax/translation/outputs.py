@@ -82,7 +82,7 @@ class Result:
             for one in self._pictures
         ]
         self._nodata = [_nodata(outputs.target, one, item.like) for one in self._pictures]
-        declared = item.like is not None and item.like.nodata is not None
+        declared = item.like is not None and item.like.declares_gaps
         self._declares, self._has_gaps = declared or bool(item.view and item.view.mask), False
 
     def add(

@@ -59,7 +59,9 @@ def _write_pairs(setup: Setup, path: str) -> None:
     groups = {
         entry: group
         for entries in together
-        for entry, group in zip(entries, splits.groups_of(entries, spec.group).of_each, strict=True)
+        for entry, group in zip(
+            entries, splits.groups_of(entries, spec.group, version=spec.reading).of_each, strict=True
+        )
     }
     rows = {split: [(entry, groups[entry]) for entry in entries] for split, entries in found.items()}
     files.write_atomically(path, pair_list.write_pair_list(rows))

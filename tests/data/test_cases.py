@@ -92,6 +92,10 @@ def test_two_kinds_whose_names_tell_the_direction_are_paired(tmp_path, templates
         ("B_{k}/B_{k}_t1.nii", "B_{k}/B_{k}_t2.nii", "B_{k}/B_{k}_seg.nii"),
         ("sub-0{k}/anat/sub-0{k}_T1w.nii.gz", "sub-0{k}/anat/sub-0{k}_FLAIR.nii.gz"),
         ("cell{k}_dapi_z1.png", "cell{k}_gfp_z1.png"),
+        ("Low SNR images/{k}.png", "High SNR images/{k}.png"),
+        ("L{k}/quarter_1mm.nii", "L{k}/full_1mm.nii"),
+        ("SAR-Intensity/{k}.png", "PS-RGB/{k}.png"),
+        ("set_LR_bicubic/X4/{k}x4.png", "set_HR/{k}.png"),
     ],
 )
 def test_other_kinds_are_listed_with_a_command_that_works(tmp_path, templates):
@@ -117,10 +121,27 @@ def test_a_few_patients_are_not_taken_for_the_kinds(tmp_path, patients, template
     assert found(data.train, data.test) == [(0, 50)]
 
 
-def test_folders_named_like_two_sides_are_not_halved_for_their_shape_alone(tmp_path):
-    write(tmp_path, "set_LR_bicubic/X4/{k}x4.png", "set_HR/{k}.png")
-    with pytest.raises(UserError, match="--source and --target"):
-        opened(path=tmp_path)
+@pytest.mark.parametrize("channels", [2, 3])
+@pytest.mark.parametrize("name", ["plate_{well}_s{{k}}_w{c}", "{well}f{{k}}-ch{c}sk1", "{well}_c{c}_{{k}}"])
+def test_a_plates_channels_are_its_kinds_and_its_wells_are_not(tmp_path, name, channels):
+    for well in ("A01", "A02", "B01", "B02"):
+        write(tmp_path, *(name.format(well=well, c=c + 1) + ".png" for c in range(channels)))
+    data = as_suggested(tmp_path)[1]
+    assert found(data.train, data.test) == expected(0, channels - 1)
+
+
+@pytest.mark.parametrize(
+    "templates",
+    [
+        ("set_{split}_LR_bicubic/X4/{k}x4.png", "set_{split}_HR/{k}.png"),
+        ("{split}/raw/scans/{k}.png", "{split}/truth/{k}.png"),
+    ],
+)
+def test_sides_at_two_depths_are_not_halved_and_keep_their_split(tmp_path, templates):
+    write(tmp_path, *templates, split="train")
+    write(tmp_path, *templates, split="valid", count=2)
+    data = as_suggested(tmp_path)[1]
+    assert (found(data.train), found(data.test)) == (expected(0, 1), expected(0, 1)[:2])
     assert gc.isenabled()  # Pairing pauses it.
 
 
@@ -225,6 +246,14 @@ def test_unknown_headers_are_asked_about(tmp_path):
         ("stain{k}/patient{p}", "auto", "patient0"),
         ("p{p}/visit{k}/slice_003", "auto", "folder"),
         ("anna{p}/visit{k}_tile_3", "auto", "folder"),
+        ("day{k}_mouse{p}_slice1", "auto", "mouse0"),
+        ("stain{k}/Donor-{p}", "auto", "Donor-0"),
+        ("slice{k}_P{p}", "auto", "P0"),
+        ("img_z{k}_ch1_well{p}", "auto", "well0"),
+        ("P{p}z00{k}", "auto", "P0"),
+        ("r01c0{p}f0{k}p01-ch1", "auto", "r01c00"),
+        ("z{p}_x{k}_y0", "auto", "z0"),
+        ("mouse1_slide{p}_{k}", "auto", "slide0"),
         ("{k}-of-{p}", r"of-(\d)", "pattern"),
     ],
 )
@@ -242,6 +271,20 @@ def test_a_split_keeps_patients_whole_and_says_how(tmp_path, name, group, said):
     assert not shared(data) and len(data.test) >= 5 and said in data.description.rpartition("groups")[2]
     assert shared(opened(path=tmp_path, group="none", holdout=0.3))
     assert shared(opened(path=tmp_path, reading=1, holdout=0.3))
+
+
+@pytest.mark.parametrize(
+    ("name", "held_out"),
+    [
+        ("day{k}_mouse{p}", "day0_mouse0 day0_mouse1"),
+        ("slice{k}_P{p}", "slice1_P0 slice1_P1 slice2_P0 slice2_P1"),
+        ("P{p}z{k}", "P0z2 P1z0"),
+    ],
+)
+def test_a_run_of_the_second_reading_keeps_its_split(tmp_path, name, held_out):
+    for p in range(2):
+        write(tmp_path, f"A/{name}.png", f"B/{name}.png", p=p)
+    assert " ".join(one.name for one in opened(path=tmp_path, reading=2).test.entries) == held_out
 
 
 @pytest.mark.parametrize("name", ["{slide}_tile{k}", "{slide}{kind[0]}/{k}"])

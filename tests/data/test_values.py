@@ -11,7 +11,8 @@ from stand_in import Fake, copied, fitted
 from tiny import picture
 
 from bbdm_jax.config.schema import DataSettings
-from bbdm_jax.formats.scan import read_image
+from bbdm_jax.formats.pixels import missing_in
+from bbdm_jax.formats.scan import Scan, read_image
 
 LOWEST = float(np.finfo(np.float32).min)
 
@@ -98,10 +99,31 @@ def test_a_gap_on_either_side_is_left_out_of_the_example(tmp_path):
     assert np.isfinite(given).all() and (np.isnan(wanted[..., 0]) == np.isnan(source + target)[0]).all()
 
 
-def test_a_mask_band_is_not_passed_over_in_silence(tmp_path, caplog):
-    with rasterio.open(scans.geotiff(tmp_path / "in/a.tif", smooth((1, 16, 16))), "r+") as file:
-        file.write_mask(np.tri(16, dtype=bool))
-    fitted(tmp_path / "in")
+def with_a_mask_band(path, bands, valid, **options):
+    with rasterio.open(scans.geotiff(path, np.where(valid, bands, 30_000), **options), "r+") as file:
+        file.write_mask(valid)
+        if options:
+            file.build_overviews([2])
+
+
+@pytest.mark.parametrize("options", [{}, {"tiled": True, "blockxsize": 16, "blockysize": 16}])
+@pytest.mark.parametrize(("count", "dtype"), [(1, "int16"), (3, "uint16"), (2, "float32")])
+def test_what_a_mask_band_hides_holds_no_data(tmp_path, count, dtype, options):
+    bands, valid = smooth((count, 40, 36), dtype=dtype), np.tri(40, 36, 5, dtype=bool)
+    with_a_mask_band(tmp_path / "in/a.tif", bands, valid, **options)
+    model = fitted(tmp_path / "in")
+    assert max(model.run.source.high) <= 1100
+    part = Scan(str(tmp_path / "in/a.tif")).read(y=slice(7, 30), x=slice(14, 35))
+    np.testing.assert_array_equal(missing_in(part)[0], ~valid[7:30, 14:35])
+    with_a_mask_band(tmp_path / "in/beyond.tif", bands, np.zeros_like(valid), **options)
+    output, beyond = map(read_geotiff, sorted(copied(tmp_path / "in", tmp_path / "out", model).glob("*.tif")))
+    assert (output.mask == ~valid).all() and np.abs(output - 1.0 * bands).max() <= 1 and beyond.mask.all()
+
+
+@pytest.mark.parametrize("keys", [{"reading": 2}, {"nodata": "none"}])
+def test_a_mask_band_that_is_not_read_is_warned_of(tmp_path, caplog, keys):
+    with_a_mask_band(tmp_path / "in/a.tif", smooth((1, 16, 16)), np.tri(16, dtype=bool))
+    assert fitted(tmp_path / "in", **keys).run.source.high == (30_000,)
     assert "a.tif has a mask band" in caplog.text
 
 

@@ -103,6 +103,21 @@ def test_compressed_dicom(tmp_path, syntax):
     np.testing.assert_array_equal(Scan(str(tmp_path / "a")).read()[..., 0], values)
 
 
+@pytest.mark.parametrize(("first", "step"), [(0, 1), (0, -1), (31, 1)])
+def test_a_dose_lies_where_its_offsets_say(tmp_path, first, step):
+    """They count from the first frame, or from the patient's origin if they do not start at 0."""
+    (file,) = scans.dicom(tmp_path / "in", CT[:1]).iterdir()
+    dose, values = pydicom.dcmread(file), smooth(dtype=np.uint16)
+    del dose.RescaleSlope, dose.RescaleIntercept
+    dose.SOPClassUID, dose.Modality, dose.DoseGridScaling = pydicom.uid.RTDoseStorage, "RTDOSE", 0.5
+    dose.GridFrameOffsetVector = (first + step * SPACING[2] * np.arange(len(values))).tolist()
+    dose.ImagePositionPatient = (ORIGIN + (step < 0) * (len(values) - 1) * SPACING[2] * TILT[:, 2]).tolist()
+    dose.set_pixel_data(values[::step], "MONOCHROME2", 16)
+    dose.save_as(file)
+    found = scans.read_series(copied(tmp_path / "in", tmp_path / "out") / file.stem)
+    assert_on_the_grid(found, values / 2)
+
+
 def test_series_that_share_a_folder_stay_apart(tmp_path):
     scans.dicom(tmp_path / "in", CT, label="T1")
     scans.dicom(tmp_path / "in", CT[::-1], label="T2")

@@ -56,6 +56,13 @@ def test_every_bad_file_is_named_at_once(data):
         check("--data=data")
 
 
+@pytest.mark.parametrize("colour", [(0, 0, 0), (0, 90, 200)])
+def test_blank_pairs_recur_without_a_warning(data, messages, colour):
+    for split in ("train", "val"):
+        Image.new("RGB", (32, 16), colour).save(data / split / "blank.png")
+    assert check("--data=data") == 0 and "also training pairs" not in messages.text
+
+
 def test_a_training_pair_among_the_held_out_is_reported(data, messages):
     (data / "val/copy.png").write_bytes((data / "train/1.png").read_bytes())
     check("--data=data")

@@ -146,7 +146,7 @@ def test_a_run_of_an_earlier_format_still_takes_stacks_as_channels(tmp_path):
     for key in ("reading", "axes", "orientation", "nodata", "group", "mask", "source_scale", "target_scale"):
         del saved["config"]["data"][key]
     file.write_text(json.dumps(saved | {"format": 2}))
-    bbdm("train", f"--workdir={file.parent}", "--config.train.steps=2")
+    bbdm("train", f"--workdir={file.parent}", "--config.train.steps=2", "--config.data.reading=2")
     bbdm(
         "sample", f"--workdir={file.parent}", f"--input={tmp_path / 'data/A'}", f"--output={tmp_path / 'out'}"
     )

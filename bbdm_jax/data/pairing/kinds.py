@@ -16,15 +16,20 @@ TARGETS = re.compile(
     "targets?|tgt|outputs?|out|gt|(ground[_ -]?)?truth|clean|high|hq|hr|normal|sharp|ihc", re.IGNORECASE
 )
 _OFTEN_SOURCES = re.compile(r"mri?|t1\w?|cbct|labels?|sar|bf|brightfield|phase", re.IGNORECASE)
+_SAID_OF_SOURCES = re.compile("low|lr|noisy|quarter|sar|pre", re.IGNORECASE)
+_CHANNEL = re.compile(r"(?:[wc]\d|(?:ch|channel)\d+)(?!\d)", re.IGNORECASE)
 _OTHER_KINDS = re.compile(r"ct|pet|t2\w?|flair|seg|masks?", re.IGNORECASE)
 MASK_WORDS = frozenset({"mask", "masks"})
 _NOT_IMAGES = MASK_WORDS | {"seg", "inst"}
 _MOST_KINDS, _PLACES = 12, 4
 _AFTER_SPLIT = re.compile(rf"(?:{'|'.join(SPLITS)})([_\- ].+)", re.IGNORECASE)
+_SPLIT_WORD = re.compile(rf"(?<![a-z])({'|'.join(SPLITS)})(?![a-z])", re.IGNORECASE)
 _SEPARATORS = re.compile(r"([_\-. ])")
 
 Cut = Callable[[list[str]], tuple[str, str] | None]
 """The parts of a path -> its kind, and the path without that."""
+Place = Callable[[str, list[str]], str]
+"""A kind and its files -> the folder or the pattern that names them."""
 
 
 class Kind(NamedTuple):
@@ -35,23 +40,39 @@ class Kind(NamedTuple):
     files: int
 
 
-def find(root: str, files: list[str]) -> list[Kind]:
-    """Of the scans at these relative paths. It is empty unless several kinds have the same names."""
+def find(root: str, files: list[str], version: int) -> list[Kind]:
+    """Of the scans at these relative paths. It is empty unless several kinds have the same names.
+
+    `version` is `data.reading`.
+    """
     parts = [known.stem(file).split("/") for file in files]
-    found, deepest = [], max(map(len, parts))
-    for order, (cut, place) in enumerate(_ways(deepest)):
+
+    def told(cut: Cut, place: Place, is_folder: bool) -> list[Kind]:
         parallel = _parallel(_sorted_by(cut, parts))
-        sizes, is_folder = [len(own) for own in parallel.values()], order < deepest - 1
-        if sum(sizes) > len(files) / 2 and (is_folder or max(sizes) > 1):  # Any two names differ in a word.
-            kinds = [
-                Kind(word.strip("_- "), f"{root}/{place(word, [files[i] for i in own.values()])}", len(own))
-                for word, own in parallel.items()
-            ]
-            if len(kinds) == 2 or not are_numbered(kinds):  # Others are patients, or slices.
-                found.append(kinds)
-    if found and sides(found[0]):
+        sizes = [len(own) for own in parallel.values()]
+        if sum(sizes) <= len(files) / 2 or not (
+            is_folder or max(sizes) > 1
+        ):  # Any two names differ in a word.
+            return []
+        kinds = [
+            Kind(word.strip("_- "), f"{root}/{place(word, [files[i] for i in own.values()])}", len(own))
+            for word, own in parallel.items()
+        ]
+        are_kinds = len(kinds) == 2 or not are_numbered(kinds) or (version > 2 and _are_channels(kinds))
+        return kinds if are_kinds else []  # Others are patients, or slices.
+
+    deepest = max(map(len, parts))
+    found = [kinds for k, way in enumerate(_ways(deepest)) if (kinds := told(*way, k < deepest - 1))]
+    if not found:
+        return told(_by_whole_folder, lambda word, files: word, True) if version > 2 else []
+    if sides(found[0]):
         return found[0]
-    return min(found, key=_oddity, default=[])
+    channels = [kinds for kinds in found if version > 2 and _are_channels(kinds)]
+    return min(channels or found, key=_oddity)
+
+
+def _are_channels(kinds: list[Kind]) -> bool:
+    return all(_CHANNEL.match(kind.word) for kind in kinds)
 
 
 def _oddity(kinds: list[Kind]) -> tuple[bool, bool, int]:
@@ -99,10 +120,11 @@ def question(root: str, kinds: list[Kind]) -> UserError:
 def _as_target(kind: Kind) -> int:
     """How likely it is the target, for the command that we suggest."""
     is_source = SOURCES.fullmatch(kind.word) or _OFTEN_SOURCES.fullmatch(kind.word)
-    return bool(TARGETS.fullmatch(kind.word)) - bool(is_source)
+    is_said = any(map(_SAID_OF_SOURCES.fullmatch, _SEPARATORS.split(kind.word)))
+    return bool(TARGETS.fullmatch(kind.word)) - bool(is_source or is_said)
 
 
-def _ways(deepest: int) -> Iterator[tuple[Cut, Callable[[str, list[str]], str]]]:
+def _ways(deepest: int) -> Iterator[tuple[Cut, Place]]:
     """Where a kind may be told, the likeliest first, and how its files are then named."""
     for depth in reversed(range(deepest - 1)):
         yield _by_folder(depth)
@@ -111,7 +133,7 @@ def _ways(deepest: int) -> Iterator[tuple[Cut, Callable[[str, list[str]], str]]]
         yield _by_word(position)
 
 
-def _by_folder(depth: int) -> tuple[Cut, Callable[[str, list[str]], str]]:
+def _by_folder(depth: int) -> tuple[Cut, Place]:
     def cut(parts: list[str]) -> tuple[str, str] | None:
         if len(parts) < depth + 2 or split_of(word := parts[depth]):
             return None
@@ -124,14 +146,20 @@ def _by_folder(depth: int) -> tuple[Cut, Callable[[str, list[str]], str]]:
     return cut, place
 
 
-def _by_file() -> tuple[Cut, Callable[[str, list[str]], str]]:
+def _by_whole_folder(parts: list[str]) -> tuple[str, str] | None:
+    """For sides that lie at two depths. A star takes the split's place."""
+    pieces = _SPLIT_WORD.split("/".join(parts[:-1]))
+    return ("*".join(pieces[::2]), "/".join([*pieces[1::2], parts[-1]])) if len(parts) > 1 else None
+
+
+def _by_file() -> tuple[Cut, Place]:
     def cut(parts: list[str]) -> tuple[str, str] | None:
         return (parts[-1], "/".join(parts[:-1])) if len(parts) > 1 and not parts[-1].isdigit() else None
 
     return cut, lambda word, files: _general([file.split("/") for file in files], f"{word}.*")
 
 
-def _by_word(position: int) -> tuple[Cut, Callable[[str, list[str]], str]]:
+def _by_word(position: int) -> tuple[Cut, Place]:
     def cut(parts: list[str]) -> tuple[str, str] | None:
         pieces = _SEPARATORS.split(parts[-1])
         at = 2 * position + (position < 0)

@@ -63,7 +63,7 @@ def find_layout(root: str, spec: DataSettings) -> Layout:
         files = [
             f"{folders[split]}/{name}"[len(root) + 1 :] for split in listings for name in listings[split]
         ]
-        if sides := kinds.sides(parallel := kinds.find(root, files)):
+        if sides := kinds.sides(parallel := kinds.find(root, files, version)):
             return two_sides([sides[0].place], sides[1].place, version)
     splits = {split: _single_files(folders[split], names) for split, names in listings.items()}
     if _is_side_by_side(root, next(iter(splits.values())), spec, parallel):

@@ -82,9 +82,11 @@ def _access(entries: list[Entry], spec: DataSettings, cut: bool) -> Access:
     return access
 
 
-def groups_of(entries: Sequence[Entry], rule: str, held_out: Sequence[Entry] = ()) -> Groups:
+def groups_of(
+    entries: Sequence[Entry], rule: str, held_out: Sequence[Entry] = (), version: int = 3
+) -> Groups:
     names, given = [one.name for one in entries], [one.group for one in entries]
-    return grouped(names, given, rule, held_out=[one.name for one in held_out])
+    return grouped(names, given, rule, held_out=[one.name for one in held_out], version=version)
 
 
 def _held_apart(splits: Splits, spec: DataSettings) -> tuple[Splits, str]:
@@ -95,7 +97,7 @@ def _held_apart(splits: Splits, spec: DataSettings) -> tuple[Splits, str]:
         return splits, ""
     entries = splits["train"]
     rule = spec.group if spec.reading > 1 else "none"
-    groups = groups_of(found["train"], rule)  # The same in both directions.
+    groups = groups_of(found["train"], rule, version=spec.reading)  # The same in both directions.
     by_key = dict(zip((one.key for one in found["train"]), groups.of_each, strict=True))
     if groups.how and len(set(groups.of_each)) == 1 and spec.holdout:
         log.warning(
