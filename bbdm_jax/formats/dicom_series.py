@@ -67,7 +67,7 @@ def _frames(path: str, stamp: tuple[int, int]) -> list[Frame]:
 
 
 def _offset(frames: list[Frame]) -> list[Frame]:
-    """A dose's frames, each with its own position. The file gives the first, and the steps along its normal."""
+    """A dose's frames, each at its own position. The file gives the first, and offsets along its normal."""
     if not _has_place(first := frames[0]):
         return frames
     offsets = np.array(first.tags["GridFrameOffsetVector"], float)

@@ -67,14 +67,13 @@ def evaluate(asked: Request, show: Callable[[list[Result]], None]) -> list[Resul
     if not asked.workdirs and not asked.outputs:
         asked = dataclasses.replace(asked, workdirs=[str(latest_workdir())])
         log.info("Evaluating %s, the latest run.", asked.workdirs[0])
-    for workdir in asked.workdirs:  # Before any weights are downloaded.
-        open_trained(workdir)
-    page, sheet = _destinations(asked)
+    runs = [open_trained(workdir) for workdir in asked.workdirs]  # Before any weights are downloaded.
+    page, sheet = _destinations(asked, runs)
     with parallel.failing_together():
         _check_files(asked.json, page, sheet)
     # Open all the data first: a mistake in the last should not wait for the first to be sampled.
-    prepared = _saved_outputs(asked) if asked.outputs else []
-    held_out = [] if asked.outputs else [_of_run(asked, workdir) for workdir in asked.workdirs]
+    prepared = _saved_outputs(asked, runs[0] if runs else None) if asked.outputs else []
+    held_out = [] if asked.outputs else [_of_run(asked, run) for run in runs]
 
     loaders = {
         "lpips": lambda: features.with_lpips(load_lpips(asked.lpips_weights)),
@@ -83,7 +82,7 @@ def evaluate(asked: Request, show: Callable[[list[Result]], None]) -> list[Resul
     }
     metrics = load_metrics(asked.metrics, loaders)
     judge = Judge(metrics, bool(page), several=max(len(prepared), len(held_out), len(asked.steps)) > 1)
-    found = list(itertools.starmap(judge.result, prepared or _samples(asked, held_out, metrics)))
+    found = list(itertools.starmap(judge.result, prepared or _samples(asked, runs, held_out, metrics)))
     if parallel.is_lead():
         show(found)
         if asked.json:
@@ -97,8 +96,7 @@ def evaluate(asked: Request, show: Callable[[list[Result]], None]) -> list[Resul
     return found
 
 
-def _of_run(asked: Request, workdir: str) -> References:
-    run = open_trained(workdir)
+def _of_run(asked: Request, run: Run) -> References:
     return _chosen(asked, references.of_run(run, asked.places(run), asked.data_range))
 
 
@@ -108,13 +106,14 @@ def _chosen(asked: Request, pairs: References) -> References:
 
 
 def _samples(
-    asked: Request, held_out: list[References], metrics: Metrics
+    asked: Request, runs: list[Run], held_out: list[References], metrics: Metrics
 ) -> Iterator[tuple[Subject, Translator | None]]:
     """Each run at each number of steps. One that holds only a VQGAN is scored on its round trip."""
     samples = asked.samples or (PAPER_SAMPLES if set(GAIN_BY_SAMPLES) & set(metrics.available) else 1)
-    for workdir, pairs, label in zip(asked.workdirs, held_out, _labels(asked.workdirs), strict=True):
-        translator = _load(workdir, asked.checkpoint or "auto")
-        run = translator.run
+    for workdir, run, pairs, label in zip(
+        asked.workdirs, runs, held_out, _labels(asked.workdirs), strict=True
+    ):
+        translator = _load(run, asked.checkpoint or "auto")
         notes = _flattery(asked, translator, pairs, metrics)
         if run.settings.vqgan.only:
             if asked.steps:
@@ -149,9 +148,8 @@ def _flattery(asked: Request, translator: Translator, pairs: References, metrics
     return tuple(notes)
 
 
-def _saved_outputs(asked: Request) -> list[tuple[Subject, Translator | None]]:
+def _saved_outputs(asked: Request, run: Run | None) -> list[tuple[Subject, Translator | None]]:
     found = [folder for path in asked.outputs for folder in folders.find_folders(path)]
-    run = open_trained(asked.workdirs[0]) if asked.workdirs else None
     todo = []
     for folder, label in zip(found, _labels([folder.path for folder in found]), strict=True):
         outputs = folders.list_outputs(folder.path, Reading(run.settings.data.reading) if run else None)
@@ -173,23 +171,22 @@ def _saved_outputs(asked: Request) -> list[tuple[Subject, Translator | None]]:
         subject = folders.saved(folder, outputs, _chosen(asked, pairs), label, asked.samples)
         facts = {"workdir": asked.workdirs[0]} if run else {}
         todo.append(dataclasses.replace(subject, facts=subject.facts | facts))
-    translator = _load(asked.workdirs[0], run.default_checkpoint()) if run and run.vqgan else None
+    translator = _load(run, run.default_checkpoint()) if run and run.vqgan else None
     return [(subject, translator) for subject in todo]
 
 
-def _load(workdir: str, checkpoint: str) -> Translator:
-    run = open_trained(workdir)
+def _load(run: Run, checkpoint: str) -> Translator:
     if run.settings.vqgan.only:
         return Translator(run, {}, CodecWeights(run.read("vqgan"), {}))
-    return Translator.load(workdir, checkpoint=checkpoint)
+    return Translator.load(run.path, checkpoint=checkpoint)
 
 
-def _destinations(asked: Request) -> tuple[str, str]:
+def _destinations(asked: Request, runs: list[Run]) -> tuple[str, str]:
     """The report and the CSV file. Either is empty if it is not to be written."""
     page = asked.report or ""
     if asked.report is None and not asked.outputs:
         name = "report" if len(asked.workdirs) == 1 else "comparison"
-        page = str(open_trained(asked.workdirs[0]).folder_for("evaluation") / f"{name}.html")
+        page = str(runs[0].folder_for("evaluation") / f"{name}.html")
     beside = page or asked.json
     return page, beside and f"{posixpath.splitext(beside)[0]}.cases.csv" if asked.csv is None else asked.csv
 
