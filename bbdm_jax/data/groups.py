@@ -11,7 +11,7 @@ _NUMBERED = r"(?i)(?<![a-z])(?:{})[-_ ]?\d+(?![a-z\d])"
 _PATIENT = re.compile(
     _NUMBERED.format("patient|pat|subject|sub|case|brats-[a-z]+") + r"|(?<![a-z])sub-[a-z\d]+(?=_)"
 )
-_DONOR = re.compile(_NUMBERED.format("donor|participant|volunteer|animal|mouse|rat|embryo"))
+_DONOR = re.compile(_NUMBERED.format("donor|participant|volunteer|animal|mouse|rat"))
 _SCENE = re.compile(_NUMBERED.format("slide|scene"))
 _CUT_UP = re.compile(r"(?i)^.+(?=[/_-](?:slice|tile|patch|crop)[-_]?\d+$)")
 _FEW = 4  # Folders or names without a number. So few are classes, and no patients.

@@ -248,6 +248,7 @@ def test_unknown_headers_are_asked_about(tmp_path):
         ("anna{p}/visit{k}_tile_3", "auto", "folder"),
         ("day{k}_mouse{p}_slice1", "auto", "mouse0"),
         ("stain{k}/Donor-{p}", "auto", "Donor-0"),
+        ("anna{p}/embryo{k}", "auto", "folder"),
         ("slice{k}_P{p}", "auto", "P0"),
         ("img_z{k}_ch1_well{p}", "auto", "well0"),
         ("P{p}z00{k}", "auto", "P0"),

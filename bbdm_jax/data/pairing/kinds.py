@@ -50,9 +50,9 @@ def find(root: str, files: list[str], version: int) -> list[Kind]:
     def told(cut: Cut, place: Place, is_folder: bool) -> list[Kind]:
         parallel = _parallel(_sorted_by(cut, parts))
         sizes = [len(own) for own in parallel.values()]
-        if sum(sizes) <= len(files) / 2 or not (
-            is_folder or max(sizes) > 1
-        ):  # Any two names differ in a word.
+        if sum(sizes) <= len(files) / 2:
+            return []
+        if not is_folder and max(sizes) == 1:  # Any two names differ in a word.
             return []
         kinds = [
             Kind(word.strip("_- "), f"{root}/{place(word, [files[i] for i in own.values()])}", len(own))
