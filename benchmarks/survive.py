@@ -15,7 +15,6 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
-from importlib.metadata import version
 from pathlib import Path
 
 from etils import epath
@@ -25,9 +24,9 @@ from bbdm_jax.system import files
 
 MOMENTS = ("VQGAN save", "latent cache", "bridge save", "bridge step", "VQGAN step", "start-up")
 CHECKPOINT_EVERY = 4
-# XLA aborts at a flag that it does not know, so the second is given only to the release that is known to.
-_OLD_EMITTERS = " --xla_cpu_use_fusion_emitters=false" if version("jaxlib").startswith("0.10.") else ""
-QUICK_COMPILING = {"XLA_FLAGS": f"--xla_backend_optimization_level=0{_OLD_EMITTERS}"}
+QUICK_COMPILING = {
+    "XLA_FLAGS": f"{os.environ.get('XLA_FLAGS', '')} --xla_backend_optimization_level=0".strip()
+}
 TINY = (
     "data.size=8 model.width=8 model.multipliers=1 model.patch=1 model.groups=2 "
     "vqgan.enabled=true vqgan.width=8 vqgan.multipliers=1 vqgan.groups=2 vqgan.codes=16 vqgan.perceptual=0 "

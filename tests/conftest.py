@@ -3,11 +3,18 @@ import logging
 import os
 import shutil
 import tempfile
+from importlib.metadata import version
 from pathlib import Path
 
 os.environ["JAX_PLATFORMS"] = "cpu"
 os.environ["HF_HUB_DISABLE_TELEMETRY"] = "1"
 os.environ.setdefault("JAX_NUM_CPU_DEVICES", "1")  # Or the first test to train would decide it.
+if version("jaxlib").startswith("0.10."):  # XLA aborts at a flag that it does not know.
+    os.environ.setdefault(
+        "XLA_FLAGS",
+        "--xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true "
+        "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1",
+    )
 if not os.environ.get("BBDM_TEST_CACHE"):  # The workers inherit it, and so share compiled programs.
     os.environ["BBDM_TEST_CACHE"] = tempfile.mkdtemp(prefix="bbdm-test-")
     atexit.register(shutil.rmtree, os.environ["BBDM_TEST_CACHE"], ignore_errors=True)
@@ -60,6 +67,16 @@ def compile_quickly(request):
     import jax
 
     jax.config.update("jax_disable_most_optimizations", not request.node.get_closest_marker("optimised"))
+
+
+@pytest.fixture
+def unoptimised():
+    """For a test of few steps, in a module that is `optimised`."""
+    import jax
+
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)
 
 
 @pytest.fixture(scope="session")

@@ -245,7 +245,7 @@ def test_a_trajectory_runs_from_the_estimate_to_the_sample(translator):
     assert len(between) == 2
 
 
-def test_its_student_draws_in_two_calls_and_is_calibrated_on_the_same_pairs(run, tmp_path):
+def test_its_student_draws_in_two_calls_and_is_calibrated_on_the_same_pairs(run, tmp_path, unoptimised):
     bbdm(
         "distill",
         f"--workdir={run}",
