@@ -12,6 +12,7 @@ from typing import Any
 
 from bbdm_jax.config.keys import declared, flatten, key
 from bbdm_jax.errors import UserError
+from bbdm_jax.system.readings import LATEST_READING
 
 Numbers = tuple[int, ...]
 
@@ -69,12 +70,11 @@ class DataSettings:
     )
     target_scale: str = key("auto", "The same for targets", before="dataset", auto="auto")
     reading: int = key(
-        3,
+        LATEST_READING,
         "1 and 2 read files [as earlier runs do](formats.md#earlier-runs)",
         above=0,
-        at_most=3,
+        at_most=LATEST_READING,
         before=1,
-        auto=3,
     )
     size: str = key("auto", "`64`, or `64x96` with the height first", auto="auto")
     fit: str = key("auto", "`crop` takes any size, in tiles", choices=("auto", "resize", "crop"), auto="auto")

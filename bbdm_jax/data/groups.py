@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from bbdm_jax.errors import UserError, listed
+from bbdm_jax.system.readings import LATEST_READING
 
 _NUMBERED = r"(?i)(?<![a-z])(?:{})[-_ ]?\d+(?![a-z\d])"
 _PATIENT = re.compile(
@@ -39,7 +40,7 @@ def grouped(
     rule: str,
     key: str = "data.group",
     held_out: Sequence[str] = (),
-    version: int = 3,
+    version: int = LATEST_READING,
 ) -> Groups:
     """`rule` is `auto`, `none`, or a regular expression whose match in a name is its group.
 
@@ -110,16 +111,16 @@ def _series(names: list[str], held_out: Sequence[str]) -> Groups | None:
     """Names up to the first number that differs, as in `well3` of `well3_t07`, unless the split cuts such."""
     for expression in _SERIES:
         found = _starts(expression, names)
-        if len(found) < len(names) or len(own := set(found)) > len(names) / 2:
+        if not _recur(found, names):
             return None
-        if len(own) > 1:
+        if len(set(found)) > 1:
             return _unless_cut(found, _starts(expression, held_out))
     return None
 
 
 def _run_on_series(names: list[str], held_out: Sequence[str]) -> Groups | None:
     found = _starts(_RUN_ON, names)
-    is_series = len(found) == len(names) and 1 < len(set(found)) <= len(names) / 2
+    is_series = _recur(found, names) and len(set(found)) > 1
     return _unless_cut(found, _starts(_RUN_ON, held_out)) if is_series else None
 
 
@@ -128,6 +129,11 @@ def _named_series(names: list[str], held_out: Sequence[str]) -> Groups | None:
     found = _starts(_NAMED_SERIES, names)
     is_series = len(found) == len(names) and len(set(found)) > _FEW
     return _unless_cut(found, _starts(_NAMED_SERIES, held_out)) if is_series else None
+
+
+def _recur(starts: list[str], names: list[str]) -> bool:
+    """Whether every name has a start, and a start has two names or more on average."""
+    return len(starts) == len(names) and len(set(starts)) <= len(names) / 2
 
 
 def _starts(expression: re.Pattern[str], names: Sequence[str]) -> list[str]:

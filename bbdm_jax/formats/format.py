@@ -10,6 +10,7 @@ from typing import IO, Any, Literal, NamedTuple, Protocol
 import numpy as np
 
 from bbdm_jax.errors import UserError
+from bbdm_jax.system.readings import LATEST_READING
 
 MAX_PIXELS, MAX_VALUES = 250_000_000, 1_000_000_000
 """Of what is held in memory at once."""
@@ -31,7 +32,7 @@ Begin = Callable[[int], AbstractContextManager[IO[bytes]]]
 class Reading(NamedTuple):
     """The config's `data.reading`, `data.axes` and `data.nodata`."""
 
-    version: int = 3
+    version: int = LATEST_READING
     axes: str = ""
     nodata: str = "auto"
 

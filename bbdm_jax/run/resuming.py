@@ -21,7 +21,7 @@ def resumed(stored: Run, settings: Settings) -> Settings:
     before = stored.settings
     kept = [name for name, one in KEYS.items() if settings[name] == one.auto]
     kept += still_timed(stored, settings)
-    if settings.data.reading > before.data.reading:  # An earlier release's default.
+    if settings.data.reading > before.data.reading:  # A later release's default.
         kept.append("data.reading")
     if not (settings.data.dataset or any(settings[name] for name in DATA_KEYS if KEYS[name].place)):
         kept += DATA_KEYS

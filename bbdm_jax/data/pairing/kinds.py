@@ -16,7 +16,7 @@ TARGETS = re.compile(
     "targets?|tgt|outputs?|out|gt|(ground[_ -]?)?truth|clean|high|hq|hr|normal|sharp|ihc", re.IGNORECASE
 )
 _OFTEN_SOURCES = re.compile(r"mri?|t1\w?|cbct|labels?|sar|bf|brightfield|phase", re.IGNORECASE)
-_SAID_OF_SOURCES = re.compile("low|lr|noisy|quarter|sar|pre", re.IGNORECASE)
+_SAID_OF_SOURCES = re.compile("low|lr|noisy|quarter|sar|pre", re.IGNORECASE)  # In a longer name.
 _CHANNEL = re.compile(r"(?:[wc]\d|(?:ch|channel)\d+)(?!\d)", re.IGNORECASE)
 _OTHER_KINDS = re.compile(r"ct|pet|t2\w?|flair|seg|masks?", re.IGNORECASE)
 MASK_WORDS = frozenset({"mask", "masks"})

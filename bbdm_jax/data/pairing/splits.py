@@ -16,6 +16,7 @@ from bbdm_jax.data.views import orientation_of
 from bbdm_jax.errors import UserError, listed, log
 from bbdm_jax.formats import known
 from bbdm_jax.formats.scan import Scan
+from bbdm_jax.system.readings import LATEST_READING
 
 LARGE = 2048**2
 """Pixels. Training takes larger images in parts."""
@@ -83,7 +84,7 @@ def _access(entries: list[Entry], spec: DataSettings, cut: bool) -> Access:
 
 
 def groups_of(
-    entries: Sequence[Entry], rule: str, held_out: Sequence[Entry] = (), version: int = 3
+    entries: Sequence[Entry], rule: str, held_out: Sequence[Entry] = (), version: int = LATEST_READING
 ) -> Groups:
     names, given = [one.name for one in entries], [one.group for one in entries]
     return grouped(names, given, rule, held_out=[one.name for one in held_out], version=version)
