@@ -30,8 +30,9 @@ def check_values(array: np.ndarray, name: str) -> None:
 
 
 def without_nodata(array: np.ndarray, nodata: float | None) -> np.ndarray:
-    """Masked where a channel is NaN, an end of the floats, or `nodata`. Black or white must be in all."""
-    missing = np.zeros(array.shape[:-1], bool)
+    """Masked too where a channel is NaN, an end of the floats, or `nodata`. Black or white must be in all."""
+    before, array = missing_in(array), np.asarray(array)
+    missing = np.zeros(array.shape[:-1], bool) if before is None else before
     if array.dtype.kind == "f":
         missing |= (np.isnan(array) | ((np.abs(array) >= np.float64(_HUGE)) & np.isfinite(array))).any(-1)
     if nodata is not None and (abs(nodata) < _HUGE or np.isinf(nodata)):

@@ -25,7 +25,7 @@ from bbdm_jax.formats.format import (
     Reading,
     Region,
 )
-from bbdm_jax.formats.pixels import Pixels, check_values, masked, missing_in, without_nodata
+from bbdm_jax.formats.pixels import Pixels, check_values, without_nodata
 from bbdm_jax.system import paths
 
 Planes = Shaped[np.ndarray, "slices height width channels"]
@@ -77,7 +77,7 @@ class Scan:
                 )
                 array = _plain(read(region))
         if self.reading.version > 1 and self.reading.nodata != "none":
-            array = masked(without_nodata(np.asarray(array), self.header.nodata), missing_in(array))
+            array = without_nodata(array, self.header.nodata)
         check_values(array, self.path)
         return array
 

@@ -16,7 +16,7 @@ from bbdm_jax.config.schema import DataSettings
 from bbdm_jax.data import levels
 from bbdm_jax.data.examples import filled, prepare_source, with_neighbours
 from bbdm_jax.errors import UserError, log
-from bbdm_jax.formats.pixels import masked, missing_in, without_nodata
+from bbdm_jax.formats.pixels import without_nodata
 from bbdm_jax.formats.scan import slice_name
 from bbdm_jax.model import CodecWeights
 from bbdm_jax.networks.params import Params, digest
@@ -64,8 +64,10 @@ class Translator:
         `auto` is the best if the run calibrated it, and else the latest. `workdir` may be an exported file.
         """
         run = open_trained(locate(workdir))
-        if precision:
-            run = run.configured({"precision": precision})
+        return cls.of_run(run.configured({"precision": precision}) if precision else run, checkpoint)
+
+    @classmethod
+    def of_run(cls, run: Run, checkpoint: str) -> "Translator":
         validate(run.settings)
         name, _, weights, measured = calibration.weights_of(run, checkpoint)
         codec = run.codec_weights()
@@ -302,8 +304,7 @@ def _as_image(image: Any, data: DataSettings) -> np.ndarray:
     image = image[..., None] if image.ndim == 2 else image
     if image.ndim != 3 or image.dtype.kind not in "buif" or data.reading == 1 or data.nodata == "none":
         return np.asarray(image)
-    nodata = None if data.nodata == "auto" else float(data.nodata)
-    return masked(without_nodata(np.asarray(image), nodata), missing_in(image))
+    return without_nodata(image, None if data.nodata == "auto" else float(data.nodata))
 
 
 def _marked(outputs: np.ndarray, missing: Bool[np.ndarray, "..."]) -> np.ndarray:

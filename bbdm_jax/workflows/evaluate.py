@@ -178,7 +178,7 @@ def _saved_outputs(asked: Request, run: Run | None) -> list[tuple[Subject, Trans
 def _load(run: Run, checkpoint: str) -> Translator:
     if run.settings.vqgan.only:
         return Translator(run, {}, CodecWeights(run.read("vqgan"), {}))
-    return Translator.load(run.path, checkpoint=checkpoint)
+    return Translator.of_run(run, checkpoint)
 
 
 def _destinations(asked: Request, runs: list[Run]) -> tuple[str, str]:
