@@ -15,6 +15,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
+from importlib.metadata import version
 from pathlib import Path
 
 from etils import epath
@@ -24,8 +25,10 @@ from bbdm_jax.system import files
 
 MOMENTS = ("VQGAN save", "latent cache", "bridge save", "bridge step", "VQGAN step", "start-up")
 CHECKPOINT_EVERY = 4
+# XLA aborts at a flag that it does not know, so this one is given only to the release that is known to.
+_OLD_EMITTERS = "--xla_cpu_use_fusion_emitters=false" if version("jaxlib").startswith("0.10.") else ""
 QUICK_COMPILING = {
-    "XLA_FLAGS": f"{os.environ.get('XLA_FLAGS', '')} --xla_backend_optimization_level=0".strip()
+    "XLA_FLAGS": f"{os.environ.get('XLA_FLAGS', _OLD_EMITTERS)} --xla_backend_optimization_level=0".strip()
 }
 TINY = (
     "data.size=8 model.width=8 model.multipliers=1 model.patch=1 model.groups=2 "
