@@ -1,0 +1,130 @@
+"""Times `bbdm train` and `bbdm sample --estimate` against a plain U-Net in tuned PyTorch.
+
+    python benchmarks/against_unet.py DATA [--json=FILE]
+
+DATA holds train/ and val/, each with source/ and target/ of int16 NIfTI volumes. Every timing is of a whole
+command, from files to files. Training starts with no compiled programs, and translation has them cached.
+The peer runs eager and under torch.compile, and the faster counts. It needs `pip install torch`.
+"""
+
+import argparse
+import json
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import nibabel
+import numpy as np
+from speed import processor
+
+WAYS = ("eager", "compiled")
+BUDGET = ("--config.data.size=64", "--config.data.fit=crop", "--config.train.batch_size=8")
+REPEATS = (3, 2, 2)  # Of the held-out volume along each axis, to make a large one.
+
+
+@dataclass(frozen=True)
+class Bench:
+    data: Path
+    root: Path
+    torch_python: str
+
+    @property
+    def source(self) -> Path:
+        return min((self.data / "val" / "source").iterdir())
+
+    def seconds(self, cache: str, *command: object) -> float:
+        """Commands share compiled programs only if they name the same cache."""
+        caches = {name: str(self.root / cache / name) for name in ("BBDM_CACHE", "TORCHINDUCTOR_CACHE_DIR")}
+        start = time.perf_counter()
+        ended = subprocess.run(
+            list(map(str, command)), env=os.environ | caches, capture_output=True, text=True
+        )
+        if ended.returncode:
+            raise SystemExit(f"{' '.join(ended.args)} failed:\n{ended.stderr[-3000:]}")
+        return time.perf_counter() - start
+
+    def peer(self, way: str, job: str, place: Path, *flags: str) -> float:
+        script, weights = Path(__file__).with_name("plain_unet.py"), self.root / f"{way}.pt"
+        return self.seconds(way, self.torch_python, script, way, job, place, weights, *flags)
+
+    def ours(self, run: str, job: str, *flags: str) -> float:
+        return self.seconds(
+            run, sys.executable, "-m", "bbdm_jax", job, f"--workdir={self.root}/{run}/run", *flags
+        )
+
+    def translate(self, who: str, source: Path) -> tuple[float, Path]:
+        """`who` is one of the peer's ways, or one of our runs."""
+        output = Path(tempfile.mkdtemp(dir=self.root)) / source.name
+        if who in WAYS:
+            return self.peer(who, "translate", source, f"--output={output}"), output
+        return self.ours(
+            who, "sample", "--estimate", f"--input={source}", f"--output={output.parent}"
+        ), output
+
+    def mae(self, who: str) -> float:
+        """On the first held-out volume, in percent of its 0.1 to 99.9 percentiles."""
+        truth = nibabel.load(self.data / "val" / "target" / self.source.name).get_fdata()
+        found = nibabel.load(self.translate(who, self.source)[1]).get_fdata()
+        return float(100 * np.abs(found - truth).mean() / np.ptp(np.percentile(truth, (0.1, 99.9))))
+
+
+def training(bench: Bench, peer_steps: int, ladder: list[int]) -> dict[str, dict[str, float]]:
+    """Ours trains afresh for each number of steps, up to the first that reaches the peer's error."""
+    found = {}
+    for way in WAYS:
+        found[way] = {"seconds": bench.peer(way, "train", bench.data / "train", f"--steps={peer_steps}")}
+    error = bench.mae("eager")  # Both ways do the same sums.
+    found["eager"]["mae"] = error
+    print(json.dumps(found), flush=True)
+    for steps in ladder:
+        run, flags = f"ours{steps}", (f"--data={bench.data}", f"--config.train.steps={steps}", *BUDGET)
+        found[run] = {"seconds": bench.ours(run, "train", *flags), "mae": bench.mae(run)}
+        print(run, json.dumps(found[run]), flush=True)
+        if found[run]["mae"] <= error:
+            break
+    return found
+
+
+def translation(bench: Bench, run: str, rounds: int) -> dict[str, Any]:
+    """The contenders take turns. Each one's first turn fills its cache, and does not count."""
+    volume, large = nibabel.load(bench.source), bench.root / "large.nii.gz"
+    values = np.tile(np.asarray(volume.dataobj), REPEATS)
+    nibabel.save(nibabel.Nifti1Image(values, volume.affine), large)
+    turns = [{who: bench.translate(who, large)[0] for who in (run, *WAYS)} for _ in range(rounds + 1)]
+    return {"shape": values.shape, "seconds": {who: [turn[who] for turn in turns[1:]] for who in turns[0]}}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("data", type=Path)
+    parser.add_argument("--json", type=Path, help="write every figure here")
+    parser.add_argument("--steps", type=int, nargs="+", default=[125, 250, 500, 1000], help="ours, to try")
+    parser.add_argument("--peer_steps", type=int, default=1000)
+    parser.add_argument("--rounds", type=int, default=3, help="timings of each translation")
+    parser.add_argument("--torch_python", default=sys.executable, help="a Python with torch and bbdm-jax")
+    args = parser.parse_args()
+    with tempfile.TemporaryDirectory() as root:
+        bench = Bench(args.data, Path(root), args.torch_python)
+        trained = training(bench, args.peer_steps, sorted(args.steps))
+        *_, run = trained
+        translated = translation(bench, run, args.rounds)
+    medians = {who: statistics.median(own) for who, own in translated["seconds"].items()}
+    training_ratio = min(trained[way]["seconds"] for way in WAYS) / trained[run]["seconds"]
+    ratios = {
+        "time_to_unet_error": training_ratio if trained[run]["mae"] <= trained["eager"]["mae"] else None,
+        "estimate_vs_unet": min(medians[way] for way in WAYS) / medians[run],
+    }
+    summary = {"processor": processor(), "ratios": ratios, "training": trained, "translation": translated}
+    print(text := json.dumps(summary, indent=2))
+    if args.json:
+        args.json.write_text(text + "\n")
+
+
+if __name__ == "__main__":
+    main()
