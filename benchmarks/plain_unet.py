@@ -23,6 +23,8 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
+_CPU = Path("/proc/cpuinfo")
+HAS_BFLOAT16 = DEVICE == "cuda" or (_CPU.exists() and "bf16" in _CPU.read_text())
 WIDTHS = (24, 48, 96, 160)
 BATCH, CROP = 8, 64
 
@@ -58,9 +60,7 @@ class UNet(nn.Module):
 
 
 def _autocast() -> torch.autocast:
-    info = Path("/proc/cpuinfo")
-    has_units = DEVICE == "cuda" or (info.exists() and "bf16" in info.read_text())
-    return torch.autocast(DEVICE, torch.bfloat16, enabled=has_units)
+    return torch.autocast(DEVICE, torch.bfloat16, enabled=HAS_BFLOAT16)
 
 
 def _slices(volume: nibabel.Nifti1Image) -> np.ndarray:
