@@ -19,6 +19,7 @@ from bbdm_jax.networks.vqgan import VQGANSpec
 from bbdm_jax.processes.cascade import CascadeProcess, Draws, Guess, Reading
 from bbdm_jax.processes.choice import process_of
 from bbdm_jax.processes.process import Network, Process
+from bbdm_jax.system import cores
 
 
 class CodecWeights(NamedTuple):
@@ -198,7 +199,7 @@ def model_of(
     settings: Settings, source_channels: int, target_channels: int, vqgan: VQGANSpec | None
 ) -> Model:
     """The model of settings that leave nothing open. Every channel count is derived here."""
-    codec = Codec(vqgan, settings.vqgan.before_quant_conv, compute_type(settings, jax.default_backend()))
+    codec = Codec(vqgan, settings.vqgan.before_quant_conv, dtype_of(settings, jax.default_backend()))
     source, depth = settings.model.source, max(settings.data.depth, 1)
     process = process_of(settings, vqgan is not None)
     concatenated = depth * codec.latent_channels(source_channels)
@@ -211,6 +212,11 @@ def model_of(
         **_shared_with(UNetSpec, settings.model),
     )
     return Model(process, unet, codec, source, depth)
+
+
+def dtype_of(settings: Settings, platform: str) -> str:
+    """Several hosts must run one program, and their CPUs may differ."""
+    return compute_type(settings, platform, cores.have_bfloat16() and jax.process_count() == 1)
 
 
 def vqgan_of(settings: Settings, channels: int) -> VQGANSpec:

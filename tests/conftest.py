@@ -55,6 +55,13 @@ def no_pauses(monkeypatch):
 
 
 @pytest.fixture(scope="session", autouse=True)
+def float32_on_every_cpu():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("bbdm_jax.system.cores.have_bfloat16", lambda: False)
+        yield
+
+
+@pytest.fixture(scope="session", autouse=True)
 def compile_once():
     from bbdm_jax.system import parallel
 

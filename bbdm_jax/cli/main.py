@@ -1,7 +1,9 @@
 """The `bbdm` command. Nothing heavy is imported until the flags have been read."""
 
 import argparse
+import atexit
 import errno
+import gc
 import importlib
 import logging
 import os
@@ -63,6 +65,12 @@ def _unless_from_a_closed_loop(unraisable: "sys.UnraisableHookArgs") -> None:
         sys.__unraisablehook__(unraisable)
 
 
+def _collect_seldom() -> None:
+    """Importing and tracing make a million objects that last. Each full collection would visit them all."""
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
+
+
 def _start_devices(args: argparse.Namespace) -> None:
     from bbdm_jax.system import allocator, slices
 
@@ -83,8 +91,7 @@ def _start_devices(args: argparse.Namespace) -> None:
         if not parallel.is_lead():
             log.setLevel(logging.WARNING)
     else:
-        if args.command in ("train", "distill"):
-            cores.make_spare_devices()
+        cores.make_spare_devices()
         launch.require_one_host()
 
 
@@ -93,6 +100,7 @@ def _run(argv: list[str]) -> int:
     argv, overrides = split_overrides(argv) if command in _CONFIGURABLE else (argv, {})
     args = _parser(command).parse_args(argv)
     args.overrides = overrides
+    _collect_seldom()
     _start_devices(args)
     return importlib.import_module(f"bbdm_jax.cli.{args.command}").run(args)
 

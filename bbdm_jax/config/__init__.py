@@ -51,6 +51,7 @@ _PAPER: dict[str, Any] = {
     "train.stratified": False,
     "train.log_every": 100,
     "train.checkpoint_every": 5000,
+    "train.shard_optimizer": True,
     "optimizer.name": "adam",
     "optimizer.learning_rate": 1e-4,
     "optimizer.beta2": 0.999,

@@ -8,6 +8,7 @@ from bbdm_jax.errors import UserError
 
 DEFAULT_BATCH = 8
 DEFAULT_DEPTH = 3
+BFLOAT16_WIDTH = 128
 
 
 def validate(settings: Settings) -> None:
@@ -164,7 +165,9 @@ def batch_size(settings: Settings, devices: int) -> int:
     return size
 
 
-def compute_type(settings: Settings, platform: str) -> str:
+def compute_type(settings: Settings, platform: str, bfloat16_units: bool = False) -> str:
+    """A CPU gains from its `bfloat16_units` only in wide layers."""
     if settings.precision != "auto":
         return settings.precision
-    return "float32" if platform == "cpu" else "bfloat16"
+    gains = bfloat16_units and settings.cpu_bfloat16 and settings.model.width >= BFLOAT16_WIDTH
+    return "bfloat16" if platform != "cpu" or gains else "float32"

@@ -211,7 +211,7 @@ class TrainSettings:
     checkpoint_every: int = key(500, "Steps between validation, save and preview", above=0, resume="always")
     previews: bool = key(True, "Draw preview sheets", resume="always")
     remat: bool = key(False, "Recompute activations, to [save memory](pods.md#memory)", resume="always")
-    shard_optimizer: bool = key(False, "Split the moments and the EMA over the devices", resume="always")
+    shard_optimizer: bool = key(False, "Split weights, moments and EMA over the devices", resume="always")
     max_bad_steps: int = key(20, "Stop after this many non-finite steps in a row", above=0, resume="always")
 
 
@@ -269,6 +269,13 @@ class Settings:
     seed: int = key(0, "Initial weights, data order and training noise", resume="untrained")
     precision: str = key(
         "auto", "[Of products](pods.md#precision)", choices=("auto", "float32", "bfloat16"), resume="always"
+    )
+    cpu_bfloat16: bool = key(
+        True,
+        "Let `auto` use [a CPU's bfloat16 units](speed.md#precision-on-a-cpu)",
+        auto=True,
+        before=False,
+        resume="always",
     )
     process: str = key("bridge", "`bridge`, or a baseline: `regression`, `diffusion`", before="bridge")
     data: DataSettings = DataSettings()

@@ -32,22 +32,28 @@ def group_norm(
     return _forward(x, gain, offset, groups, epsilon, silu)[0]
 
 
+@functools.partial(jax.jit, static_argnums=(3, 4, 5))  # So that it is traced once for each shape.
 def _forward(
     x: Array, gain: Array, offset: Array, groups: int, epsilon: float, silu: bool
 ) -> tuple[Array, tuple[Array, ...]]:
     wide = x.astype(jnp.float32)
     mean = _group_mean(wide.mean((1, 2)), groups)
     centred = wide - _over_pixels(mean)
-    inverse = jax.lax.rsqrt(_group_mean(jnp.square(centred).mean((1, 2)), groups) + epsilon)
+    if x.dtype == jnp.bfloat16:  # Both sums take one pass. The digits that cancel, x does not have.
+        variance = jnp.maximum(_group_mean(jnp.square(wide).mean((1, 2)), groups) - jnp.square(mean), 0)
+    else:
+        variance = _group_mean(jnp.square(centred).mean((1, 2)), groups)
+    inverse = jax.lax.rsqrt(variance + epsilon)
     z = centred * _over_pixels(gain * inverse) + _over_pixels(offset)
     return (jax.nn.silu(z) if silu else z).astype(x.dtype), (x, mean, inverse, gain, offset)
 
 
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def _backward(
     groups: int, epsilon: float, silu: bool, saved: tuple[Array, ...], slope: Array
 ) -> tuple[Array, Array, Array]:
     # Without the barrier XLA reuses the forward pass's intermediate values, and holds them until here.
-    (x, mean, inverse, gain, offset), slope = jax.lax.optimization_barrier((saved, slope))
+    x, mean, inverse, gain, offset = jax.lax.optimization_barrier(saved)
     pixels = x.shape[1] * x.shape[2]
     centred, slope = x.astype(jnp.float32) - _over_pixels(mean), slope.astype(jnp.float32)
     if silu:

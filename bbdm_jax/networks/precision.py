@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from bbdm_jax.networks.params import Params
+
 FLOAT32_KERNELS = ("conv_in.kernel", "conv_out.kernel", "quant_conv.kernel")
 """How the names of the kernels end that the networks apply with `in_float32`."""
 
@@ -16,6 +18,16 @@ def products_for(dtype: str) -> Iterator[None]:
     """While a float32 program is traced, its products and their gradients get all their digits."""
     with jax.default_matmul_precision("highest") if dtype == "float32" else contextlib.nullcontext():
         yield
+
+
+def as_multiplied(weights: Params, dtype: str) -> Params:
+    """With the hidden layers' kernels in the compute type, to which each call would else cast them."""
+    return {
+        name: weight.astype(dtype, copy=False)
+        if name.endswith("kernel") and not name.endswith(FLOAT32_KERNELS)
+        else weight
+        for name, weight in weights.items()
+    }
 
 
 def in_float32(layer: Callable[[Array], Array], x: Array) -> Array:

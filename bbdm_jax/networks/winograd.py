@@ -7,13 +7,13 @@ are the same steps, transposed.
 """
 
 import functools
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array, Float
 
@@ -79,11 +79,16 @@ def _apart(*static: int) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
 
 def _mix(terms: list[tuple[np.ndarray, Array]], axis: int) -> Array:
     """The sum of outer products, each with its weights along a new `axis`."""
-    shape = [-1 if i == axis else 1 for i in range(terms[0][1].ndim + 1)]
-    first, *rest = (
-        jnp.expand_dims(x, axis) * weights.astype(np.float32).reshape(shape) for weights, x in terms
+    weights, x = terms[0]
+    shape = (*x.shape[:axis], len(weights), *x.shape[axis:])
+    others = [i for i in range(len(shape)) if i != axis]
+    products = (  # In lax, since jnp's operators take several times as long to trace.
+        lax.mul(
+            lax.broadcast_in_dim(x, shape, others), lax.broadcast_in_dim(np.float32(weights), shape, [axis])
+        )
+        for weights, x in terms
     )
-    return sum(rest, first)
+    return functools.reduce(lax.add, products)
 
 
 def _rounded(x: Float[Array, "*shape"], dtype: Any) -> Float[Array, "*shape"]:
@@ -95,7 +100,7 @@ def _rounded(x: Float[Array, "*shape"], dtype: Any) -> Float[Array, "*shape"]:
 
 def _shifted(x: Float[Array, "a b blocks c"], by: int) -> Float[Array, "a b blocks c"]:
     """Moved along the blocks, with zeros from beyond the image's edge."""
-    return jax.lax.pad(x, np.float32(0), [(0, 0, 0), (0, 0, 0), (by, -by, 0), (0, 0, 0)])
+    return lax.pad(x, np.float32(0), [(0, 0, 0), (0, 0, 0), (by, -by, 0), (0, 0, 0)])
 
 
 @_apart(1, 2, 3)
@@ -141,9 +146,14 @@ def _from_points(
     return _collect(x, (1, points, n, h // side, w * c), transform, dtype).reshape(shape)
 
 
+def _both_axes(taps: _Transform) -> Float[np.ndarray, "PP 9"]:
+    """A kernel is one block, so its transform is a single matrix product."""
+    return np.kron(taps.matrix, taps.matrix).astype(np.float32)
+
+
 def _kernel_points(kernel: Float[Array, "3 3 i o"], taps: _Transform, dtype: Any) -> Float[Array, "PP i o"]:
-    """A kernel is an image of one block."""
-    return _to_points(kernel.reshape(1, 3, 3, -1), taps, dtype).reshape(-1, *kernel.shape[2:])
+    points = _both_axes(taps) @ kernel.reshape(9, -1).astype(jnp.float32)
+    return _rounded(points, dtype).reshape(-1, *kernel.shape[2:])
 
 
 _product = functools.partial(jnp.einsum, preferred_element_type=jnp.float32)
@@ -179,13 +189,9 @@ def _backward(
     slopes = _to_points(slope, outputs, dtype)
     of_x = _product("pbo,pio->pbi", slopes, _kernel_points(kernel, taps, dtype))
     # The barrier keeps the transpose out of the product. XLA's fast one takes no transposed left operand.
-    turned = jax.lax.optimization_barrier(_to_points(x, inputs, dtype).swapaxes(1, 2))
-    of_kernel = _product("pib,pbo->pio", turned, slopes).reshape(len(slopes), 1, -1)
-    one_block = (1, 3, 3, math.prod(kernel.shape[2:]))
-    return (
-        _from_points(of_x, inputs, x.shape, x.dtype),
-        _from_points(of_kernel, taps, one_block, kernel.dtype).reshape(kernel.shape),
-    )
+    turned = lax.optimization_barrier(_to_points(x, inputs, dtype).swapaxes(1, 2))
+    of_kernel = _both_axes(taps).T @ _product("pib,pbo->pio", turned, slopes).reshape(len(slopes), -1)
+    return _from_points(of_x, inputs, x.shape, x.dtype), of_kernel.astype(kernel.dtype).reshape(kernel.shape)
 
 
 _convolve = jax.custom_vjp(_forward, nondiff_argnums=(0, 1))

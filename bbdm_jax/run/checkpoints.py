@@ -51,6 +51,11 @@ def _checksums(arrays: dict[str, jax.Array]) -> dict[str, int]:
     return dict(zip(arrays, (parallel.gather(np.array(own, np.int64)).sum(0) % 2**32).tolist(), strict=True))
 
 
+def _one_copy(array: jax.Array) -> jax.Array:
+    """Orbax has each copy write a part, and compiles a program to cut it out. On one host that only costs."""
+    return array.addressable_data(0) if array.is_fully_addressable and array.is_fully_replicated else array
+
+
 class Writer:
     """Saves into one folder and keeps its newest `keep` checkpoints. All hosts take part."""
 
@@ -65,7 +70,7 @@ class Writer:
 
     def save(self, step: int, arrays: dict[str, jax.Array], **notes: Any) -> None:
         items = ocp.args.Composite(
-            arrays=ocp.args.PyTreeSave(arrays),
+            arrays=ocp.args.PyTreeSave(jax.tree.map(_one_copy, arrays)),
             notes=ocp.args.JsonSave({"checksums": _checksums(arrays), **notes}),
         )
         if step not in self._manager.all_steps():

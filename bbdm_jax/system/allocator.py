@@ -1,40 +1,64 @@
 """Keeping freed memory for reuse when computing on the CPU."""
 
+import contextlib
 import ctypes
 import functools
 import platform
+from collections.abc import Iterator
 from typing import Any
 
-_M_TRIM_THRESHOLD, _M_TOP_PAD, _M_MMAP_MAX = -1, -2, -4
+_M_TRIM_THRESHOLD, _M_TOP_PAD, _M_MMAP_THRESHOLD, _M_MMAP_MAX = -1, -2, -3, -4
 _THREAD_HEAP = 2**26  # A block larger than a thread's heap is mapped afresh all the same.
+_KEEPING = {_M_TOP_PAD: _THREAD_HEAP, _M_MMAP_MAX: 0, _M_TRIM_THRESHOLD: -1}
+_USUAL = {_M_TOP_PAD: 2**17, _M_MMAP_MAX: 2**16, _M_MMAP_THRESHOLD: 2**25, _M_TRIM_THRESHOLD: 2**26}
+"""glibc's defaults. It raises the thresholds as far as these by itself, but not once one has been set."""
 _COMPILED = "/jax/core/compile/backend_compile_duration"
 
-
-def keep_freed_blocks() -> ctypes.CDLL | None:
-    """Sets glibc's allocator and returns that library. Any other is left alone."""
-    if platform.libc_ver()[0] != "glibc":
-        return None
-    libc = ctypes.CDLL(None)
-    libc.mallopt(_M_TOP_PAD, _THREAD_HEAP)  # So that an empty heap is kept.
-    libc.mallopt(_M_MMAP_MAX, 0)
-    libc.mallopt(_M_TRIM_THRESHOLD, -1)
-    return libc
+_keeping = False
 
 
 @functools.cache
+def _glibc() -> ctypes.CDLL | None:
+    return ctypes.CDLL(None) if platform.libc_ver()[0] == "glibc" else None
+
+
+def keep_freed_blocks(keep: bool = True) -> None:
+    """Sets glibc's allocator. Any other is left alone."""
+    global _keeping
+    if libc := _glibc():
+        for option, value in (_KEEPING if keep else _USUAL).items():
+            libc.mallopt(option, value)
+        libc.malloc_trim(0)
+        _keeping = keep
+
+
 def reuse_large_blocks() -> None:
     """Stop glibc from mapping, and the kernel from zeroing, fresh pages for every call's working memory.
 
     What loading and compiling leave behind is too scattered for reuse, so it is given back after each
-    compilation. This changes the whole process, so only the command line asks for it, before JAX is imported.
+    compilation. This changes the whole process.
     """
-    if (libc := keep_freed_blocks()) is None:
-        return
+    keep_freed_blocks()
+    _trim_after_compiling()
 
+
+@contextlib.contextmanager
+def reusing_large_blocks() -> Iterator[None]:
+    """For a while, in a process that is someone else's."""
+    kept = _keeping
+    reuse_large_blocks()
+    try:
+        yield
+    finally:
+        keep_freed_blocks(kept)
+
+
+@functools.cache
+def _trim_after_compiling() -> None:
     def give_back(event: str, duration_secs: float, **_: Any) -> None:
-        if event == _COMPILED:
+        if event == _COMPILED and _keeping and (libc := _glibc()):
             libc.malloc_trim(0)
 
-    import jax  # Only now, as it starts threads.
+    import jax  # Only once the allocator is set, as it starts threads.
 
     jax.monitoring.register_event_duration_secs_listener(give_back)

@@ -1,12 +1,15 @@
-"""Training a small network on several of a CPU's cores.
+"""Running a small network on several of a CPU's cores.
 
 XLA runs each of its operations on one core, as they are too small to split. So the batch is split instead,
 over JAX devices that all stand for the one CPU. All but the first are spare: nothing else uses them.
 """
 
 import contextlib
+import functools
 import os
+import re
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -23,10 +26,17 @@ def available() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+@functools.cache
+def have_bfloat16() -> bool:
+    """Whether Linux says that the cores have x86's units for bfloat16 products."""
+    info = Path("/proc/cpuinfo")
+    return info.exists() and bool(re.search(r"\b(avx512|amx)_bf16\b", info.read_text()))
+
+
 def make_spare_devices() -> None:
     """Ask JAX for a CPU device for each core, unless it has started or the user has named a number.
 
-    This changes the whole process, so only the command line asks for it, and only on a single host.
+    This changes the whole process, and is only for a single host.
     """
     global _made_spares
     flagged = "xla_force_host_platform_device_count" in os.environ.get("XLA_FLAGS", "")
@@ -41,10 +51,13 @@ def without_spares(devices: Sequence[Any]) -> Sequence[Any]:
     return devices[:1] if _made_spares and devices[0].platform == "cpu" else devices
 
 
+def for_network(devices: Sequence[Any], parameters: float) -> Sequence[Any]:
+    """The ordinary devices, and for a small network the spare ones too."""
+    return without_spares(devices) if parameters > MOST_PARAMETERS else devices
+
+
 def for_training(devices: Sequence[Any], parameters: float, rows: int) -> Sequence[Any]:
-    """The ordinary devices, and for a small network as many spare ones as share `rows` evenly."""
-    ordinary = without_spares(devices)
-    if parameters > MOST_PARAMETERS:
-        return ordinary
+    """Of its spare devices, a network trains on as many as share `rows` evenly."""
+    ordinary, devices = without_spares(devices), for_network(devices, parameters)
     even = [n for n in range(len(ordinary), len(devices) + 1) if rows % n == 0 and rows // n >= FEWEST_ROWS]
     return devices[: max(even, default=len(ordinary))]

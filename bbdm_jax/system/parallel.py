@@ -13,7 +13,7 @@ from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 from bbdm_jax.errors import UserError, log
-from bbdm_jax.system import cores
+from bbdm_jax.system import compiling, cores
 from bbdm_jax.system.locations import cache_dir
 
 AXIS = "data"
@@ -53,6 +53,11 @@ def training_mesh(parameters: float, rows: int) -> Mesh:
     return mesh_of(cores.for_training(jax.devices(), parameters, rows))
 
 
+def translation_mesh(parameters: float) -> Mesh:
+    """For networks of this size: this host's mesh, or a CPU's cores."""
+    return mesh_of(cores.for_network(jax.local_devices(), parameters))
+
+
 def replicated(mesh: Mesh) -> NamedSharding:
     return NamedSharding(mesh, P())
 
@@ -70,7 +75,7 @@ def over_rows(function: Callable[..., Any], mesh: Mesh, shared: int) -> Callable
             *arguments
         )
 
-    return jax.jit(spread)
+    return compiling.jit(spread, platform(mesh))
 
 
 def inference_rows(pixels: int, mesh: Mesh) -> int:

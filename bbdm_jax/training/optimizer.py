@@ -10,6 +10,7 @@ from jax import Array
 
 from bbdm_jax.config.schema import EmaSettings, PlateauSettings, Settings
 from bbdm_jax.networks.params import Params
+from bbdm_jax.training.muon import muon
 
 
 class EmaState(NamedTuple):
@@ -56,16 +57,6 @@ def _schedule(settings: Settings, per_step: Array | None) -> optax.Schedule:
     return rate
 
 
-def _muon_axes(params: Params) -> Params:
-    """Muon takes the hidden convolutions, as [taps x inputs, outputs]. Adam takes the rest."""
-
-    def axes(path: Any, weight: Array) -> optax.contrib.MuonDimensionNumbers | None:
-        hidden = weight.ndim == 4 and not path[0].key.endswith(("conv_in.kernel", "conv_out.kernel"))
-        return optax.contrib.MuonDimensionNumbers((0, 1, 2), 3) if hidden else None
-
-    return jax.tree.map_with_path(axes, params)
-
-
 def _reduce_on_plateau(spec: PlateauSettings, learning_rate: float) -> optax.GradientTransformationExtraArgs:
     reduce = optax.contrib.reduce_on_plateau(
         factor=spec.factor,
@@ -87,21 +78,15 @@ def _reduce_on_plateau(spec: PlateauSettings, learning_rate: float) -> optax.Gra
     return optax.GradientTransformationExtraArgs(reduce.init, update)
 
 
-def build(settings: Settings, per_step: Array | None = None) -> optax.GradientTransformationExtraArgs:
+def build(
+    settings: Settings, per_step: Array | None = None, platform: str = "cpu"
+) -> optax.GradientTransformationExtraArgs:
     """Its `update` takes the loss as `value`. Its state is a dictionary with `ema`, and maybe `plateau`."""
-    spec, rate, decay = settings.optimizer, _schedule(settings, per_step), settings.optimizer.weight_decay
+    spec, rate = settings.optimizer, _schedule(settings, per_step)
     if spec.name == "muon":
-        rule = optax.contrib.muon(
-            rate,
-            weight_decay=decay,
-            adam_weight_decay=decay,
-            adam_b1=spec.beta1,
-            adam_b2=spec.beta2,
-            muon_weight_dimension_numbers=_muon_axes,
-            consistent_rms=0.2,  # Updates as large as Adam's, so that one learning rate serves both.
-        )
+        rule = muon(spec, rate, platform)
     else:
-        rule = optax.adamw(rate, spec.beta1, spec.beta2, weight_decay=decay)
+        rule = optax.adamw(rate, spec.beta1, spec.beta2, weight_decay=spec.weight_decay)
     parts: list[tuple[str, Any]] = [("rule", rule)]
     if spec.schedule == "plateau":
         parts.append(("plateau", _reduce_on_plateau(settings.plateau, spec.learning_rate)))

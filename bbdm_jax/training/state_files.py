@@ -12,7 +12,7 @@ from bbdm_jax.config.schema import Settings
 from bbdm_jax.errors import UserError
 from bbdm_jax.networks.params import Params
 from bbdm_jax.run import checkpoints
-from bbdm_jax.system import parallel
+from bbdm_jax.system import compiling, parallel
 from bbdm_jax.training.step import Task, TrainState, new_state, state_shardings
 
 _EMA_PATH = "optimizer.ema.weights."
@@ -39,9 +39,11 @@ def restore_or_start(
             f"The hosts see different checkpoints in {folder}. Use a workdir that all of them share."
         )
     if found is None:
-        params = parallel.place(initial(), parallel.replicated(mesh))
+        params = initial()
         shardings = state_shardings(jax.eval_shape(start, params), settings, mesh)
-        return jax.jit(start, donate_argnums=0, out_shardings=shardings)(params), shardings
+        params = parallel.place(params, shardings.params)
+        make = compiling.jit(start, parallel.platform(mesh), donate_argnums=0, out_shardings=shardings)
+        return make(params), shardings
 
     step, arrays = found
     params = {name.removeprefix("params."): w for name, w in arrays.items() if name.startswith("params.")}

@@ -13,8 +13,8 @@ from jaxtyping import Array, Float, Key
 
 from bbdm_jax.config.schema import Settings
 from bbdm_jax.networks.params import Params
-from bbdm_jax.networks.precision import products_for
-from bbdm_jax.system import parallel
+from bbdm_jax.networks.precision import as_multiplied, products_for
+from bbdm_jax.system import compiling, parallel
 from bbdm_jax.system.parallel import AXIS
 from bbdm_jax.training import optimizer
 
@@ -75,14 +75,15 @@ def new_state(task: Task, settings: Settings, params: Params) -> TrainState:
 
 
 def state_shardings(state: TrainState, settings: Settings, mesh: Mesh) -> TrainState:
-    """Weights are whole on every device. Moments and the EMA are split if the settings say so."""
+    """Weights, moments and the EMA are split over the devices if the settings say so."""
     whole = jax.tree.map(lambda _: parallel.replicated(mesh), state)
-    split = jax.tree.map(lambda leaf: NamedSharding(mesh, _layout(leaf, settings, mesh)), state.optimizer)
-    return whole._replace(optimizer=split)
+    split = jax.tree.map(lambda leaf: NamedSharding(mesh, _layout(leaf, settings, mesh)), state)
+    return whole._replace(params=split.params, optimizer=split.optimizer)
 
 
 def _layout(weight: Any, settings: Settings, mesh: Mesh) -> P:
-    return parallel.split_spec(weight.shape, mesh) if settings.train.shard_optimizer else P()
+    splits = settings.train.shard_optimizer and mesh.size > 1
+    return parallel.split_spec(weight.shape, mesh) if splits else P()
 
 
 def _draw(key: Array, count: int) -> Draw:
@@ -99,28 +100,43 @@ def _gradients(
     count = len(rows[1].keys)
     layouts = {name: _layout(weight, settings, mesh) for name, weight in params.items()}
 
-    def on_device(params: Params, frozen: Any, rows: Rows) -> tuple[Params, Outputs]:
+    def on_device(own: Params, frozen: Any, rows: Rows) -> tuple[Params, Outputs]:
+        params = _gathered(own, layouts, task.dtype)
+
         def share(params: Params, rows: Rows) -> tuple[Array, Outputs]:
             losses, outputs = task.loss(params, frozen, *rows, late)
             return losses.sum() / count, outputs
 
-        def add(total: Params, rows: Rows) -> tuple[Params, Outputs]:
+        def slopes(rows: Rows) -> tuple[Params, Outputs]:
             grads, outputs = jax.grad(share, has_aux=True)(params, rows)
+            return optax.tree.cast(grads, jnp.float32), outputs
+
+        def add(total: Params, rows: Rows) -> tuple[Params, Outputs]:
+            grads, outputs = slopes(rows)
             return jax.tree.map(jnp.add, total, grads), outputs
 
         if settings.train.accumulate == 1:
-            grads, outputs = jax.grad(share, has_aux=True)(params, rows)
+            grads, outputs = slopes(rows)
         else:
             micro = jax.tree.map(lambda x: x.reshape(settings.train.accumulate, -1, *x.shape[1:]), rows)
-            grads, outputs = jax.lax.scan(add, jax.tree.map(jnp.zeros_like, params), micro)
+            grads, outputs = jax.lax.scan(add, optax.tree.zeros_like(params, jnp.float32), micro)
             outputs = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), outputs)
         if mesh.size == 1:  # XLA would copy every gradient to sum it with nothing.
             return grads, outputs
         return {name: _sum_over_devices(grad, layouts[name], mesh) for name, grad in grads.items()}, outputs
 
     return jax.shard_map(
-        on_device, mesh=mesh, in_specs=(P(), P(), P(AXIS)), out_specs=(layouts, P(AXIS)), check_vma=False
+        on_device, mesh=mesh, in_specs=(layouts, P(), P(AXIS)), out_specs=(layouts, P(AXIS)), check_vma=False
     )(params, frozen, rows)
+
+
+def _gathered(own: Params, layouts: dict[str, P], dtype: str) -> Params:
+    """Whole weights. Those that are split travel in the type that they are multiplied in."""
+    parts = as_multiplied({name: own[name] for name in own if len(layouts[name])}, dtype)
+    return own | {
+        name: jax.lax.all_gather(part, AXIS, axis=len(layouts[name]) - 1, tiled=True)
+        for name, part in parts.items()
+    }
 
 
 def _sum_over_devices(grad: Array, layout: P, mesh: Mesh) -> Array:
@@ -149,12 +165,13 @@ def make_step(task: Task, settings: Settings, mesh: Mesh, shardings: TrainState,
 
     A step whose loss or gradient is not finite moves on to the next batch and changes nothing else.
     """
+    platform = parallel.platform(mesh)
 
     @products_for(task.dtype)
     def step(
         state: TrainState, frozen: Any, batch: Batch, per_step: Any = None
     ) -> tuple[TrainState, Outputs]:
-        transformation = optimizer.build(settings, per_step)
+        transformation = optimizer.build(settings, per_step, platform)
         key, after_key = jax.random.split(jax.random.fold_in(jax.random.key(settings.seed), state.step))
         draw = _draw(key, len(jax.tree.leaves(batch)[0]))
         grads, outputs = _gradients(task, settings, mesh, state.params, frozen, (batch, draw), late)
@@ -176,4 +193,5 @@ def make_step(task: Task, settings: Settings, mesh: Mesh, shardings: TrainState,
         streak = jnp.where(finite, 0, state.streak + 1)
         return TrainState(state.step + 1, params, moments, extra, state.skipped + ~finite, streak), scalars
 
-    return jax.jit(step, donate_argnums=0, out_shardings=(shardings, parallel.replicated(mesh)))
+    results = shardings, parallel.replicated(mesh)
+    return compiling.jit(step, platform, donate_argnums=0, out_shardings=results)

@@ -12,7 +12,7 @@ from jax.sharding import PartitionSpec as P
 
 from bbdm_jax.networks.params import Params
 from bbdm_jax.networks.precision import products_for
-from bbdm_jax.system import parallel
+from bbdm_jax.system import compiling, parallel
 from bbdm_jax.training.step import Batch, Draw, Task
 
 _GOLDEN = (5**0.5 - 1) / 2  # Its multiples spread evenly over [0, 1) for any count.
@@ -31,8 +31,9 @@ def make_validation(
         return jax.lax.psum(sums, parallel.AXIS)
 
     rows = P(parallel.AXIS)
-    add_up = jax.jit(
-        jax.shard_map(on_device, mesh=mesh, in_specs=(P(), P(), rows, rows), out_specs=P(), check_vma=False)
+    add_up = compiling.jit(
+        jax.shard_map(on_device, mesh=mesh, in_specs=(P(), P(), rows, rows), out_specs=P(), check_vma=False),
+        parallel.platform(mesh),
     )
 
     def validate(params: Params, frozen: Any) -> float:

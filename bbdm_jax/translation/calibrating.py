@@ -1,6 +1,9 @@
 """Measuring a model's errors on pairs that it never trained on."""
 
+import itertools
 import math
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -35,15 +38,12 @@ def measure(translator: Translator, examples: Examples, groups: int, seen: bool)
     steps, eta = max(translator.default_steps, 2), translator.run.settings.sample.eta
     rng, scales, ratios, missing = np.random.default_rng(0), [], [], 0.0
     before, earlier, later = ("", np.empty(0)), [], []
-    for i in places(len(examples)):
-        name, (source, target) = examples.name(i), _window(examples, i)
-        value, scale = (x[0] for x in translator.guess(source[None]))
+    for i, name, target, value, scale, draws in _translated(translator, examples, steps):
         there = np.flatnonzero(~np.isnan(target))
         kept = there[rng.choice(len(there), min(len(there), _KEPT_VALUES), replace=False)]
         scales.append(scale.ravel()[kept])
         ratios.append((np.abs(target - value) / scale).ravel()[kept])
 
-        draws = translator.translate(source[None], [name], steps=steps, samples=_DRAWS)[0]
         lacking = np.square(draws.mean(0) - target) - draws.var(0, ddof=1) * (1 + 1 / _DRAWS)
         missing += float(lacking.ravel()[kept].sum())
         if i % _IN_A_ROW and follows(name, before[0]) and before[1].shape == target.shape:
@@ -58,6 +58,17 @@ def measure(translator: Translator, examples: Examples, groups: int, seen: bool)
     drift = math.sqrt(max(missing, 0) / np.square(scale, dtype=np.float64).sum())
     edges, quantiles = _binned(scale, np.concatenate(ratios), groups if seen else 0)
     return Calibration(edges, quantiles, drift, steps, eta, _likeness(earlier, later), groups, seen)
+
+
+def _translated(translator: Translator, examples: Examples, steps: int) -> Iterator[tuple[Any, ...]]:
+    """Each measured pair's place, name and target, the value and scale of its guess, and its draws."""
+    windows = ((i, *_window(examples, i)) for i in places(len(examples)))
+    for _, alike in itertools.groupby(windows, lambda window: window[1].shape):
+        while batch := list(itertools.islice(alike, translator.batch_size)):
+            chosen, sources, targets = zip(*batch, strict=True)
+            names, stacked = [examples.name(i) for i in chosen], np.stack(sources)
+            draws = translator.translate(stacked, names, steps=steps, samples=_DRAWS)
+            yield from zip(chosen, names, targets, *translator.guess(stacked), draws, strict=True)
 
 
 def _window(examples: Examples, i: int) -> tuple[np.ndarray, np.ndarray]:

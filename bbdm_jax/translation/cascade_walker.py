@@ -14,7 +14,7 @@ from bbdm_jax.model import CodecWeights
 from bbdm_jax.networks.params import Params
 from bbdm_jax.processes.cascade import Guess
 from bbdm_jax.run.workdir import Run
-from bbdm_jax.translation.noise import Noise
+from bbdm_jax.translation.noise import Noise, fields
 from bbdm_jax.translation.walker import Sources, Walker
 
 _LEAST_CELLS = 4  # Along a tile's side, or tiles could not overlap by a quarter.
@@ -71,7 +71,7 @@ class CascadeWalker(Walker):
         x = zero = np.zeros_like(guess.value)
 
         def field(number: int) -> np.ndarray:
-            return np.stack([one.field(number, zero.shape[1:]) for one in noises])
+            return fields(noises, number, zero.shape[1:])
 
         for k, index in enumerate(plan.indices):
             step = jax.tree.map(lambda weights, k=k: weights[k], plan.steps)
@@ -97,21 +97,14 @@ class CascadeWalker(Walker):
 
     def _apply(self, program: Callable[..., Any], shared: tuple[Any, ...], *images: Any) -> Any:
         """A program on framed images: whole if they have the training size, else in tiles."""
-        count, height, width, _ = images[0].shape
+        _, height, width, _ = images[0].shape
         if (height, width) == self._size:
             return self._batched(program, shared, *images)
-        results = [
-            self._map_tiles(
-                lambda tiles: self._batched(program, shared, *tiles),
-                jax.tree.map(lambda rows, i=i: rows[i], images),
-                (height // self._cell, width // self._cell),
-            )
-            for i in range(count)
-        ]
-        return jax.tree.map(lambda *rows: np.stack(rows), *results)
+        cells = height // self._cell, width // self._cell
+        return self._map_tiles(lambda tiles: self._batched(program, shared, *tiles), images, cells)
 
     def _framed(self, sources: Sources) -> Sources:
-        return np.stack([self._padded(source)[0] for source in sources])
+        return self._padded(sources)[0]
 
     def _cut(self, framed: Any, sources: Sources) -> Any:
         return jax.tree.map(lambda x: x[:, : sources.shape[1], : sources.shape[2]], framed)

@@ -1,6 +1,7 @@
 """Where a sample's randomness comes from: its seed, its input's name and its index, and nothing else."""
 
 import dataclasses
+import functools
 import hashlib
 import re
 from collections.abc import Sequence
@@ -27,6 +28,7 @@ def follows(name: str, before: str) -> bool:
     return bool(own and other and own[1] == other[1] and int(own[2]) == int(other[2]) + 1)
 
 
+@functools.cache
 def slice_weights(likeness: float) -> Float[np.ndarray, " taps"]:
     """Of a moving average with unit variance, whose neighbours correlate by `likeness`, or at most 0.82."""
     weights = np.linspace(0, 0.75, 76)[:, None] ** np.abs(_REACH)
@@ -48,20 +50,7 @@ class Noise:
     origin: tuple[int, ...] = ()
 
     def field(self, number: int, shape: tuple[int, ...]) -> Float[np.ndarray, "*shape"]:
-        def own(name: str) -> np.ndarray:
-            key = [*noise_key(self.seed, name, self.sample), number]
-            return (
-                window(key, self.origin, shape)
-                if self.origin
-                else np.random.default_rng(key).standard_normal(shape, np.float32)
-            )
-
-        if not (self.likeness and (match := _SLICE.fullmatch(self.name))):
-            return own(self.name)
-        total = np.zeros(shape, np.float32)
-        for weight, offset in zip(slice_weights(self.likeness).tolist(), _REACH, strict=True):
-            total += weight * own(f"{match[1]}{int(match[2]) + offset}")
-        return total
+        return fields([self], number, shape)[0]
 
     def smooth(self, number: int, size: tuple[int, ...], spacing: int) -> Float[np.ndarray, "height width 1"]:
         """A field that changes over about `spacing` pixels, and has unit variance at each."""
@@ -71,6 +60,27 @@ class Noise:
         )
         knots = dataclasses.replace(self, origin=tuple(start // spacing for start in self.origin))
         return (down @ knots.field(number, (down.shape[1], across.shape[1])) @ across.T)[..., None]
+
+
+def fields(noises: Sequence[Noise], number: int, shape: tuple[int, ...]) -> Float[np.ndarray, "n *shape"]:
+    """A field of each. What neighbouring slices share is drawn once."""
+
+    @functools.lru_cache(len(_REACH))
+    def own(noise: Noise) -> np.ndarray:
+        key = [*noise_key(noise.seed, noise.name, noise.sample), number]
+        if noise.origin:
+            return window(key, noise.origin, shape)
+        return np.random.default_rng(key).standard_normal(shape, np.float32)
+
+    def field(noise: Noise) -> np.ndarray:
+        if not (noise.likeness and (match := _SLICE.fullmatch(noise.name))):
+            return own(noise)
+        total = np.zeros(shape, np.float32)
+        for weight, offset in zip(slice_weights(noise.likeness).tolist(), _REACH, strict=True):
+            total += weight * own(dataclasses.replace(noise, name=f"{match[1]}{int(match[2]) + offset}"))
+        return total
+
+    return np.stack([field(noise) for noise in noises])
 
 
 def window(

@@ -13,21 +13,11 @@ from jaxtyping import Array
 from bbdm_jax.bridge import sampler
 from bbdm_jax.model import CodecWeights, Encoded
 from bbdm_jax.networks.params import Params, shapes
-from bbdm_jax.networks.precision import FLOAT32_KERNELS
+from bbdm_jax.networks.precision import as_multiplied
 from bbdm_jax.processes.cascade import Guess
 from bbdm_jax.run.workdir import Run
 from bbdm_jax.system import parallel
 from bbdm_jax.system.costs import Program, abstract, floats
-
-
-def for_inference(weights: Params, dtype: str) -> Params:
-    """The hidden layers' kernels in the compute type, so that no call casts them again."""
-    return {
-        name: weight.astype(dtype, copy=False)
-        if name.endswith("kernel") and not name.endswith(FLOAT32_KERNELS)
-        else weight
-        for name, weight in weights.items()
-    }
 
 
 class Programs:
@@ -60,7 +50,7 @@ class Programs:
         """The calls that translate a full batch, with shapes in place of weights and images."""
         run, model, mesh = self._run, self._model, self._mesh
         size, steps = run.settings.data.shape, run.settings.sample.steps
-        cast = functools.partial(jax.eval_shape, functools.partial(for_inference, dtype=model.codec.dtype))
+        cast = functools.partial(jax.eval_shape, functools.partial(as_multiplied, dtype=model.codec.dtype))
         codec, plan = CodecWeights(*map(cast, run.codec_weights())), model.process.plan(steps, None)
 
         def images(rows: int) -> Any:

@@ -6,12 +6,12 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, UInt32
 
 from bbdm_jax.bridge.sampler import Plan
 from bbdm_jax.translation import noise as fields
 
-Image = Float[np.ndarray, "height width channels"]
+Images = Float[np.ndarray, "n height width channels"]
 OVERLAP = 0.25
 
 
@@ -35,24 +35,24 @@ def _fade(length: int) -> np.ndarray:
 def map_tiles(
     function: Callable[[Any], Any], images: Any, cells: tuple[int, int], tile: tuple[int, int], rows: int
 ) -> Any:
-    """Apply `function` to batches of up to `rows` tiles of `images`, and cross-fade its results.
+    """Apply `function` to batches of tiles of `images`, and cross-fade its results.
 
-    Both are trees of arrays that cover one grid of `cells`, each at its own whole number of pixels a cell.
-    `tile` counts cells.
+    Both are trees of `Images` that cover one grid of `cells`, each at its own whole number of pixels a cell.
+    `tile` counts cells. A batch has the same tiles of every image: one each, or as many as make `rows`.
     """
+    count = len(jax.tree.leaves(images)[0])
     corners = list(itertools.product(*map(tile_starts, cells, tile)))
 
     def window(corner: tuple[int, ...], scale: int) -> tuple[slice, ...]:
-        return tuple(
-            slice(start * scale, (start + side) * scale) for start, side in zip(corner, tile, strict=True)
-        )
+        spans = zip(corner, tile, strict=True)
+        return slice(None), *(slice(start * scale, (start + side) * scale) for start, side in spans)
 
-    def cut(image: Image, chosen: list[tuple[int, ...]]) -> np.ndarray:
-        return np.stack([image[window(corner, len(image) // cells[0])] for corner in chosen])
+    def cut(whole: Images, chosen: list[tuple[int, ...]]) -> np.ndarray:
+        return np.concatenate([whole[window(corner, whole.shape[1] // cells[0])] for corner in chosen])
 
-    def blank(tiles: np.ndarray) -> Image:
+    def blank(tiles: np.ndarray) -> Images:
         scale = tiles.shape[1] // tile[0]
-        return np.zeros((cells[0] * scale, cells[1] * scale, tiles.shape[3]), np.float32)
+        return np.zeros((count, cells[0] * scale, cells[1] * scale, tiles.shape[3]), np.float32)
 
     def shares(axis: int, scale: int) -> dict[int, np.ndarray]:
         """Each tile's part of every pixel along one axis. The parts add up to one."""
@@ -65,41 +65,39 @@ def map_tiles(
             total[span] += fade
         return {start: fade / total[span] for start, span in spans.items()}
 
-    totals, weights = None, {}
-    for first in range(0, len(corners), rows):
-        chosen = corners[first : first + rows]
-        results = function(jax.tree.map(lambda image, chosen=chosen: cut(image, chosen), images))
+    totals, weights, at_once = None, {}, max(rows // count, 1)
+    for first in range(0, len(corners), at_once):
+        chosen = corners[first : first + at_once]
+        results = function(jax.tree.map(lambda whole, chosen=chosen: cut(whole, chosen), images))
         totals = jax.tree.map(blank, results) if totals is None else totals
         for total, tiles in zip(jax.tree.leaves(totals), jax.tree.leaves(results), strict=True):
             scale = tiles.shape[1] // tile[0]
             if scale not in weights:
                 weights[scale] = shares(0, scale), shares(1, scale)
             down, across = weights[scale]
-            for (top, left), piece in zip(chosen, tiles, strict=True):
+            for (top, left), piece in zip(chosen, np.split(tiles, len(chosen)), strict=True):
                 total[window((top, left), scale)] += piece * np.outer(down[top], across[left])[..., None]
     return totals
 
 
 def walk(
     plan: Plan,
-    denoise: Callable[[Image, Any], Image],
-    source: Image,
-    key: np.ndarray,
+    denoise: Callable[[Images, Any], Images],
+    source: Images,
+    keys: UInt32[np.ndarray, "n 2"],
     origin: tuple[int, ...] = (),
-) -> Iterator[Image]:
-    """`sampler.sample` on the host, for one whole image: its start, and every state after it.
+) -> Iterator[Images]:
+    """`sampler.sample` on the host, for whole images: its start, and every state after it.
 
-    All tiles share one state and one field of noise, and `denoise` blends them at every step, so
+    An image's tiles share one state and one field of noise, and `denoise` blends them at every step, so
     neighbours settle on the same picture and not on two that meet at a seam. `origin` is that of a region.
     """
-    plan, rng = jax.device_get(plan), np.random.default_rng(key)
+    plan, rngs = jax.device_get(plan), [np.random.default_rng(key) for key in keys]
 
-    def noise(number: int) -> Image:
-        return (
-            fields.window([*key, number], origin, source.shape)
-            if origin
-            else rng.standard_normal(source.shape, np.float32)
-        )
+    def noise(number: int) -> Images:
+        if origin:
+            return np.stack([fields.window([*key, number], origin, source.shape[1:]) for key in keys])
+        return np.stack([rng.standard_normal(source.shape[1:], np.float32) for rng in rngs])
 
     x: Any = plan.start_source * source + plan.start_noise * noise(0)
     yield x

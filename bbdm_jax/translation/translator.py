@@ -153,6 +153,11 @@ class Translator:
     def batch_size(self, rows: int) -> None:
         self._walker.batch_size = rows
 
+    def with_full_batches(self) -> "Translator":
+        """Compile for full batches from the first call on, which are the programs that a long job needs."""
+        self._walker.full_batches = True
+        return self
+
     def with_weights(self, weights: Params) -> "Translator":
         """Swap the U-Net's weights, keeping what is compiled."""
         self._walker.take(dict(weights))

@@ -8,25 +8,38 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jax.sharding import Mesh
+from jaxtyping import Float, UInt32
 
 from bbdm_jax.bridge import sampler
 from bbdm_jax.model import CodecWeights
+from bbdm_jax.networks import params
 from bbdm_jax.networks.params import Params
+from bbdm_jax.networks.precision import as_multiplied
 from bbdm_jax.run.workdir import Run
 from bbdm_jax.system import parallel
 from bbdm_jax.translation import tiling
 from bbdm_jax.translation.noise import noise_key
-from bbdm_jax.translation.programs import Programs, for_inference
+from bbdm_jax.translation.programs import Programs
 
 Sources = Float[np.ndarray, "n h w c"]
 
 
+def _mesh_for(run: Run) -> Mesh:
+    vqgan = params.count(params.shapes(run.vqgan)) if run.vqgan else 0
+    return parallel.translation_mesh(params.count(params.shapes(run.model.unet)) + vqgan)
+
+
 class Walker:
-    """It empties the dictionaries of weights that it is given."""
+    """It empties the dictionaries of weights that it is given.
+
+    With `full_batches`, the U-Net's programs are compiled for `batch_size` rows, however few there are.
+    """
+
+    full_batches = False
 
     def __init__(self, run: Run, weights: Params, codec: CodecWeights) -> None:
-        self.run, self._model, self._mesh = run, run.model, parallel.local_mesh()
+        self.run, self._model, self._mesh = run, run.model, _mesh_for(run)
         self._size, self._programs = run.settings.data.shape, Programs(run, self._mesh)
         self.batch_size = self._programs.latent_rows
         self._cell, self._tile = self._model.codec.factor, self._programs.tile
@@ -54,12 +67,7 @@ class Walker:
         """Each source is encoded once, however many samples it gets. `origin` is where a region starts."""
         keys = np.array([[noise_key(seed, name, k) for k in range(count)] for name in names])
         if sources.shape[1:3] != self._size:
-            return np.stack(
-                [
-                    self._tiled(s, plan, k, [len(plan.indices)], origin)
-                    for s, k in zip(sources, keys, strict=True)
-                ]
-            )
+            return self._tiled(sources, plan, keys, [len(plan.indices)], origin)
         encoded = jax.tree.map(lambda rows: rows.repeat(count, 0), self._encode(sources))
         ends = self._batched(self._programs.walk, (self._weights, plan), encoded, keys.reshape(-1, 2))
         outputs = self._decode(ends, self._size)
@@ -71,7 +79,7 @@ class Walker:
         """The `chosen` states of the walk to sample 0, decoded. State 0 is its start."""
         keys = noise_key(seed, name, 0)[None]
         if source.shape[:2] != self._size:
-            return self._tiled(source, plan, keys, chosen)
+            return self._tiled(source[None], plan, keys[None], chosen)[0]
         states = self._batched(self._programs.states, (self._weights, plan), self._encode(source[None]), keys)
         return self._decode(states[0, chosen], self._size)
 
@@ -84,13 +92,13 @@ class Walker:
         if targets.shape[1:3] == self._size:
             return trip(targets)
         height, width = targets.shape[1:3]
-        return np.stack([self._map_tiles(trip, *self._padded(target))[:height, :width] for target in targets])
+        return self._map_tiles(trip, *self._padded(targets))[:, :height, :width]
 
     def _moved(self, weights: Params) -> Params:
         """Take the weights out of their dictionary one by one, and put them on the devices."""
         moved: Params = {}
         for name in list(weights):
-            cast = for_inference({name: weights.pop(name)}, self._model.codec.dtype)
+            cast = as_multiplied({name: weights.pop(name)}, self._model.codec.dtype)
             moved |= parallel.place(cast, parallel.replicated(self._mesh))
         return moved
 
@@ -109,7 +117,8 @@ class Walker:
         count, devices = len(jax.tree.leaves(arrays)[0]), self._mesh.size
         on_latents = program in self._programs.on_latents
         most = self.batch_size if on_latents else min(self.batch_size, self._programs.image_rows)
-        needed = math.ceil(min(count, most) / devices) * devices
+        wanted = most if on_latents and self.full_batches else min(count, most)
+        needed = math.ceil(wanted / devices) * devices
         rows = self._rows[program] = max(self._rows.get(program, 0), needed)
         running: collections.deque[Any] = collections.deque()
         done = []
@@ -122,26 +131,27 @@ class Walker:
             lambda *parts: np.concatenate(parts)[:count], *done, *jax.device_get(list(running))
         )
 
-    def _padded(self, image: np.ndarray) -> tuple[np.ndarray, tuple[int, int]]:
-        """An image mirrored out to at least one tile and to whole cells, and its size in cells."""
-        factor = self._cell
-        rows, columns = (max(math.ceil(image.shape[axis] / factor), self._tile[axis]) for axis in (0, 1))
-        padding = ((0, rows * factor - image.shape[0]), (0, columns * factor - image.shape[1]), (0, 0))
-        return np.pad(image, padding, mode="symmetric"), (rows, columns)
+    def _padded(self, images: Sources) -> tuple[Sources, tuple[int, int]]:
+        """Images mirrored out to at least one tile and to whole cells, and their size in cells."""
+        factor, size = self._cell, images.shape[1:3]
+        rows, columns = (max(math.ceil(size[axis] / factor), self._tile[axis]) for axis in (0, 1))
+        padding = ((0, 0), (0, rows * factor - size[0]), (0, columns * factor - size[1]), (0, 0))
+        return np.pad(images, padding, mode="symmetric"), (rows, columns)
 
     def _map_tiles(self, function: Callable[[Any], Any], images: Any, cells: tuple[int, int]) -> Any:
         return tiling.map_tiles(function, images, cells, self._tile, 4 * self.batch_size)
 
     def _tiled(
         self,
-        source: np.ndarray,
+        sources: Sources,
         plan: sampler.Plan,
-        keys: np.ndarray,
+        keys: UInt32[np.ndarray, "n count 2"],
         chosen: list[int],
         origin: tuple[int, ...] = (),
     ) -> np.ndarray:
-        """The `chosen` states of each key's walk, decoded."""
-        padded, cells = self._padded(source)
+        """The `chosen` states of each key's walk, decoded, along the second axis."""
+        padded, cells = self._padded(sources)
+        corner = tuple(n // self._cell for n in origin)
         encoded = self._map_tiles(self._encode, padded, cells)
         decode = functools.partial(self._decode, size=tuple(n * self._cell for n in self._tile))
 
@@ -152,12 +162,10 @@ class Walker:
             )
 
         def decoded() -> Iterator[np.ndarray]:
-            for key in keys:
-                for k, x in enumerate(
-                    tiling.walk(plan, denoise, encoded.source, key, tuple(n // self._cell for n in origin))
-                ):
+            for one_each in keys.swapaxes(0, 1):
+                for k, x in enumerate(tiling.walk(plan, denoise, encoded.source, one_each, corner)):
                     if k in chosen:
-                        image = self._map_tiles(decode, x, cells) if self.run.vqgan else x
-                        yield image[: source.shape[0], : source.shape[1]]
+                        images = self._map_tiles(decode, x, cells) if self.run.vqgan else x
+                        yield images[:, : sources.shape[1], : sources.shape[2]]
 
-        return np.stack(list(decoded()))
+        return np.stack(list(decoded()), 1)

@@ -7,14 +7,14 @@ from typing import Any
 import jax
 from etils import epath
 
-from bbdm_jax.config.rules import batch_size, choose_recipe, choose_unet, compute_type, validate
+from bbdm_jax.config.rules import batch_size, choose_recipe, choose_unet, validate
 from bbdm_jax.config.schema import Settings
 from bbdm_jax.data.datasets.shapes import SIZE
 from bbdm_jax.data.domain import Domain
 from bbdm_jax.data.opening import open_dataset
 from bbdm_jax.data.survey import survey
 from bbdm_jax.errors import UserError, log
-from bbdm_jax.model import vqgan_of
+from bbdm_jax.model import dtype_of, vqgan_of
 from bbdm_jax.networks.params import Params, shapes
 from bbdm_jax.run.workdir import Run
 from bbdm_jax.system import files, parallel, slices
@@ -102,12 +102,10 @@ class _WeightlessRun(Run):
 def weightless_run(settings: Settings, channels: tuple[int, int], devices: int, platform: str) -> Run:
     """The run that training would make of settings whose data.size is known, on such devices."""
     vqgan = vqgan_of(settings, max(channels)) if settings.vqgan.used else None
-    chosen = {
-        "train.batch_size": batch_size(settings, devices),
-        "precision": compute_type(settings, platform),
-    }
+    chosen = {"train.batch_size": batch_size(settings, devices)}
     settings = choose_recipe(settings.changed(chosen), settings.data.depth > 1, colour=channels[1] == 3)
     settings = choose_unet(settings, vqgan.factor if vqgan else 1, channels[1], platform)
+    settings = settings.changed({"precision": dtype_of(settings, platform)})
     source, target = map(Domain.eight_bit, channels)
     return _WeightlessRun(epath.Path(settings.name), settings, source, target, vqgan)
 

@@ -17,7 +17,7 @@ from bbdm_jax.networks.params import count, shapes
 from bbdm_jax.run.leftovers import set_aside_leftovers
 from bbdm_jax.run.lock import sole_trainer
 from bbdm_jax.run.workdir import Run, require_vacant
-from bbdm_jax.system import parallel
+from bbdm_jax.system import parallel, tuning
 from bbdm_jax.system.locations import locate
 from bbdm_jax.training import latents, previews, stages
 from bbdm_jax.training.loop import fit
@@ -29,6 +29,7 @@ from bbdm_jax.workflows.calibrate import calibrate, calibration_steps
 from bbdm_jax.workflows.setup import Setup, resolve
 
 
+@tuning.tuned()
 def train(config: ConfigDict | Settings, workdir: epath.PathLike, *, profile: bool = False) -> None:
     """Train the run that `config` describes in `workdir`, or carry on with it.
 
@@ -54,7 +55,7 @@ def train(config: ConfigDict | Settings, workdir: epath.PathLike, *, profile: bo
             sources = latents.cached_sources(run, setup.examples, setup.validation)
         else:
             sources = _images(setup)
-        translator = functools.cache(lambda: Translator(run, {}, run.codec_weights()))
+        translator = functools.cache(lambda: _translator(run))
         preview = _translations(setup, translator)
 
         def stage_of(run: Run) -> Stage:
@@ -109,6 +110,12 @@ def _provide_vqgan(setup: Setup, profile: bool, began: float) -> Run:
 
 def _images(setup: Setup) -> tuple[pipeline.Source, pipeline.Source]:
     return pipeline.image_source(setup.examples), pipeline.image_source(setup.validation)
+
+
+def _translator(run: Run) -> Translator:
+    """Without weights. Previews, calibration and then `bbdm sample` share what it compiles."""
+    translator = Translator(run, {}, run.codec_weights())
+    return translator.with_full_batches() if run.model.process.estimates else translator
 
 
 def _translations(setup: Setup, translator: Callable[[], Translator]) -> Preview | None:

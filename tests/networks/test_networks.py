@@ -55,6 +55,12 @@ def test_group_norm_keeps_faint_detail_on_a_bright_background():
     np.testing.assert_allclose(layer(100 + detail / 100), layer(detail), atol=1e-2)
 
 
+@pytest.mark.parametrize(("level", "contrast"), [(0, 1), (3, 0.1), (101, 0)])
+def test_group_norm_of_bfloat16_is_that_of_the_same_numbers_in_float32(level, contrast):
+    x, layer = jnp.bfloat16(level + contrast * normal(2, 24, 20, 6)), layers.GroupNorm(6, 2, 1e-6)
+    np.testing.assert_allclose(jnp.float32(layer(x)), layer(jnp.float32(x)), atol=2e-2)
+
+
 def test_the_unet_takes_any_size_and_bfloat16_stays_near_float32():
     spec = dataclasses.replace(TINY, context_channels=5, multipliers=(1, 2))
     run = jax.jit(bind(spec, initial(spec, 0)).__call__, static_argnums=3)

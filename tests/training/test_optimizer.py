@@ -69,6 +69,27 @@ def test_muon_evens_out_the_directions_of_hidden_convolutions_only():
     np.testing.assert_array_equal(np.sign(updates["conv_out.kernel"]), -np.sign(grad))
 
 
+@pytest.mark.parametrize("rank", [0, 1, 3, 24])
+@pytest.mark.parametrize("inputs", [1, 16])
+def test_the_cpus_muon_has_the_state_and_the_updates_of_optax(rank, inputs):
+    rng, spec = np.random.default_rng(0), adam(name="muon", weight_decay=0.1, beta1=0.7, beta2=0.8)
+
+    def drawn():
+        kernel = rng.normal(size=(3, 3, inputs, rank)) * 0.7 ** np.arange(rank) @ rng.normal(size=(rank, 24))
+        return optax.tree.cast({"conv1.kernel": kernel, "conv_in.kernel": kernel + 1}, np.float32)
+
+    params, steps, found = drawn(), [drawn(), drawn()], []
+    for platform in ("cpu", "tpu"):
+        rule = optimizer.build(spec, platform=platform)
+        state, update = rule.init(params), jax.jit(rule.update)
+        for grads in steps:
+            updates, state = update(grads, state, params)
+        found.append((updates, state))
+    assert jax.tree.structure(found[0]) == jax.tree.structure(found[1])
+    for ours, theirs in zip(*map(jax.tree.leaves, found), strict=True):
+        np.testing.assert_allclose(ours, theirs, atol=2e-3)
+
+
 @pytest.mark.parametrize("name", ["adam", "muon"])
 def test_weight_decay_reaches_every_weight(name):
     shapes = {"down.0.conv1.kernel": (3, 3, 2, 2), "conv_out.kernel": (3, 3, 2, 2), "time1.kernel": (2, 2)}

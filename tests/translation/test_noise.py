@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from bbdm_jax.formats.scan import slice_name
-from bbdm_jax.translation.noise import Noise, follows
+from bbdm_jax.translation.noise import Noise, fields, follows
 
 
 def correlation(a, b):
@@ -42,3 +42,10 @@ def test_a_smooth_field_has_unit_variance_at_every_pixel():
 def test_only_the_next_slice_of_the_same_volume_follows():
     assert follows("a/slice_0010", "a/slice_0009")
     assert not any(follows("a/slice_0010", name) for name in ("b/slice_0009", "a/slice_0008", "a", ""))
+
+
+@pytest.mark.parametrize("origin", [(), (100, 0)])
+def test_slices_that_are_drawn_together_have_the_fields_that_each_has_alone(origin):
+    names = ["a/slice_0003", "a/slice_0004", "b/slice_0005", "a/slice_0005", "picture"]
+    noises = [Noise(0, name, sample, 0.5, origin) for sample in (0, 1) for name in names]
+    np.testing.assert_array_equal(fields(noises, 2, (4, 5)), [noise.field(2, (4, 5)) for noise in noises])

@@ -67,6 +67,17 @@ def test_each_seed_name_and_sample_has_noise_of_its_own_and_keeps_it(translator,
     assert all(np.abs(a - b).mean() > 0.01 for a, b in itertools.combinations(drawn, 2))
 
 
+def test_images_share_the_batches_of_their_tiles_and_keep_their_outputs(translator, monkeypatch):
+    sources, names = np.stack([source((14, 20)), -source((14, 20)), source((14, 20))]), ["a", "b", "c"]
+    alone = [translator.translate(sources[i : i + 1], names[i : i + 1], samples=2)[0] for i in range(3)]
+    rows, batched = [], translator._walker._batched
+    monkeypatch.setattr(
+        translator._walker, "_batched", lambda *given: rows.append(given[2]) or batched(*given)
+    )
+    np.testing.assert_allclose(translator.translate(sources, names, samples=2), alone, atol=1e-5)
+    assert {len(tiles) for tiles in rows} == {3 * 6}
+
+
 @WHOLE_AND_TILED
 def test_each_step_adds_fresh_noise_of_the_bridges_size(make_run, size):
     """The network answers that the target is the source, so the states are the bridge's own."""

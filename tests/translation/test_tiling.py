@@ -6,22 +6,20 @@ from bbdm_jax.translation.tiling import map_tiles
 
 @pytest.mark.parametrize("cells", [(8, 8), (9, 31), (40, 8)])
 def test_tiles_cover_the_image_exactly_at_any_scale(cells):
-    image, batches = np.random.default_rng(0).normal(size=(*cells, 2)).astype(np.float32), []
+    image, batches = np.random.default_rng(0).normal(size=(2, *cells, 2)).astype(np.float32), []
 
     def enlarge(tiles):
         batches.append(tiles.shape)
         return tiles.repeat(2, 1).repeat(2, 2)
 
-    np.testing.assert_allclose(
-        map_tiles(enlarge, image, cells, (8, 8), 3), image.repeat(2, 0).repeat(2, 1), atol=1e-5
-    )
-    assert all(shape[0] <= 3 and shape[1:] == (8, 8, 2) for shape in batches)
+    np.testing.assert_allclose(map_tiles(enlarge, image, cells, (8, 8), 5), enlarge(image), atol=1e-5)
+    assert all(shape[0] in (2, 4) and shape[1:] == (8, 8, 2) for shape in batches[:-1])
 
 
 def test_tiles_that_disagree_fade_into_each_other():
     def alternate(tiles):
         return tiles + (np.arange(len(tiles)) % 2)[:, None, None, None]
 
-    blended = map_tiles(alternate, np.zeros((64, 208, 1), np.float32), (64, 208), (64, 64), 100)
+    blended = map_tiles(alternate, np.zeros((1, 64, 208, 1), np.float32), (64, 208), (64, 64), 100)
     assert np.ptp(blended) == pytest.approx(1)
-    assert np.abs(np.diff(blended, axis=1)).max() < 0.11
+    assert np.abs(np.diff(blended, axis=2)).max() < 0.11

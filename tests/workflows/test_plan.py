@@ -2,12 +2,13 @@
 
 import importlib.util
 import json
+import re
 
 import jax
 import numpy as np
 import pytest
 from linear import linear_network
-from subprocesses import TINY, config_flags, run, write_pairs
+from subprocesses import TINY, Process, config_flags, run, write_pairs
 
 from bbdm_jax.config.schema import Settings
 from bbdm_jax.networks.params import count, initial, shapes
@@ -78,7 +79,7 @@ def test_the_planned_programs_are_those_that_training_and_translation_run(
 
     def traced(function, arguments):
         shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), arguments)
-        return str(jax.make_jaxpr(function)(*shapes))
+        return str(function.trace(*shapes).jaxpr)
 
     def recording(make):
         def made(*arguments, **options):
@@ -122,3 +123,43 @@ def test_the_planned_programs_are_those_that_training_and_translation_run(
         translator.translate(np.zeros((200, 8, 8, 3), np.float32), ["a"] * 200)
     assert len(planned) == programs
     assert [name for name, program in planned.items() if program not in ran] == []
+
+
+SPLIT_IN_BFLOAT16 = """
+import json, re, sys
+import jax, numpy as np
+from bbdm_jax.config.schema import Settings
+from bbdm_jax.networks.params import initial
+from bbdm_jax.system import parallel
+from bbdm_jax.training import stages, state_files
+from bbdm_jax.workflows.plan import weightless_run
+
+batch = dict(zip(("source", "target"), np.random.default_rng(0).normal(size=(2, 8, 8, 8, 3)).astype("f4")))
+for split in (False, True):
+    settings = Settings().changed(json.loads(sys.argv[1]) | {"train.shard_optimizer": split})
+    run = weightless_run(settings, (3, 3), 2, "cpu")
+    stage = stages.unet_stage(run, None, None)
+    state, shardings = state_files.restore_or_start(
+        run.path, stage.task, run.settings, stage.mesh, lambda: initial(run.model.unet, 0)
+    )
+    arguments = state, stage.frozen, parallel.place_rows(batch, stage.mesh), stage.per_step()
+    lowered = stage.step(shardings, False).lower(*arguments)
+    state, scalars = lowered.compile()(*arguments)
+    found = {
+        "gathered": sorted(set(re.findall(r"all_gather.*x(b?f\\d+)>", lowered.as_text()))),
+        "summed": sorted(set(re.findall(r"stablehlo.add %arg.*tensor<(b?f\\d+)>", lowered.as_text()))),
+        "whole": state.params["middle.0.conv1.kernel"].is_fully_replicated,
+        "scalars": [float(scalars[name]) for name in ("loss", "gradient_norm")],
+    }
+    print("found", json.dumps(found))
+"""
+
+
+def test_split_kernels_travel_in_bfloat16_and_their_gradients_in_float32():
+    changes = {"vqgan.enabled": False, "bridge.start": "source", "data.size": 8, "train.batch_size": 8}
+    changes |= {"precision": "bfloat16", "model.init": "original", "train.accumulate": 2}
+    with Process([json.dumps(TINY | changes)], 2, program=("-c", SPLIT_IN_BFLOAT16)) as process:
+        whole, split = map(json.loads, re.findall("found (.*)", process.ends_with(0)))
+    assert (whole["gathered"], whole["whole"]) == ([], True)
+    assert (split["gathered"], split["summed"], split["whole"]) == (["bf16", "f32"], ["f32"], False)
+    assert split["scalars"] == pytest.approx(whole["scalars"], rel=5e-3)

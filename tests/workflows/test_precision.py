@@ -1,20 +1,25 @@
 """What `precision` asks of an accelerator, read from the programs lowered for one."""
 
+import dataclasses
 import re
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from etils import epath
 from subprocesses import TINY
 
 from bbdm_jax.config.schema import Settings
-from bbdm_jax.model import CodecWeights
+from bbdm_jax.model import CodecWeights, dtype_of, model_of
 from bbdm_jax.networks import layers
 from bbdm_jax.networks.params import initial
-from bbdm_jax.system import parallel
+from bbdm_jax.networks.precision import as_multiplied
+from bbdm_jax.run.resuming import resumed
+from bbdm_jax.run.workdir import Run
+from bbdm_jax.system import cores, parallel
 from bbdm_jax.training.stages import planned_steps
-from bbdm_jax.translation.programs import Programs, for_inference
+from bbdm_jax.translation.programs import Programs
 from bbdm_jax.workflows.plan import weightless_run
 
 EVERY_LOSS = {"optimizer.name": "muon", "vqgan.perceptual": 0.5, "vqgan.adversarial": 0.1}
@@ -84,8 +89,8 @@ def levels(channels):
 @pytest.mark.parametrize("changes", [{"vqgan.enabled": False}, {}], ids=["pixels", "latents"])
 def test_in_bfloat16_sixteen_bits_reach_the_first_layer_and_leave_the_last(changes, monkeypatch):
     model = accelerated(changes | {"model.init": "original", "bridge.start": "source"}).model
-    unet = for_inference(initial(model.unet, 0), "bfloat16")
-    vqgan = for_inference(initial(model.codec.vqgan, 0), "bfloat16") if model.codec.vqgan else {}
+    unet = as_multiplied(initial(model.unet, 0), "bfloat16")
+    vqgan = as_multiplied(initial(model.codec.vqgan, 0), "bfloat16") if model.codec.vqgan else {}
     ends = [w for name, w in (*unet.items(), *vqgan.items()) if re.search("conv_in|conv_out|quant", name)]
     assert {str(w.dtype) for w in ends} == {"float32"} and unet["middle.0.conv1.kernel"].dtype == jnp.bfloat16
     seen, convolve = [], layers.convolve
@@ -106,3 +111,33 @@ def test_in_bfloat16_sixteen_bits_reach_the_first_layer_and_leave_the_last(chang
     assert (first != second).all()
     for output in outputs:
         assert (output != output.astype(jnp.bfloat16)).mean() > 0.9
+
+
+@pytest.mark.parametrize(
+    ("changes", "units", "hosts", "dtype"),
+    [
+        ({}, True, 1, "bfloat16"),
+        ({}, False, 1, "float32"),
+        ({}, True, 2, "float32"),
+        ({"model.width": 64}, True, 1, "float32"),
+        ({"precision": "float32"}, True, 1, "float32"),
+        ({"cpu_bfloat16": False}, True, 1, "float32"),
+    ],
+)
+def test_auto_takes_a_cpus_bfloat16_units_for_wide_networks(monkeypatch, changes, units, hosts, dtype):
+    monkeypatch.setattr(cores, "have_bfloat16", lambda: units)
+    monkeypatch.setattr(jax, "process_count", lambda: hosts)
+    settings = Settings().changed(TINY | {"model.width": 128} | changes)
+    planned = weightless_run(settings, (3, 3), 1, "cpu")
+    trained = model_of(planned.settings.changed({"precision": settings.precision}), 3, 3, None)
+    assert planned.settings.precision == trained.codec.dtype == dtype
+
+
+def test_a_run_that_was_made_in_float32_stays_in_it(monkeypatch, tmp_path):
+    monkeypatch.setattr(cores, "have_bfloat16", lambda: True)
+    new = weightless_run(Settings().changed(TINY | {"model.width": 128}), (3, 3), 1, "cpu")
+    asked = new.settings.changed({"precision": "auto"})
+    manifest = {name: value for name, value in dataclasses.asdict(asked).items() if name != "cpu_bfloat16"}
+    stored = Run(epath.Path(tmp_path), Settings.stored(manifest), new.source, new.target, None)
+    assert stored.model.codec.dtype == dtype_of(resumed(stored, asked), "cpu") == "float32"
+    assert dtype_of(asked, "cpu") == "bfloat16"

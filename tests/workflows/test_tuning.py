@@ -1,0 +1,116 @@
+"""What makes it fast is switched on, and changes no result."""
+
+import ctypes
+import json
+import platform
+
+import jax
+import numpy as np
+import pytest
+from linear import linear_network
+from subprocesses import TINY, Process, write_pairs
+from tiny import tiny_config
+
+from bbdm_jax import Translator, train
+from bbdm_jax.system import allocator, compiling, cores, parallel
+from bbdm_jax.workflows import train as trainer
+
+FROM_PYTHON = """
+import json, sys
+import jax, numpy as np
+import bbdm_jax
+from bbdm_jax.system import parallel
+
+compiled = []
+jax.monitoring.register_event_duration_secs_listener(
+    lambda event, seconds, **more: "backend_compile" in event and compiled.append(more["fun_name"])
+)
+bbdm_jax.train(bbdm_jax.config.override(bbdm_jax.config.defaults(), json.loads(sys.argv[1])), sys.argv[2])
+images = np.random.default_rng(0).integers(256, size=(3, 8, 8, 3), dtype=np.uint8)
+shared = bbdm_jax.Translator.load(sys.argv[2])
+parallel.translation_mesh = lambda parameters: parallel.local_mesh()
+alone = bbdm_jax.Translator.load(sys.argv[2])
+found = {
+    "compiled": list(compiled),
+    "cache": jax.config.jax_compilation_cache_dir,
+    "devices": [jax.device_count(), shared.batch_size // alone.batch_size],
+    "difference": np.abs(shared(images).astype(int) - alone(images)).max().item(),
+}
+print("found", json.dumps(found))
+"""
+
+
+@pytest.mark.skipif(cores.available() < 2, reason="it needs two cores")
+def test_python_trains_and_translates_on_all_cores_and_keeps_its_programs(tmp_path):
+    changes = {"data.path": str(write_pairs(tmp_path / "data")), "train.steps": 2}
+    changes |= {"vqgan.enabled": False, "bridge.start": "source"}
+    with Process([json.dumps(TINY | changes), tmp_path / "run"], -1, program=("-c", FROM_PYTHON)) as process:
+        found = json.loads(process.ends_with(0).rpartition("found ")[2].split("\n")[0])
+    assert found["devices"] == [min(cores.available(), cores.MOST_DEVICES)] * 2
+    assert found["cache"] and found["difference"] <= 1
+    assert "jit(step)" in found["compiled"] and not [name for name in found["compiled"] if "slice" in name]
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="only glibc is set")
+@pytest.mark.parametrize("kept_before", [False, True])
+def test_training_keeps_freed_blocks_and_then_puts_the_allocator_back(tmp_path, monkeypatch, kept_before):
+    calls = []
+
+    class Recording(ctypes.CDLL):
+        def mallopt(self, option, value):
+            calls.append((option, value))
+
+    def mapped_blocks():
+        return dict(calls)[-4]  # M_MMAP_MAX
+
+    def fail(stage):
+        raise LookupError(mapped_blocks())
+
+    monkeypatch.setattr(allocator, "_glibc", lambda: Recording(None))
+    monkeypatch.setattr(allocator, "_keeping", kept_before)
+    monkeypatch.setattr(trainer, "fit", fail)
+    with linear_network(), pytest.raises(LookupError, match=r"^0$"):
+        train(tiny_config(write_pairs(tmp_path / "data")), tmp_path / "run")
+    assert mapped_blocks() == (0 if kept_before else 65536)
+
+
+def test_training_compiles_the_programs_that_a_long_job_runs(tmp_path, monkeypatch):
+    def recording(function, mesh, shared):
+        def call(*arguments):
+            rows.add((function.__name__, len(arguments[shared])))
+            shapes = jax.eval_shape(function, *arguments)
+            return jax.tree.map(lambda x: np.ones(x.shape, x.dtype), shapes)
+
+        return call
+
+    def one_preview(stage):
+        run = trainer.Run.open(stage.folder)
+        run.write("initial", stage.initial())
+        stage.preview(stage.initial(), 1)
+
+    changes = {"bridge.start": "estimate", "data.calibration": 0.2, "train.previews": True}
+    rows = set()
+    monkeypatch.setattr(parallel, "over_rows", recording)
+    monkeypatch.setattr(trainer, "fit", one_preview)
+    train(tiny_config(write_pairs(tmp_path / "data", train=20), changes), tmp_path / "run")
+    in_training, rows = rows, set()
+    Translator.load(tmp_path / "run")(np.zeros((200, 8, 8, 3), np.uint8))
+    assert in_training == rows and len(rows) == 2
+
+
+def test_the_cpus_compiler_is_set_unless_the_user_has_set_it(monkeypatch):
+    def options(platform):
+        with monkeypatch.context() as patch:
+            compiling._cpu_options()  # Asks XLA which it knows.
+            patch.setattr(jax, "jit", lambda function, compiler_options: compiler_options)
+            return compiling.jit(abs, platform)
+
+    level, hurried = "xla_backend_optimization_level", jax.config.read("jax_disable_most_optimizations")
+    monkeypatch.setitem(compiling._FOR_CPU, "xla_cpu_of_another_version", True)
+    monkeypatch.setenv("XLA_FLAGS", "")
+    assert hurried and level not in options("cpu")
+    monkeypatch.setattr(jax.config, "read", lambda name: False)
+    assert options("cpu")[level] == 1 and options("tpu") is options("gpu") is None
+    assert compiling.jit(abs, "cpu")(-2) == 2
+    monkeypatch.setenv("XLA_FLAGS", f"--{level}=3")
+    assert level not in options("cpu")
