@@ -86,7 +86,8 @@ def training(bench: Bench, peer_steps: int, ladder: list[int]) -> dict[str, dict
         run, flags = f"ours{steps}", (f"--data={bench.data}", f"--config.train.steps={steps}", *BUDGET)
         found[run] = {"seconds": bench.ours(run, "train", *flags), "mae": bench.mae(run)}
         print(run, json.dumps(found[run]), flush=True)
-        if found[run]["mae"] <= error:
+        found[run]["reached"] = found[run]["mae"] <= error
+        if found[run]["reached"]:
             break
     return found
 
@@ -117,7 +118,7 @@ def main() -> None:
     medians = {who: statistics.median(own) for who, own in translated["seconds"].items()}
     training_ratio = min(trained[way]["seconds"] for way in WAYS) / trained[run]["seconds"]
     ratios = {
-        "time_to_unet_error": training_ratio if trained[run]["mae"] <= trained["eager"]["mae"] else None,
+        "time_to_unet_error": training_ratio if trained[run]["reached"] else None,
         "estimate_vs_unet": min(medians[way] for way in WAYS) / medians[run],
     }
     summary = {"processor": processor(), "ratios": ratios, "training": trained, "translation": translated}

@@ -1,10 +1,11 @@
 """python benchmarks/speed.py [--json=FILE]
 
 Times bbdm-jax against PyTorch on the paper's f4 model at full size, on one GPU if there is one and else on
-the CPU. Needs `pip install torch diffusers`, and about 16 GB of memory.
+the CPU. Needs `pip install torch diffusers`, and about 20 GB of memory.
 
 Each contender is a process of its own, so that its peak memory is its own. The contenders of a heat take
-turns, one timing each, so that a change in the machine's mood falls on all of them.
+turns, one timing each, so that a change in the machine's mood falls on all of them. All have the same
+allocator settings. Ours runs with its defaults, against the peer's faster way: eager or compiled.
 """
 
 import argparse
@@ -17,31 +18,32 @@ import re
 import resource
 import statistics
 import sys
+import tempfile
 import time
 from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Any
 
-OURS = ("float32", "bfloat16")
+from bbdm_jax.system import allocator
+
+TUNED = ("eager", "compiled")
 HEATS = (
-    ("matmul", OURS),
-    ("small_pixel", ("float32", "same", "plain")),
-    ("train", ("float32", "original")),  # In two heats: four training states do not fit in memory.
-    ("train", ("bfloat16", "tuned")),
-    ("translate", (*OURS, "original", "tuned")),
-    ("encode", OURS),
+    ("train", ("ours", *TUNED)),
+    ("train_as_published", ("ours", "original")),  # Four training states do not fit in memory.
+    ("translate", ("ours", *TUNED, "original")),
+    ("small_pixel", ("ours", *TUNED)),
+    ("encode", ("ours",)),
 )
-# GFLOP for one image at f4, counted as direct convolutions.
-ENCODE, UNET, DECODE = 345, 248, 671
 
 
 def contend(case: str, way: str, batch: int, steps: int, pipe: Connection) -> None:
-    side = importlib.import_module("speed_jax" if way in OURS else "speed_torch")
-    work, parameters = getattr(side, case)(way, batch, steps)
+    allocator.keep_freed_blocks()
+    side = importlib.import_module("speed_jax" if way == "ours" else "speed_torch")
+    work, parameters = getattr(side, case.removesuffix("_as_published"))(way, batch, steps)
     while pipe.recv():
         start = time.perf_counter()
-        parts = work()
-        pipe.send({"all": time.perf_counter() - start} | (parts if isinstance(parts, dict) else {}))
+        work()
+        pipe.send(time.perf_counter() - start)
     name, peak = side.device()
     resident = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
     pipe.send({"device": name, "peak_bytes": peak or resident, "parameters": parameters})
@@ -60,20 +62,17 @@ def heat(case: str, ways: tuple[str, ...], batch: int, steps: int, rounds: int) 
     results = {}
     for way in ways:
         pipes[way].send(False)
-        first, *rest = timings[way]
-        medians = {part: statistics.median(timing[part] for timing in rest) for part in first}
-        seconds = [timing["all"] for timing in rest]
+        first, *seconds = timings[way]
         results[f"{case}/{way}"] = result = pipes[way].recv() | {
             "batch": batch,
-            "seconds": medians.pop("all"),
+            "seconds": statistics.median(seconds),
             "fastest": min(seconds),
             "slowest": max(seconds),
-            "parts": medians,
-            "compile_seconds": max(first["all"] - statistics.median(seconds), 0),
+            "compile_seconds": max(first - statistics.median(seconds), 0),
         }
         print(
-            f"{case + '/' + way:20} {result['seconds']:7.3f} s ({min(seconds):.3f} to {max(seconds):.3f}), "
-            f"{result['peak_bytes'] / 2**30:.1f} GiB, first call {result['compile_seconds']:.0f} s more",
+            f"{case + '/' + way:28} {result['seconds']:7.3f} s ({min(seconds):.3f} to {max(seconds):.3f}), "
+            f"{result['peak_bytes'] / 2**30:.2f} GiB, first call {result['compile_seconds']:.0f} s more",
             flush=True,
         )
     for process in context.active_children():
@@ -90,42 +89,25 @@ def processor() -> str:
     return f"{name[1] if name else platform.processor()}, {os.cpu_count()} cores, {', '.join(units)}"
 
 
-def summarise(results: dict[str, Any], steps: int) -> dict[str, Any]:
-    seconds = {name: result["seconds"] for name, result in results.items()}
-    best = {case: min(seconds[f"{case}/{way}"] for way in OURS) for case in ("train", "translate")}
-    products = {way: results[f"matmul/{way}"] for way in OURS}
-    peak = {way: r["seconds"] / r["fastest"] / r["parts"]["gflop"] for way, r in products.items()}
-    for name, result in results.items():
-        case, way = name.split("/")
-        if case in best:
-            training = 3 * UNET + 2 * ENCODE * (way == "original")
-            gflop = result["batch"] * (training if case == "train" else ENCODE + steps * UNET + DECODE)
-            units = "float32" if way in ("float32", "original") else "bfloat16"
-            result["share_of_matmul_peak"] = gflop / result["seconds"] / peak[units]
-    encoding = min(results[f"encode/{way}"]["parts"]["pair"] for way in OURS)
-    saved = (seconds["train/original"] - best["train"]) / results["train/original"]["batch"]
-    ratios = {
-        "train_vs_original": seconds["train/original"] / best["train"],
-        "train_vs_tuned": seconds["train/tuned"] / best["train"],
-        "unet_step_float32": results["train/original"]["parts"]["unet"] / seconds["train/float32"],
-        "translate_vs_original": seconds["translate/original"] / best["translate"],
-        "translate_float32": seconds["translate/original"] / seconds["translate/float32"],
-        "translate_vs_tuned": seconds["translate/tuned"] / best["translate"],
-        "small_pixel": seconds["small_pixel/same"] / seconds["small_pixel/float32"],
-        "small_pixel_vs_plain": seconds["small_pixel/plain"] / seconds["small_pixel/float32"],
+def summarise(results: dict[str, Any]) -> dict[str, Any]:
+    """Above 1, we are faster, or take less memory."""
+
+    def ratio(case: str, peers: tuple[str, ...], figure: str = "seconds") -> float:
+        return min(results[f"{case}/{peer}"][figure] for peer in peers) / results[f"{case}/ours"][figure]
+
+    cases = ("train", "translate", "small_pixel")
+    ratios = {f"{case}_vs_tuned": ratio(case, TUNED) for case in cases} | {
+        "train_vs_original": ratio("train_as_published", ("original",)),
+        "translate_vs_original": ratio("translate", ("original",)),
     }
-    memory = {
-        f"{case}/{ours}_vs_{peer}": results[f"{case}/{peer}"]["peak_bytes"]
-        / results[f"{case}/{ours}"]["peak_bytes"]
-        for case in best
-        for ours, peer in zip(OURS, ("original", "tuned"), strict=True)
-    }
+    original, ours = (results[f"train_as_published/{way}"] for way in ("original", "ours"))
+    both_flips = 2 * results["encode/ours"]["seconds"] / results["encode/ours"]["batch"]
+    saved = (original["seconds"] - ours["seconds"]) / ours["batch"]
     return {
-        "processor": results["matmul/float32"]["device"] or processor(),
-        "matmul_peak_gflops": peak,
+        "processor": ours["device"] or processor(),
         "ratios": ratios,
-        "memory_ratios": memory,
-        "latent_cache": {"seconds_per_pair": 2 * encoding, "epochs_to_pay_off": 2 * encoding / saved},
+        "memory_ratios": {f"{case}_vs_tuned": ratio(case, TUNED, "peak_bytes") for case in cases},
+        "latent_cache": {"seconds_per_pair": both_flips, "epochs_to_pay_off": both_flips / saved},
     }
 
 
@@ -139,10 +121,12 @@ def main() -> None:
     os.environ.setdefault("CUDA_VISIBLE_DEVICES", "0")
     os.environ |= {"XLA_PYTHON_CLIENT_PREALLOCATE": "false", "HF_HUB_OFFLINE": "1"}
     results = {}
-    for case, ways in HEATS:
-        batch, rounds = (8, 7 * args.rounds) if case == "small_pixel" else (args.batch, args.rounds)
-        results |= heat(case, ways, batch, args.steps, rounds)
-    summary = summarise(results, args.steps)
+    with tempfile.TemporaryDirectory() as cache:  # So that every first call compiles, and is charged for it.
+        for case, ways in HEATS:
+            os.environ |= dict.fromkeys(("BBDM_CACHE", "TORCHINDUCTOR_CACHE_DIR"), f"{cache}/{case}")
+            batch, rounds = (8, 7 * args.rounds) if case == "small_pixel" else (args.batch, args.rounds)
+            results |= heat(case, ways, batch, args.steps, rounds)
+    summary = summarise(results)
     print(json.dumps(summary, indent=2))
     if args.json:
         args.json.write_text(json.dumps(summary | {"steps": args.steps, "results": results}, indent=2) + "\n")

@@ -1,25 +1,28 @@
 """The peer of speed.py: diffusers' networks, which match the original's parameter for parameter.
 
-`original` is float32 and eager, and encodes both images at every step. `tuned` has cached latents,
-bfloat16 autocast, channels_last and fused Adam. Both hold a copy of the weights for the EMA, but are not
-charged for updating it.
+`original` is float32 and eager, and encodes both images at every step. `eager` has cached latents,
+channels_last, fused Adam, and bfloat16 autocast where there are units for it. `compiled` adds torch.compile.
+All hold a copy of the weights for the EMA, but are not charged for updating it.
 """
 
-import time
 from collections.abc import Callable
 from typing import Any
 
 import torch
 from diffusers import UNet2DModel, VQModel
+from plain_unet import DEVICE, HAS_BFLOAT16
 from torch import Tensor, nn
 from torch.nn import functional
 
-DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
 Work = tuple[Callable[[], Any], int]
 
 
 def _placed(network: nn.Module, way: str) -> Any:
-    return network.to(DEVICE, memory_format=torch.channels_last) if way == "tuned" else network.to(DEVICE)
+    return network.to(DEVICE) if way == "original" else network.to(DEVICE, memory_format=torch.channels_last)
+
+
+def _compiled(function: Any, way: str) -> Any:
+    return torch.compile(function) if way == "compiled" else function
 
 
 def _unet(way: str, widths: tuple[int, ...] = (128, 512, 1024), **changes: int) -> UNet2DModel:
@@ -48,17 +51,16 @@ def _vqgan(way: str) -> VQModel:
 
 def _images(batch: int, side: int, way: str) -> Tensor:
     images = torch.rand(batch, 3, side, side, device=DEVICE) * 2 - 1
-    return images.contiguous(memory_format=torch.channels_last) if way == "tuned" else images
+    return images if way == "original" else images.contiguous(memory_format=torch.channels_last)
 
 
 def _autocast(way: str) -> torch.autocast:
-    return torch.autocast(DEVICE, torch.bfloat16, enabled=way == "tuned")
+    return torch.autocast(DEVICE, torch.bfloat16, enabled=HAS_BFLOAT16 and way != "original")
 
 
-def _now() -> float:
+def _wait() -> None:
     if DEVICE == "cuda":
         torch.cuda.synchronize()
-    return time.perf_counter()
 
 
 def _count(network: nn.Module) -> int:
@@ -73,36 +75,37 @@ def _on_bridge(source: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
 
 def train(way: str, batch: int, steps: int) -> Work:
     unet, vqgan = _unet(way), _vqgan(way) if way == "original" else None
-    optimizer = torch.optim.Adam(unet.parameters(), 1e-4, fused=True if way == "tuned" else None)
+    optimizer = torch.optim.Adam(unet.parameters(), 1e-4, fused=None if way == "original" else True)
     unet.ema = [weight.detach().clone() for weight in unet.parameters()]
     pair = [_images(batch, 256 if vqgan else 64, way) for _ in range(2)]
+    network = _compiled(unet, way)
 
-    def work() -> dict[str, float]:
+    def work() -> None:
         source, target = (vqgan.encode(images).latents for images in pair) if vqgan else pair
-        start = _now()
         x, index = _on_bridge(source, target)
         with _autocast(way):
-            loss = functional.l1_loss(unet(x, index).sample.float(), x - target)
+            loss = functional.l1_loss(network(x, index).sample.float(), x - target)
         loss.backward()
         optimizer.step()
         optimizer.zero_grad()
-        return {"unet": _now() - start}
+        _wait()
 
     return work, _count(unet)
 
 
 def translate(way: str, batch: int, steps: int) -> Work:
     unet, vqgan, sources = _unet(way).eval(), _vqgan(way), _images(batch, 256, way)
+    network, encode, decode = (_compiled(part, way) for part in (unet, vqgan.encode, vqgan.decode))
 
     @torch.no_grad()
     def work() -> None:
         with _autocast(way):
-            x = vqgan.encode(sources).latents.float()
+            x = encode(sources).latents.float()
             for k in range(steps, 0, -1):
                 kept = (k - 1) / k
-                target = x - unet(x, 1000 * k // steps - 1).sample
+                target = x - network(x, torch.tensor([1000 * k // steps - 1], device=DEVICE)).sample
                 x = kept * x + (1 - kept) * target + (2 * kept / steps) ** 0.5 * torch.randn_like(x)
-            vqgan.decode(x).sample.cpu()
+            decode(x).sample.cpu()
 
     return work, _count(unet)
 
@@ -138,30 +141,35 @@ def _muon_step(momenta: dict[Tensor, Tensor]) -> None:
         for _ in range(5):
             gram = x @ x.T
             x = 3.4445 * x + (2.0315 * gram @ gram - 4.775 * gram) @ x
-        weight.sub_(x.view_as(weight), alpha=1e-3)
+        weight.sub_(x.reshape(weight.shape), alpha=1e-3)
 
 
 def small_pixel(way: str, batch: int, steps: int) -> Work:
-    """`same` has the preset's loss and optimizer too. `plain` has only the network, with L2 and Adam."""
+    """With the preset's loss and optimizer too."""
     shape = {"in_channels": 24, "out_channels": 12, "layers_per_block": 1, "attention_head_dim": 32}
     unet = _unet(way, (32, 64, 64), norm_num_groups=8, **shape)
     hidden = [
         w for name, w in unet.named_parameters() if w.shape[2:] == (3, 3) and not name.startswith("conv_")
     ]
-    momenta = {weight: torch.zeros_like(weight) for weight in hidden if way == "same"}
-    optimizer = torch.optim.Adam([weight for weight in unet.parameters() if weight not in momenta], 1e-4)
+    momenta = {weight: torch.zeros_like(weight) for weight in hidden}
+    others = [weight for weight in unet.parameters() if weight not in momenta]
+    optimizer = torch.optim.Adam(others, 1e-4, fused=True)
     source, target, perceptual = _images(batch, 64, way), _images(batch, 64, way), _perceptual()
 
-    def work() -> None:
-        x, index = _on_bridge(source, target)
+    def loss(x: Tensor, index: Tensor) -> Tensor:
         patches = functional.pixel_unshuffle(torch.cat([x, source], 1), 2)
-        predicted = functional.pixel_shuffle(unet(patches, index).sample, 2)
-        loss = functional.mse_loss(predicted, target)
-        (loss + perceptual(predicted, target) if way == "same" else loss).backward()
+        with _autocast(way):
+            predicted = functional.pixel_shuffle(unet(patches, index).sample, 2).float()
+            return functional.mse_loss(predicted, target) + perceptual(predicted, target)
+
+    loss = _compiled(loss, way)
+
+    def work() -> None:
+        loss(*_on_bridge(source, target)).backward()
         optimizer.step()
         _muon_step(momenta)
         unet.zero_grad()
-        _now()
+        _wait()
 
     return work, _count(unet)
 
