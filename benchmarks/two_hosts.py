@@ -52,13 +52,14 @@ def train(
     moment: str = "start",
     delays: tuple[float, float] = (0, 0),
     steps: int = STEPS,
+    data: str = "data.dataset=shapes",
 ) -> str:
     """What went wrong, or nothing."""
     survive = runpy.run_path(str(Path(__file__).with_name("survive.py")))
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{free.getsockname()[1]}"
-    keys = [*survive["TINY"].split(), "data.dataset=shapes", "vqgan.enabled=false", "train.perceptual=0"]
+    keys = [*survive["TINY"].split(), data, "vqgan.enabled=false", "train.perceptual=0"]
     keys += [f"train.steps={steps}", "train.checkpoint_every=2", f"train.shard_optimizer={shard}"]
     flags = ["train", f"--workdir={workdir}", f"--coordinator={address}", "--num_processes=2"]
     flags += [f"--config.{key}" for key in keys]

@@ -9,6 +9,7 @@ import logging
 import os
 import sys
 from collections.abc import Sequence
+from contextlib import AbstractContextManager
 
 from bbdm_jax.cli.flags import Parser, split_overrides
 from bbdm_jax.errors import UserError, log
@@ -71,20 +72,18 @@ def _collect_seldom() -> None:
     atexit.register(gc.freeze)
 
 
-def _start_devices(args: argparse.Namespace) -> None:
-    from bbdm_jax.system import allocator, slices
+def _tuned(args: argparse.Namespace) -> AbstractContextManager[None]:
+    from bbdm_jax.system import allocator, slices, tuning
 
-    absent = args.command == "plan" and args.topology is not None
-    if absent:
+    if args.command == "plan" and args.topology is not None:
         slices.prepare(args.topology)  # Before anything imports JAX.
-    allocator.reuse_large_blocks()
-    if absent:
-        return  # Programs for absent devices cannot be loaded again, so none are cached.
+        return allocator.reusing_large_blocks()  # Programs for absent devices cannot be loaded from a cache.
+    return tuning.tuned(spare_devices=False)  # The process may be one of many hosts.
+
+
+def _start_devices(args: argparse.Namespace) -> None:
     from bbdm_jax.system import cores, launch, parallel
 
-    parallel.cache_compilations()
-    if args.command not in _ON_MANY_HOSTS:
-        return
     named = args.coordinator or args.num_processes is not None or args.process_id is not None
     if named or args.distributed or launch.launched_on_many_hosts():
         launch.join_hosts(args.coordinator, args.num_processes, args.process_id)
@@ -101,8 +100,10 @@ def _run(argv: list[str]) -> int:
     args = _parser(command).parse_args(argv)
     args.overrides = overrides
     _collect_seldom()
-    _start_devices(args)
-    return importlib.import_module(f"bbdm_jax.cli.{args.command}").run(args)
+    with _tuned(args):
+        if args.command in _ON_MANY_HOSTS:
+            _start_devices(args)
+        return importlib.import_module(f"bbdm_jax.cli.{args.command}").run(args)
 
 
 def _joined() -> bool:

@@ -32,21 +32,16 @@ def keep_freed_blocks(keep: bool = True) -> None:
         _keeping = keep
 
 
-def reuse_large_blocks() -> None:
+@contextlib.contextmanager
+def reusing_large_blocks() -> Iterator[None]:
     """Stop glibc from mapping, and the kernel from zeroing, fresh pages for every call's working memory.
 
     What loading and compiling leave behind is too scattered for reuse, so it is given back after each
-    compilation. This changes the whole process.
+    compilation. This changes the whole process, until the block ends.
     """
+    kept = _keeping
     keep_freed_blocks()
     _trim_after_compiling()
-
-
-@contextlib.contextmanager
-def reusing_large_blocks() -> Iterator[None]:
-    """For a while, in a process that is someone else's."""
-    kept = _keeping
-    reuse_large_blocks()
     try:
         yield
     finally:

@@ -12,8 +12,6 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import jax
-
 MOST_DEVICES = 8
 FEWEST_ROWS = 2
 MOST_PARAMETERS = 10_000_000
@@ -36,11 +34,13 @@ def have_bfloat16() -> bool:
 def make_spare_devices() -> None:
     """Ask JAX for a CPU device for each core, unless it has started or the user has named a number.
 
-    This changes the whole process, and is only for a single host.
+    This changes the whole process. One that has joined other hosts is left as it is.
     """
+    import jax  # Only here, so that asking about the cores does not load it.
+
     global _made_spares
     flagged = "xla_force_host_platform_device_count" in os.environ.get("XLA_FLAGS", "")
-    if flagged or jax.config.values["jax_num_cpu_devices"] > 0:
+    if flagged or jax.config.values["jax_num_cpu_devices"] > 0 or jax.distributed.is_initialized():
         return
     with contextlib.suppress(RuntimeError):  # JAX has started.
         jax.config.update("jax_num_cpu_devices", min(available(), MOST_DEVICES))

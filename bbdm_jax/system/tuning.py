@@ -1,18 +1,31 @@
-"""Setting up a process for a long computation, as the command line does."""
+"""Setting up a process for a long computation. The commands and `bbdm_jax.train` share it."""
 
 import contextlib
 from collections.abc import Iterator
 
-import jax
+from bbdm_jax.system import allocator, cores
 
-from bbdm_jax.system import allocator, cores, parallel
+_entered = False
 
 
 @contextlib.contextmanager
-def tuned() -> Iterator[None]:
-    """The allocator is put back afterwards. JAX keeps its cache, and any spare devices."""
-    with allocator.reusing_large_blocks():
-        parallel.cache_compilations()
-        if not jax.distributed.is_initialized():
-            cores.make_spare_devices()
+def tuned(spare_devices: bool = True) -> Iterator[None]:
+    """The allocator is put back afterwards. JAX keeps its cache, and any spare devices.
+
+    Inside another such block it does nothing.
+    """
+    global _entered
+    if _entered:
         yield
+        return
+    with allocator.reusing_large_blocks():
+        from bbdm_jax.system import parallel  # It imports JAX, which comes after the allocator.
+
+        parallel.cache_compilations()
+        if spare_devices:
+            cores.make_spare_devices()
+        _entered = True
+        try:
+            yield
+        finally:
+            _entered = False

@@ -10,7 +10,7 @@ import jax
 import loopback
 import numpy as np
 import pytest
-from subprocesses import two_hosts
+from subprocesses import two_hosts, write_pairs
 
 from bbdm_jax import UserError
 from bbdm_jax.cli.main import main
@@ -20,9 +20,8 @@ GLOO_SECONDS = 30
 
 def test_two_hosts_that_save_every_second_step_finish_though_one_is_late(tmp_path):
     train = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks" / "two_hosts.py"))["train"]
-    assert (
-        train(tmp_path / "run", shard=True, moment="first step", delays=(0, GLOO_SECONDS + 5), steps=6) == ""
-    )
+    data, delays = f"data.path={write_pairs(tmp_path / 'data', train=40)}", (0, GLOO_SECONDS + 5)
+    assert train(tmp_path / "run", shard=True, moment="first step", delays=delays, steps=6, data=data) == ""
 
 
 def on_each_host(root, *flags):
@@ -33,8 +32,10 @@ def on_each_host(root, *flags):
     from bbdm_jax.config.schema import DataSettings
     from bbdm_jax.data.opening import open_dataset
     from bbdm_jax.data.pipeline import Source
+    from bbdm_jax.system import parallel
     from bbdm_jax.training.loop import fit
 
+    parallel.cache_compilations()
     cli._start_devices(cli._parser("train").parse_args(["train", *flags]))
     cli._start_logging()
     root, host, found, begun = Path(root), jax.process_index(), {}, []

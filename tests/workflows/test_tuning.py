@@ -12,6 +12,8 @@ from subprocesses import TINY, Process, write_pairs
 from tiny import tiny_config
 
 from bbdm_jax import Translator, train
+from bbdm_jax.cli.main import main
+from bbdm_jax.errors import UserError
 from bbdm_jax.system import allocator, compiling, cores, parallel
 from bbdm_jax.workflows import train as trainer
 
@@ -43,7 +45,7 @@ print("found", json.dumps(found))
 @pytest.mark.skipif(cores.available() < 2, reason="it needs two cores")
 def test_python_trains_and_translates_on_all_cores_and_keeps_its_programs(tmp_path):
     changes = {"data.path": str(write_pairs(tmp_path / "data")), "train.steps": 2}
-    changes |= {"vqgan.enabled": False, "bridge.start": "source"}
+    changes |= {"vqgan.enabled": False, "bridge.start": "source", "train.perceptual": 0}
     with Process([json.dumps(TINY | changes), tmp_path / "run"], -1, program=("-c", FROM_PYTHON)) as process:
         found = json.loads(process.ends_with(0).rpartition("found ")[2].split("\n")[0])
     assert found["devices"] == [min(cores.available(), cores.MOST_DEVICES)] * 2
@@ -114,3 +116,17 @@ def test_the_cpus_compiler_is_set_unless_the_user_has_set_it(monkeypatch):
     assert compiling.jit(abs, "cpu")(-2) == 2
     monkeypatch.setenv("XLA_FLAGS", f"--{level}=3")
     assert level not in options("cpu")
+
+
+def test_a_command_sets_its_process_up_once_and_so_does_the_next(tmp_path, monkeypatch, capsys):
+    def fail(*arguments):
+        raise UserError("far enough")
+
+    calls = []
+    monkeypatch.setattr(parallel, "cache_compilations", lambda: calls.append("cache"))
+    monkeypatch.setattr(cores, "make_spare_devices", lambda: calls.append("cores"))
+    monkeypatch.setattr(trainer, "resolve", fail)
+    for _ in range(2):
+        assert main(["train", "--config=demo", f"--workdir={tmp_path / 'run'}"]) == 1
+        assert "far enough" in capsys.readouterr().err
+    assert calls == ["cache", "cores"] * 2
