@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from bbdm_jax.config.rules import compute_type
 from bbdm_jax.config.schema import Settings
 from bbdm_jax.networks.cascade import Cascade, CascadeSpec
+from bbdm_jax.networks.conv import BFLOAT16_WIDTH
 from bbdm_jax.networks.layers import halve, pad_to_multiple
 from bbdm_jax.networks.params import Params, bind
 from bbdm_jax.networks.precision import products_for
@@ -215,8 +215,12 @@ def model_of(
 
 
 def dtype_of(settings: Settings, platform: str) -> str:
-    """Several hosts must run one program, and their CPUs may differ."""
-    return compute_type(settings, platform, cores.have_bfloat16() and jax.process_count() == 1)
+    """Several hosts must run one program, and their CPUs may differ, so they use no bfloat16 units."""
+    if settings.precision != "auto":
+        return settings.precision
+    has_units = settings.cpu_bfloat16 and cores.have_bfloat16() and jax.process_count() == 1
+    gains = has_units and settings.model.width >= BFLOAT16_WIDTH
+    return "bfloat16" if platform != "cpu" or gains else "float32"
 
 
 def vqgan_of(settings: Settings, channels: int) -> VQGANSpec:

@@ -8,7 +8,7 @@ from bbdm_jax.errors import UserError
 
 DEFAULT_BATCH = 8
 DEFAULT_DEPTH = 3
-BFLOAT16_WIDTH = 128
+_CALLS_BY_FINISH = {"noisy": 3, "clean": 4}
 
 
 def validate(settings: Settings) -> None:
@@ -121,12 +121,14 @@ def choose_recipe(settings: Settings, volumes: bool, colour: bool) -> Settings:
     if data.depth > 1 and not volumes:
         raise UserError(f"data.depth is {data.depth}, but the pairs are not volumes. Leave it out.")
     estimates, whole = is_bridge and start == "estimate", data.fit != "crop" and not volumes
+    if (finish := settings.bridge.finish) == "auto":
+        finish = "clean" if estimates and colour and whole else "noisy"
     chosen = {
         "bridge.start": start,
-        "bridge.finish": "clean" if estimates and colour and whole else "noisy",
+        "bridge.finish": finish,
         "data.depth": DEFAULT_DEPTH if volumes and not _against_depth(settings) else 1,
         "data.turns": "early" if data.flip and not whole and not settings.vqgan.used else "never",
-        "sample.steps": min(4 if estimates else 20, settings.bridge.steps),
+        "sample.steps": min(_CALLS_BY_FINISH[finish] if estimates else 20, settings.bridge.steps),
     }
     settings = settings.changed({key: chosen[key] for key in chosen if settings[key] == KEYS[key].auto})
     _validate_recipe(settings)
@@ -163,11 +165,3 @@ def batch_size(settings: Settings, devices: int) -> int:
             f"Make it a multiple of {parts}, such as {math.ceil(size / parts) * parts}."
         )
     return size
-
-
-def compute_type(settings: Settings, platform: str, bfloat16_units: bool = False) -> str:
-    """A CPU gains from its `bfloat16_units` only in wide layers."""
-    if settings.precision != "auto":
-        return settings.precision
-    gains = bfloat16_units and settings.cpu_bfloat16 and settings.model.width >= BFLOAT16_WIDTH
-    return "bfloat16" if platform != "cpu" or gains else "float32"

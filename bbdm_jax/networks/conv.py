@@ -11,6 +11,8 @@ from bbdm_jax.networks.winograd import winograd
 
 Padding = tuple[tuple[int, int], tuple[int, int]]
 SAME: Padding = ((1, 1), (1, 1))
+BFLOAT16_WIDTH = 128
+"""A CPU multiplies narrower layers in float32."""
 
 
 def convolve(
@@ -60,7 +62,8 @@ def _for_cpu(x: Array, outputs: int, upsample: bool) -> Callable[[Array, Array],
     pixels, channels = n * h * w, min(inputs, outputs)
     if channels < 32 or pixels < 256 or h % 2 or w % 2:
         return None
-    if x.dtype == jnp.bfloat16 and channels >= 128:  # The larger tile needs more digits than bfloat16 has.
+    if x.dtype == jnp.bfloat16 and channels >= BFLOAT16_WIDTH:
+        # The larger tile needs more digits than bfloat16 has.
         return functools.partial(winograd, tile=2, dtype="bfloat16", upsample=upsample)
     tile = 4 if pixels >= 2 * channels and h % 4 == w % 4 == 0 else 2
     return functools.partial(winograd, tile=tile, upsample=upsample)

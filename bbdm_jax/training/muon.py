@@ -57,6 +57,7 @@ def _orthogonalised(kernel: Float[Array, "h w i o"]) -> Float[Array, "h w i o"]:
     That squares the condition, which bfloat16 products would not bear.
     """
     x, (a, b, c) = kernel.reshape(-1, kernel.shape[-1]), _POLYNOMIAL
+    x = x.T if (wide := len(x) < x.shape[1]) else x
     identity = jnp.eye(x.shape[1])
 
     def iterate(_: Array, carried: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -65,4 +66,5 @@ def _orthogonalised(kernel: Float[Array, "h w i o"]) -> Float[Array, "h w i o"]:
         return product @ factor, factor @ gram @ factor
 
     product, _ = jax.lax.fori_loop(0, _ITERATIONS, iterate, (identity, x.T @ x))
-    return (x @ (RMS * math.sqrt(max(x.shape)) * product)).reshape(kernel.shape)
+    x = x @ (RMS * math.sqrt(len(x)) * product)
+    return (x.T if wide else x).reshape(kernel.shape)

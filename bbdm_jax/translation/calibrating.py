@@ -21,7 +21,7 @@ MOST_PAIRS = 128
 _IN_A_ROW = 4  # Pairs are taken in such runs, so that slices come with their neighbours.
 _BINS, _LEAST_IN_A_BIN = 8, 2000
 _KEPT_VALUES = 2**15  # Of each pair.
-_DRAWS = 2
+_DRAWER_CALLS = 8  # For each pair. They make as many samples as they can, and at least two.
 
 
 def places(count: int) -> list[int]:
@@ -44,7 +44,7 @@ def measure(translator: Translator, examples: Examples, groups: int, seen: bool)
         scales.append(scale.ravel()[kept])
         ratios.append((np.abs(target - value) / scale).ravel()[kept])
 
-        lacking = np.square(draws.mean(0) - target) - draws.var(0, ddof=1) * (1 + 1 / _DRAWS)
+        lacking = np.square(draws.mean(0) - target) - draws.var(0, ddof=1) * (1 + 1 / len(draws))
         missing += float(lacking.ravel()[kept].sum())
         if i % _IN_A_ROW and follows(name, before[0]) and before[1].shape == target.shape:
             earlier.append(before[1].ravel()[kept])
@@ -62,12 +62,13 @@ def measure(translator: Translator, examples: Examples, groups: int, seen: bool)
 
 def _translated(translator: Translator, examples: Examples, steps: int) -> Iterator[tuple[Any, ...]]:
     """Each measured pair's place, name and target, the value and scale of its guess, and its draws."""
+    samples = max(_DRAWER_CALLS // (steps - 1), 2)
     windows = ((i, *_window(examples, i)) for i in places(len(examples)))
     for _, alike in itertools.groupby(windows, lambda window: window[1].shape):
         while batch := list(itertools.islice(alike, translator.batch_size)):
             chosen, sources, targets = zip(*batch, strict=True)
             names, stacked = [examples.name(i) for i in chosen], np.stack(sources)
-            draws = translator.translate(stacked, names, steps=steps, samples=_DRAWS)
+            draws = translator.translate(stacked, names, steps=steps, samples=samples)
             yield from zip(chosen, names, targets, *translator.guess(stacked), draws, strict=True)
 
 

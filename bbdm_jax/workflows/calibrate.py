@@ -11,7 +11,7 @@ from bbdm_jax.translation.translator import Translator
 from bbdm_jax.workflows.setup import Setup
 
 _TILES = 9  # In the largest window that is measured.
-_EXAMPLES_A_TILE = 1.5  # Its eight calls cost about one training example, for one or two checkpoints.
+_EXAMPLES_A_TILE = 1.8  # Its ten calls cost 1.2 training examples or so, for one or two checkpoints.
 
 
 def calibrate(setup: Setup, translator: Translator) -> None:

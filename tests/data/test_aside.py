@@ -132,12 +132,12 @@ def test_an_example_holds_its_own_volumes_neighbours_and_in_training_sometimes_n
 @pytest.mark.parametrize(
     ("changes", "chosen"),
     [
-        ({}, ("estimate", 3, 4)),
+        ({}, ("estimate", 3, 3)),
         ({"process": "diffusion"}, ("source", 3, 20)),
         ({"bridge.objective": "grad"}, ("source", 3, 20)),
         ({"bridge.start": "source", "data.depth": 2}, ("source", 2, 20)),
         ({"vqgan.enabled": True}, ("source", 1, 20)),
-        ({"data.task": "inpainting"}, ("estimate", 1, 4)),
+        ({"data.task": "inpainting"}, ("estimate", 1, 3)),
     ],
     ids=str,
 )

@@ -72,10 +72,10 @@ def test_its_spread_is_not_passed_off_as_doubt_about_details(run, tmp_path, caps
     ("changes", "chosen"),
     [
         ({}, ("estimate", "clean", "never", 4)),
-        ({"data.fit": "crop"}, ("estimate", "noisy", "early", 4)),
-        ({"data.fit": "crop", "data.flip": False}, ("estimate", "noisy", "never", 4)),
+        ({"data.fit": "crop"}, ("estimate", "noisy", "early", 3)),
+        ({"data.fit": "crop", "data.flip": False}, ("estimate", "noisy", "never", 3)),
         ({"data.fit": "crop", "vqgan.enabled": True}, ("source", "noisy", "never", 20)),
-        ({"bridge.finish": "noisy", "data.turns": "early"}, ("estimate", "noisy", "early", 4)),
+        ({"bridge.finish": "noisy", "data.turns": "early"}, ("estimate", "noisy", "early", 3)),
         ({"bridge.objective": "grad"}, ("source", "noisy", "never", 20)),
     ],
 )

@@ -124,13 +124,13 @@ def test_samples_change_from_slice_to_slice_as_the_truth_does(summary):
     assert np.corrcoef(noise[1:][both], noise[:-1][both])[0, 1] == pytest.approx(LIKENESS, abs=0.15)
 
 
-def test_python_gives_the_files_samples_in_four_calls(translator, summary, monkeypatch):
+def test_python_gives_the_files_samples_in_three_calls(translator, summary, monkeypatch):
     calls, walker = [], translator._walker
     apply = walker._apply
     monkeypatch.setattr(walker, "_apply", lambda *arguments: calls.append(1) or apply(*arguments))
     sample = translator(SOURCE, volume=True, names=["p100"])
     np.testing.assert_allclose(sample[..., 0], summary["output_0"], atol=0.05)
-    assert len(calls) == translator.default_steps == 4
+    assert len(calls) == translator.default_steps == 3
     assert np.array_equal(translator(SOURCE, 1, volume=True), translator.estimate(SOURCE, volume=True))
 
 
@@ -242,7 +242,7 @@ def test_a_trajectory_runs_from_the_estimate_to_the_sample(translator):
     first, *between, last = translator.trajectory(sources[0], "a")
     np.testing.assert_allclose(first, translator.estimated(sources)[0], atol=1e-5)
     np.testing.assert_allclose(last, translator.translate(sources, ["a"])[0, 0], atol=1e-5)
-    assert len(between) == 2
+    assert len(between) == 1
 
 
 def test_its_student_draws_in_two_calls_and_is_calibrated_on_the_same_pairs(run, tmp_path, unoptimised):
