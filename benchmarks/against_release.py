@@ -10,16 +10,13 @@ Each side has its own defaults, but for the crops. The sides take turns.
 
 import argparse
 import json
-import os
 import statistics
-import subprocess
 import sys
 import tempfile
-import time
 from dataclasses import dataclass
 from pathlib import Path
 
-from against_unet import BUDGET
+import commands
 from speed import processor
 
 
@@ -28,27 +25,16 @@ class Side:
     checkout: Path
     root: Path
 
-    def seconds(self, *flags: str, until: Path | None = None) -> float:
-        """To the command's end, or until there is something in a file."""
+    def bbdm(self, *flags: str, until: Path | None = None) -> float:
         command = [sys.executable, "-m", "bbdm_jax", *flags, f"--workdir={self.root}/run"]
-        environment = os.environ | {"BBDM_CACHE": str(self.root / "cache")}
-        with tempfile.TemporaryFile("w+") as errors:
-            start = time.perf_counter()
-            process = subprocess.Popen(command, cwd=self.checkout, env=environment, stderr=errors)
-            while process.poll() is None and not (until and until.exists() and until.stat().st_size):
-                time.sleep(0.05)
-            taken = time.perf_counter() - start
-            if process.wait():
-                errors.seek(0)
-                raise SystemExit(f"{' '.join(command)} failed:\n{errors.read()[-3000:]}")
-        return taken
+        return commands.seconds(command, self.root / "cache", self.checkout, until)
 
     def cold_start(self, data: Path) -> float:
-        flags = (f"--data={data}", *BUDGET, "--config.train.steps=2", "--config.train.log_every=1")
-        return self.seconds("train", *flags, until=self.root / "run" / "metrics.jsonl")
+        flags = (f"--data={data}", *commands.CROPS, "--config.train.steps=2", "--config.train.log_every=1")
+        return self.bbdm("train", *flags, until=self.root / "run" / "metrics.jsonl")
 
     def four_samples(self) -> float:
-        return self.seconds("sample", "--samples=4", f"--output={tempfile.mkdtemp(dir=self.root)}")
+        return self.bbdm("sample", "--samples=4", f"--output={tempfile.mkdtemp(dir=self.root)}")
 
 
 def main() -> None:

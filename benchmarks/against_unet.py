@@ -9,22 +9,19 @@ The peer runs eager and under torch.compile, and the faster counts. It needs `pi
 
 import argparse
 import json
-import os
 import statistics
-import subprocess
 import sys
 import tempfile
-import time
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import commands
 import nibabel
 import numpy as np
 from speed import processor
 
 WAYS = ("eager", "compiled")
-BUDGET = ("--config.data.size=64", "--config.data.fit=crop", "--config.train.batch_size=8")
 REPEATS = (3, 2, 2)  # Of the held-out volume along each axis, to make a large one.
 
 
@@ -38,25 +35,14 @@ class Bench:
     def source(self) -> Path:
         return min((self.data / "val" / "source").iterdir())
 
-    def seconds(self, cache: str, *command: object) -> float:
-        """Commands share compiled programs only if they name the same cache."""
-        caches = {name: str(self.root / cache / name) for name in ("BBDM_CACHE", "TORCHINDUCTOR_CACHE_DIR")}
-        start = time.perf_counter()
-        ended = subprocess.run(
-            list(map(str, command)), env=os.environ | caches, capture_output=True, text=True
-        )
-        if ended.returncode:
-            raise SystemExit(f"{' '.join(ended.args)} failed:\n{ended.stderr[-3000:]}")
-        return time.perf_counter() - start
-
     def peer(self, way: str, job: str, place: Path, *flags: str) -> float:
         script, weights = Path(__file__).with_name("plain_unet.py"), self.root / f"{way}.pt"
-        return self.seconds(way, self.torch_python, script, way, job, place, weights, *flags)
+        command = [self.torch_python, script, way, job, place, weights, *flags]
+        return commands.seconds(command, self.root / way)
 
     def ours(self, run: str, job: str, *flags: str) -> float:
-        return self.seconds(
-            run, sys.executable, "-m", "bbdm_jax", job, f"--workdir={self.root}/{run}/run", *flags
-        )
+        command = [sys.executable, "-m", "bbdm_jax", job, f"--workdir={self.root}/{run}/run", *flags]
+        return commands.seconds(command, self.root / run)
 
     def translate(self, who: str, source: Path) -> tuple[float, Path]:
         """`who` is one of the peer's ways, or one of our runs."""
@@ -83,8 +69,8 @@ def training(bench: Bench, peer_steps: int, ladder: list[int]) -> dict[str, dict
     found["eager"]["mae"] = error
     print(json.dumps(found), flush=True)
     for steps in ladder:
-        run, flags = f"ours{steps}", (f"--data={bench.data}", f"--config.train.steps={steps}", *BUDGET)
-        found[run] = {"seconds": bench.ours(run, "train", *flags), "mae": bench.mae(run)}
+        run, flags = f"ours{steps}", (f"--data={bench.data}", f"--config.train.steps={steps}")
+        found[run] = {"seconds": bench.ours(run, "train", *flags, *commands.CROPS), "mae": bench.mae(run)}
         print(run, json.dumps(found[run]), flush=True)
         found[run]["reached"] = found[run]["mae"] <= error
         if found[run]["reached"]:
@@ -105,7 +91,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("data", type=Path)
     parser.add_argument("--json", type=Path, help="write every figure here")
-    parser.add_argument("--steps", type=int, nargs="+", default=[125, 250, 500, 1000], help="ours, to try")
+    parser.add_argument("--steps", type=int, nargs="+", default=[500, 700, 1000], help="ours, to try")
     parser.add_argument("--peer_steps", type=int, default=1000)
     parser.add_argument("--rounds", type=int, default=3, help="timings of each translation")
     parser.add_argument("--torch_python", default=sys.executable, help="a Python with torch and bbdm-jax")

@@ -8,7 +8,7 @@ It is tuned with channels_last, fused Adam, our allocator settings, and bfloat16
 
 # ruff: noqa: E402
 
-from bbdm_jax.system import allocator
+from bbdm_jax.system import allocator, cores
 
 allocator.keep_freed_blocks()
 
@@ -23,8 +23,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
-_CPU = Path("/proc/cpuinfo")
-HAS_BFLOAT16 = DEVICE == "cuda" or (_CPU.exists() and "bf16" in _CPU.read_text())
+HAS_BFLOAT16 = DEVICE == "cuda" or cores.have_bfloat16()
 WIDTHS = (24, 48, 96, 160)
 BATCH, CROP = 8, 64
 

@@ -5,7 +5,7 @@ the CPU. Needs `pip install torch diffusers`, and about 20 GB of memory.
 
 Each contender is a process of its own, so that its peak memory is its own. The contenders of a heat take
 turns, one timing each, so that a change in the machine's mood falls on all of them. All have the same
-allocator settings. Ours runs with its defaults, against the peer's faster way: eager or compiled.
+allocator settings. Ours runs with its defaults, against the fastest of the peer's tuned ways.
 """
 
 import argparse
@@ -24,12 +24,12 @@ from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Any
 
-from bbdm_jax.system import allocator
+from bbdm_jax.system import allocator, cores
 
-TUNED = ("eager", "compiled")
+TUNED = ("eager", "compiled", "channels_first")
 HEATS = (
-    ("train", ("ours", *TUNED)),
-    ("train_as_published", ("ours", "original")),  # Four training states do not fit in memory.
+    ("train", ("ours", "eager", "compiled")),
+    ("train_again", ("ours", "channels_first", "original")),  # Four training states do not fit in memory.
     ("translate", ("ours", *TUNED, "original")),
     ("small_pixel", ("ours", *TUNED)),
     ("encode", ("ours",)),
@@ -39,7 +39,7 @@ HEATS = (
 def contend(case: str, way: str, batch: int, steps: int, pipe: Connection) -> None:
     allocator.keep_freed_blocks()
     side = importlib.import_module("speed_jax" if way == "ours" else "speed_torch")
-    work, parameters = getattr(side, case.removesuffix("_as_published"))(way, batch, steps)
+    work, parameters = getattr(side, case.removesuffix("_again"))(way, batch, steps)
     while pipe.recv():
         start = time.perf_counter()
         work()
@@ -85,22 +85,28 @@ def heat(case: str, ways: tuple[str, ...], batch: int, steps: int, rounds: int) 
 def processor() -> str:
     info = Path("/proc/cpuinfo").read_text() if Path("/proc/cpuinfo").exists() else ""
     name = re.search(r"model name\s*: (.*)", info)
-    units = sorted(set(re.findall(r"\w*bf16", info))) or ["no bfloat16 units"]
-    return f"{name[1] if name else platform.processor()}, {os.cpu_count()} cores, {', '.join(units)}"
+    units = "bfloat16 units" if cores.have_bfloat16() else "no bfloat16 units"
+    return f"{name[1] if name else platform.processor()}, {os.cpu_count()} cores, {units}"
 
 
 def summarise(results: dict[str, Any]) -> dict[str, Any]:
     """Above 1, we are faster, or take less memory."""
 
     def ratio(case: str, peers: tuple[str, ...], figure: str = "seconds") -> float:
-        return min(results[f"{case}/{peer}"][figure] for peer in peers) / results[f"{case}/ours"][figure]
+        """The least. Each peer is set against ours in its own heat."""
+        return min(
+            results[f"{heat}/{peer}"][figure] / results[f"{heat}/ours"][figure]
+            for heat in (case, f"{case}_again")
+            for peer in peers
+            if f"{heat}/{peer}" in results
+        )
 
     cases = ("train", "translate", "small_pixel")
     ratios = {f"{case}_vs_tuned": ratio(case, TUNED) for case in cases} | {
-        "train_vs_original": ratio("train_as_published", ("original",)),
+        "train_vs_original": ratio("train", ("original",)),
         "translate_vs_original": ratio("translate", ("original",)),
     }
-    original, ours = (results[f"train_as_published/{way}"] for way in ("original", "ours"))
+    original, ours = (results[f"train_again/{way}"] for way in ("original", "ours"))
     both_flips = 2 * results["encode/ours"]["seconds"] / results["encode/ours"]["batch"]
     saved = (original["seconds"] - ours["seconds"]) / ours["batch"]
     return {

@@ -1,7 +1,8 @@
 """The peer of speed.py: diffusers' networks, which match the original's parameter for parameter.
 
 `original` is float32 and eager, and encodes both images at every step. `eager` has cached latents,
-channels_last, fused Adam, and bfloat16 autocast where there are units for it. `compiled` adds torch.compile.
+channels_last, fused Adam, and bfloat16 autocast where there are units for it. `compiled` adds torch.compile,
+and `channels_first` is `eager` in PyTorch's usual layout, which some processors prefer.
 All hold a copy of the weights for the EMA, but are not charged for updating it.
 """
 
@@ -17,8 +18,9 @@ from torch.nn import functional
 Work = tuple[Callable[[], Any], int]
 
 
-def _placed(network: nn.Module, way: str) -> Any:
-    return network.to(DEVICE) if way == "original" else network.to(DEVICE, memory_format=torch.channels_last)
+def _placed(held: nn.Module | Tensor, way: str) -> Any:
+    usual = way in ("original", "channels_first")
+    return held.to(DEVICE) if usual else held.to(DEVICE, memory_format=torch.channels_last)
 
 
 def _compiled(function: Any, way: str) -> Any:
@@ -50,8 +52,7 @@ def _vqgan(way: str) -> VQModel:
 
 
 def _images(batch: int, side: int, way: str) -> Tensor:
-    images = torch.rand(batch, 3, side, side, device=DEVICE) * 2 - 1
-    return images if way == "original" else images.contiguous(memory_format=torch.channels_last)
+    return _placed(torch.rand(batch, 3, side, side) * 2 - 1, way)
 
 
 def _autocast(way: str) -> torch.autocast:
