@@ -1,6 +1,7 @@
 # `make demo` and `make test` need only Python 3.11 or later. They set up .venv themselves.
 PYTHON ?= python3
 VENV ?= .venv
+INSTALLER ?= pip
 BIN := $(VENV)/bin
 PYTEST := pytest -q -rfEs -n 2 --dist loadfile --no-loadscope-reorder
 
@@ -12,7 +13,7 @@ install: $(VENV)/.installed
 $(VENV)/.installed: pyproject.toml requirements.txt
 	@$(PYTHON) -c 'import sys; sys.exit(0 if sys.version_info >= (3, 11) else "Python 3.11 or later is needed. Name one: make PYTHON=python3.11")'
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install --quiet -e '.[test]' \
+	$(BIN)/python -m $(INSTALLER) install --quiet -e '.[test]' \
 	    $$($(BIN)/python -c 'import sys; print("-r requirements.txt" * (sys.version_info < (3, 12)))')
 	touch $@
 

@@ -25,6 +25,7 @@ from bbdm_jax.system import files
 
 MOMENTS = ("VQGAN save", "latent cache", "bridge save", "bridge step", "VQGAN step", "start-up")
 CHECKPOINT_EVERY = 4
+SHAPES = "data.dataset=shapes"
 # XLA aborts at a flag that it does not know, so this one is given only to the release that is known to.
 _OLD_EMITTERS = "--xla_cpu_use_fusion_emitters=false" if version("jaxlib").startswith("0.10.") else ""
 QUICK_COMPILING = {
@@ -39,8 +40,9 @@ TINY = (
 )
 
 
-def start(workdir: Path, steps: int) -> subprocess.Popen[bytes]:
-    keys = [*TINY.split(), "data.dataset=shapes", f"vqgan.cache={workdir}/latents"]
+def start(workdir: Path, steps: int, data: str) -> subprocess.Popen[bytes]:
+    """`data` is the config key that names the pairs, with its value."""
+    keys = [*TINY.split(), data, f"vqgan.cache={workdir}/latents"]
     keys += [f"train.steps={steps}", f"vqgan.steps={steps}"]
     environment = os.environ | QUICK_COMPILING | {"JAX_NUM_CPU_DEVICES": "1"}
     command = [sys.executable, "-m", "bbdm_jax", "train", f"--workdir={workdir}"]
@@ -49,8 +51,8 @@ def start(workdir: Path, steps: int) -> subprocess.Popen[bytes]:
         return subprocess.Popen(command, env=environment, stdout=log, stderr=log)
 
 
-def finish(workdir: Path, steps: int) -> None:
-    if start(workdir, steps).wait():
+def finish(workdir: Path, steps: int, data: str = SHAPES) -> None:
+    if start(workdir, steps, data).wait():
         raise RuntimeError(Path(f"{workdir}.log").read_text())
 
 
@@ -84,14 +86,14 @@ def trigger(moment: str, step: int, workdir: Path, rng: random.Random) -> Callab
     return reached
 
 
-def kill_repeatedly(workdir: Path, steps: int, kills: int, rng: random.Random) -> int:
+def kill_repeatedly(workdir: Path, steps: int, kills: int, rng: random.Random, data: str = SHAPES) -> int:
     """Returns how many kills found the trainer still running."""
     moments = [(MOMENTS[k % len(MOMENTS)], rng.randint(1, steps - CHECKPOINT_EVERY)) for k in range(kills)]
     stage = {"VQGAN": 0, "latent": 1, "bridge": 2}
     moments.sort(key=lambda m: (stage.get(m[0].split()[0], rng.randrange(3)), m[1]))
     landed = 0
     for moment, step in moments:
-        reached, trainer = trigger(moment, step, workdir, rng), start(workdir, steps)
+        reached, trainer = trigger(moment, step, workdir, rng), start(workdir, steps, data)
         while trainer.poll() is None and not reached():
             time.sleep(0.005)
         time.sleep(rng.uniform(0, 0.03))

@@ -1,4 +1,5 @@
 import atexit
+import gc
 import logging
 import os
 import shutil
@@ -39,6 +40,11 @@ SLOW = ("workflows", "training", "system", "run")
 def pytest_collection_modifyitems(items):
     """Slow files go first, so that no worker is left with one at the end."""
     items.sort(key=lambda item: item.path.parent.name not in SLOW)
+
+
+def pytest_sessionfinish():
+    """pytest's last collections would else visit every traced program."""
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True)

@@ -45,9 +45,10 @@ def warnings(caplog, monkeypatch):
 
 def test_a_killed_run_ends_with_the_same_bits(tmp_path):
     survive, calm, killed, steps = SURVIVE, tmp_path / "calm", tmp_path / "killed", 12
-    survive["finish"](calm, steps)
-    assert survive["kill_repeatedly"](killed, steps, 3, random.Random(0)) == 3
-    survive["finish"](killed, steps)
+    data = f"data.path={write_pairs(tmp_path / 'data', train=400)}"  # Four shards of latents.
+    survive["finish"](calm, steps, data)
+    assert survive["kill_repeatedly"](killed, steps, 3, random.Random(0), data) == 3
+    survive["finish"](killed, steps, data)
     assert survive["outcome"](killed) == survive["outcome"](calm)
     assert logged(killed) == logged(killed / "vqgan") == list(range(1, steps + 1))
     assert not survive["leftovers"](killed)
@@ -259,11 +260,12 @@ def test_lines_that_could_not_be_logged_are_written_later(tmp_path):
     assert logged(tmp_path) == list(range(1, 13))
 
 
-def test_a_really_full_disk_gives_one_message(tmp_path):
+def test_a_really_full_disk_gives_one_message(tmp_path, tmp_path_factory):
     mounted = ["unshare", "-rm", "sh", "-c", 'mount -t tmpfs -o size=300k tmpfs "$0" && exec "$@"', tmp_path]
     if not shutil.which("unshare") or subprocess.run([*mounted, "true"], capture_output=True).returncode:
         pytest.skip("this user cannot mount a small tmpfs")
-    changes = {"data.dataset": "shapes", "vqgan.enabled": False, "train.perceptual": 0, "train.steps": 12}
+    data = write_pairs(tmp_path_factory.mktemp("data"))
+    changes = {"data.path": data, "vqgan.enabled": False, "train.perceptual": 0, "train.steps": 12}
     command = [sys.executable, "-m", "bbdm_jax", "train", f"--workdir={tmp_path}", *config_flags(changes)]
     environment = os.environ | SURVIVE["QUICK_COMPILING"]
     ended = subprocess.run([*mounted, *command], capture_output=True, text=True, env=environment)

@@ -63,7 +63,7 @@ def test_another_run_takes_its_vqgan_and_derives_the_shapes(data, workdir, tmp_p
     np.testing.assert_array_equal(setup.pretrained["codebook"], Run.open(workdir).read("vqgan")["codebook"])
 
 
-def test_fine_tuning_starts_from_the_checkpoint(data, workdir, tmp_path):
+def test_fine_tuning_starts_from_the_checkpoint(data, workdir, tmp_path, unoptimised):
     tuning = {"vqgan.checkpoint": str(workdir), "vqgan.finetune": True, "vqgan.only": True, "vqgan.steps": 2}
     bbdm_jax.train(tiny_config(data, TINY_VQGAN, CROP, tuning), tmp_path)
     before, after = (Run.open(path).read("vqgan")["decoder.conv_in.kernel"] for path in (workdir, tmp_path))

@@ -157,7 +157,12 @@ for split in (False, True):
 
 def test_split_kernels_travel_in_bfloat16_and_their_gradients_in_float32():
     changes = {"vqgan.enabled": False, "bridge.start": "source", "data.size": 8, "train.batch_size": 8}
-    changes |= {"precision": "bfloat16", "model.init": "original", "train.accumulate": 2}
+    changes |= {
+        "precision": "bfloat16",
+        "model.init": "original",
+        "train.accumulate": 2,
+        "train.perceptual": 0,
+    }
     with Process([json.dumps(TINY | changes)], 2, program=("-c", SPLIT_IN_BFLOAT16)) as process:
         whole, split = map(json.loads, re.findall("found (.*)", process.ends_with(0)))
     assert (whole["gathered"], whole["whole"]) == ([], True)
