@@ -21,9 +21,9 @@ class Plan(NamedTuple):
     start_noise: Float[Array, ""]
 
 
-def _ends(bridge: Bridge, indices: Int[np.ndarray, " steps"]) -> tuple[Array, Array]:
+def _ends(bridge: Bridge, indices: Int[np.ndarray, " steps"]) -> tuple[np.ndarray, np.ndarray]:
     m = times(bridge)[indices]
-    return jnp.asarray(m), jnp.asarray(np.append(m[1:], 0.0))
+    return m, np.append(m[1:], 0.0)
 
 
 def plan(
@@ -34,9 +34,13 @@ def plan(
     Steps that end above m = `carry_above` have eta = 0. Carrying the first noise that far keeps more of
     the variety in large features than a few posterior steps do.
     """
-    m, n = _ends(bridge, indices)
+    return _reverse_plan(indices, *_ends(bridge, indices), bridge.variance, eta, carry_above)
+
+
+@jax.jit  # Or each of its operations would be compiled apart.
+def _reverse_plan(indices: Array, m: Array, n: Array, s: float, eta: float, carry_above: float) -> Plan:
     etas = jnp.where(n > carry_above, 0.0, eta).at[0].set(1.0)
-    return Plan(jnp.asarray(indices), reverse_step(m, n, bridge.variance, etas), jnp.ones(()), jnp.zeros(()))
+    return Plan(indices, reverse_step(m, n, s, etas), jnp.ones(()), jnp.zeros(()))
 
 
 def student_plan(bridge: Bridge, indices: Int[np.ndarray, " steps"]) -> Plan:
@@ -44,7 +48,7 @@ def student_plan(bridge: Bridge, indices: Int[np.ndarray, " steps"]) -> Plan:
 
     The stochastic step off the source costs no call: so near m = 1 the target's share is left out.
     """
-    m, n = _ends(bridge, indices)
+    m, n = map(jnp.asarray, _ends(bridge, indices))
     start_noise = jnp.sqrt(variance(m[0], bridge.variance))
     return Plan(jnp.asarray(indices), fresh_step(n, bridge.variance), m[0], start_noise)
 
