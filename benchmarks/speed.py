@@ -27,19 +27,19 @@ from typing import Any
 from bbdm_jax.system import allocator, cores
 
 TUNED = ("eager", "compiled", "channels_first")
-HEATS = (
-    ("train", ("ours", "eager", "compiled")),
-    ("train_again", ("ours", "channels_first", "original")),  # Four training states do not fit in memory.
-    ("translate", ("ours", *TUNED, "original")),
-    ("small_pixel", ("ours", *TUNED)),
-    ("encode", ("ours",)),
-)
+HEATS = {  # Each has a case, and its contenders. Four training states do not fit in memory.
+    "train": ("train", ("ours", "eager", "compiled")),
+    "train_again": ("train", ("ours", "channels_first", "original")),
+    "translate": ("translate", ("ours", *TUNED, "original")),
+    "small_pixel": ("small_pixel", ("ours", *TUNED)),
+    "encode": ("encode", ("ours",)),
+}
 
 
 def contend(case: str, way: str, batch: int, steps: int, pipe: Connection) -> None:
     allocator.keep_freed_blocks()
     side = importlib.import_module("speed_jax" if way == "ours" else "speed_torch")
-    work, parameters = getattr(side, case.removesuffix("_again"))(way, batch, steps)
+    work, parameters = getattr(side, case)(way, batch, steps)
     while pipe.recv():
         start = time.perf_counter()
         work()
@@ -49,7 +49,8 @@ def contend(case: str, way: str, batch: int, steps: int, pipe: Connection) -> No
     pipe.send({"device": name, "peak_bytes": peak or resident, "parameters": parameters})
 
 
-def heat(case: str, ways: tuple[str, ...], batch: int, steps: int, rounds: int) -> dict[str, Any]:
+def heat(name: str, batch: int, steps: int, rounds: int) -> dict[str, Any]:
+    case, ways = HEATS[name]
     context, pipes, timings = multiprocessing.get_context("spawn"), {}, {way: [] for way in ways}
     for turn in range(rounds + 1):
         for way in ways:
@@ -63,7 +64,7 @@ def heat(case: str, ways: tuple[str, ...], batch: int, steps: int, rounds: int) 
     for way in ways:
         pipes[way].send(False)
         first, *seconds = timings[way]
-        results[f"{case}/{way}"] = result = pipes[way].recv() | {
+        results[f"{name}/{way}"] = result = pipes[way].recv() | {
             "batch": batch,
             "seconds": statistics.median(seconds),
             "fastest": min(seconds),
@@ -71,14 +72,14 @@ def heat(case: str, ways: tuple[str, ...], batch: int, steps: int, rounds: int) 
             "compile_seconds": max(first - statistics.median(seconds), 0),
         }
         print(
-            f"{case + '/' + way:28} {result['seconds']:7.3f} s ({min(seconds):.3f} to {max(seconds):.3f}), "
+            f"{name + '/' + way:28} {result['seconds']:7.3f} s ({min(seconds):.3f} to {max(seconds):.3f}), "
             f"{result['peak_bytes'] / 2**30:.2f} GiB, first call {result['compile_seconds']:.0f} s more",
             flush=True,
         )
     for process in context.active_children():
         process.join()
     if len({result["parameters"] for result in results.values()}) > 1:
-        raise SystemExit(f"The contenders in {case} do not have the same network: {results}")
+        raise SystemExit(f"The contenders in {name} do not have the same network: {results}")
     return results
 
 
@@ -96,9 +97,9 @@ def summarise(results: dict[str, Any]) -> dict[str, Any]:
         """The least. Each peer is set against ours in its own heat."""
         return min(
             results[f"{heat}/{peer}"][figure] / results[f"{heat}/ours"][figure]
-            for heat in (case, f"{case}_again")
+            for heat, (own, ways) in HEATS.items()
             for peer in peers
-            if f"{heat}/{peer}" in results
+            if own == case and peer in ways
         )
 
     cases = ("train", "translate", "small_pixel")
@@ -128,10 +129,10 @@ def main() -> None:
     os.environ |= {"XLA_PYTHON_CLIENT_PREALLOCATE": "false", "HF_HUB_OFFLINE": "1"}
     results = {}
     with tempfile.TemporaryDirectory() as cache:  # So that every first call compiles, and is charged for it.
-        for case, ways in HEATS:
-            os.environ |= dict.fromkeys(("BBDM_CACHE", "TORCHINDUCTOR_CACHE_DIR"), f"{cache}/{case}")
-            batch, rounds = (8, 7 * args.rounds) if case == "small_pixel" else (args.batch, args.rounds)
-            results |= heat(case, ways, batch, args.steps, rounds)
+        for name in HEATS:
+            os.environ |= dict.fromkeys(("BBDM_CACHE", "TORCHINDUCTOR_CACHE_DIR"), f"{cache}/{name}")
+            batch, rounds = (8, 7 * args.rounds) if name == "small_pixel" else (args.batch, args.rounds)
+            results |= heat(name, batch, args.steps, rounds)
     summary = summarise(results)
     print(json.dumps(summary, indent=2))
     if args.json:

@@ -18,7 +18,9 @@ def jit(function: Callable[..., Any], platform: str, **options: Any) -> Any:
 
 def _cpu_options() -> dict[str, Any]:
     """Without those that the user has set, or that this version of XLA lacks."""
-    taken = os.environ.get("XLA_FLAGS", "") + _LEVEL * jax.config.read("jax_disable_most_optimizations")
+    taken = {name for name in _FOR_CPU if name in os.environ.get("XLA_FLAGS", "")}
+    if jax.config.read("jax_disable_most_optimizations"):
+        taken.add(_LEVEL)
     return {name: value for name, value in _FOR_CPU.items() if name not in taken and _is_known(name)}
 
 

@@ -32,11 +32,11 @@ def on_each_host(root, *flags):
     from bbdm_jax.config.schema import DataSettings
     from bbdm_jax.data.opening import open_dataset
     from bbdm_jax.data.pipeline import Source
-    from bbdm_jax.system import parallel
     from bbdm_jax.training.loop import fit
 
-    parallel.cache_compilations()
-    cli._start_devices(cli._parser("train").parse_args(["train", *flags]))
+    args = cli._parser("train").parse_args(["train", *flags])
+    with cli._tuned(args):
+        cli._start_devices(args)
     cli._start_logging()
     root, host, found, begun = Path(root), jax.process_index(), {}, []
     os.environ["BBDM_CACHE"] = str(root / f"cache{host}")
