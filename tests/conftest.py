@@ -69,9 +69,11 @@ def float32_on_every_cpu():
 
 @pytest.fixture(scope="session", autouse=True)
 def compile_once():
+    from bbdm_jax.networks.kernels import library
     from bbdm_jax.system import parallel
 
     parallel.cache_compilations()
+    library.begin()  # It decides once, so not while a test mocks hosts or devices.
 
 
 @pytest.fixture(scope="module", autouse=True)
@@ -91,6 +93,16 @@ def unoptimised():
     jax.config.update("jax_disable_most_optimizations", True)
     yield
     jax.config.update("jax_disable_most_optimizations", before)
+
+
+@pytest.fixture(scope="session")
+def kernels():
+    """Where the CPU kernels can be built, a failure to build them is an error."""
+    from bbdm_jax.networks.kernels import library
+
+    if not (library.begin() and shutil.which("cc")):
+        pytest.skip("the CPU kernels need Linux, AVX2 and a C compiler")
+    assert library.is_loaded()
 
 
 @pytest.fixture(scope="session")

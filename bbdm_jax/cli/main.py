@@ -82,6 +82,7 @@ def _tuned(args: argparse.Namespace) -> AbstractContextManager[None]:
 
 
 def _start_devices(args: argparse.Namespace) -> None:
+    from bbdm_jax.networks.kernels import library
     from bbdm_jax.system import cores, launch, parallel
 
     named = args.coordinator or args.num_processes is not None or args.process_id is not None
@@ -92,6 +93,7 @@ def _start_devices(args: argparse.Namespace) -> None:
     else:
         cores.make_spare_devices()
         launch.require_one_host()
+        library.begin()  # While the rest is imported.
 
 
 def _run(argv: list[str]) -> int:

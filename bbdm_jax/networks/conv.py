@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from bbdm_jax.networks.kernels import calls
 from bbdm_jax.networks.winograd import winograd
 
 Padding = tuple[tuple[int, int], tuple[int, int]]
@@ -21,16 +22,20 @@ def convolve(
     stride: int,
     padding: Padding,
     upsample: bool = False,
+    bias: Float[Array, " o"] | None = None,
 ) -> Float[Array, "n rows columns o"]:
     """In x's type. With `upsample`, a 3x3 kernel slides over x doubled by nearest neighbour.
 
-    TPUs and GPUs use their own convolution. The CPU uses Winograd's for most 3x3 layers.
+    TPUs and GPUs use their own convolution. The CPU uses Winograd's for most 3x3 layers, in C if it can.
     """
     plain = (kernel.shape[:2], stride, padding) == ((3, 3), 1, SAME)
     assert plain or not upsample
+    if plain and calls.can_convolve(x, kernel.shape[-1]):
+        return calls.convolve(x, kernel, bias, upsample)
     native = _folded if upsample else functools.partial(direct, stride=stride, padding=padding)
     on_cpu = _for_cpu(x, kernel.shape[-1], upsample) if plain else None
-    return jax.lax.platform_dependent(x, kernel, cpu=on_cpu, default=native) if on_cpu else native(x, kernel)
+    y = jax.lax.platform_dependent(x, kernel, cpu=on_cpu, default=native) if on_cpu else native(x, kernel)
+    return y if bias is None else y + bias.astype(x.dtype)
 
 
 def direct(x: Array, kernel: Array, stride: int, padding: Padding | str) -> Array:

@@ -9,6 +9,7 @@ from flax import nnx
 from jaxtyping import Array, Float
 
 from bbdm_jax.networks.conv import SAME, Padding, convolve
+from bbdm_jax.networks.kernels import calls
 from bbdm_jax.networks.norm import group_norm
 from bbdm_jax.networks.params import Rng
 
@@ -30,7 +31,10 @@ class Dense(nnx.Module):
         self.bias = nnx.Param(np.zeros(outputs, np.float32))
 
     def __call__(self, x: Float[Array, "*batch i"]) -> Float[Array, "*batch o"]:
-        return x @ self.kernel[...].astype(x.dtype) + self.bias[...].astype(x.dtype)
+        kernel, bias = self.kernel[...], self.bias[...]
+        if calls.can_map(x, len(bias)):
+            return calls.dense(x, kernel, bias)
+        return x @ kernel.astype(x.dtype) + bias.astype(x.dtype)
 
 
 class Conv(nnx.Module):
@@ -53,8 +57,8 @@ class Conv(nnx.Module):
         self, x: Float[Array, "n h w i"], upsample: bool = False
     ) -> Float[Array, "n rows columns o"]:
         """With `upsample`, it is `self(upsample(x))` in at most 4/9 of the operations."""
-        y = convolve(x, jnp.asarray(self.kernel[...]), self.stride, self.padding, upsample)
-        return y + self.bias[...].astype(x.dtype)
+        kernel, bias = jnp.asarray(self.kernel[...]), jnp.asarray(self.bias[...])
+        return convolve(x, kernel, self.stride, self.padding, upsample, bias)
 
 
 class GroupNorm(nnx.Module):
@@ -67,6 +71,10 @@ class GroupNorm(nnx.Module):
         self, x: Float[Array, "n h w c"], modulation: Float[Array, "#n 2*c"] | None = None, silu: bool = False
     ) -> Float[Array, "n h w c"]:
         """With `modulation` = [scale, shift], it is norm(x) (1 + scale) + shift. SiLU comes last."""
+        if calls.can_normalise(x):
+            return calls.normalise(
+                x, self.scale[...], self.bias[...], modulation, self.groups, self.epsilon, silu
+            )
         gain, offset = (jnp.broadcast_to(w[...], (len(x), x.shape[-1])) for w in (self.scale, self.bias))
         if modulation is not None:
             scale, shift = jnp.split(modulation.astype(jnp.float32), 2, axis=-1)

@@ -11,6 +11,9 @@ from etils import epath
 
 from bbdm_jax.system import files, hlo
 
+_KERNEL_FLOPS = re.compile(r'custom_call_target="bbdm_.*\bflops = (\d+)')
+"""The compiler cannot count what our CPU kernels do, so each call says it."""
+
 
 @dataclass(frozen=True)
 class Program:
@@ -65,11 +68,12 @@ def measure(program: Program, capacity: int | None, hlo_file: epath.Path | None 
     traffic = sum(c.size * (program.repeats if c.in_loop else 1) for c in hlo.collectives(text))
     # The TPU compiler adds -1 s, its "unknown", for each of these calls, which only rename memory.
     seconds = counts.get("optimal_seconds", 0) + text.count('custom_call_target="ConcatBitcast"')
+    flops = counts.get("flops", 0) + sum(map(int, _KERNEL_FLOPS.findall(text)))
     return Cost(
         program.images,
         fits=needed <= capacity if capacity else True,
         bytes_per_device=needed,
-        flops=counts["flops"] * program.repeats if counts.get("flops", 0) > 0 else None,
+        flops=flops * program.repeats if flops > 0 else None,
         collective_bytes=traffic,
         estimated_seconds=seconds * program.repeats if seconds > 0 else None,
     )

@@ -12,7 +12,7 @@ from bbdm_jax.config.schema import OptimizerSettings
 
 RMS = 0.2
 """Of an update. That is Adam's, so that one learning rate serves both."""
-_POLYNOMIAL, _ITERATIONS = (3.4445, -4.7750, 2.0315), 5
+MOMENTUM, POLYNOMIAL, ITERATIONS = 0.95, (3.4445, -4.7750, 2.0315), 5  # optax's defaults.
 _AXES = optax.contrib.MuonDimensionNumbers((0, 1, 2), 3)  # A kernel is a matrix of [taps x inputs, outputs].
 
 
@@ -56,7 +56,7 @@ def _orthogonalised(kernel: Float[Array, "h w i o"]) -> Float[Array, "h w i o"]:
     Then G <- p(G) G p(G), so the iteration can stay among the small matrices, and X is multiplied once.
     That squares the condition, which bfloat16 products would not bear.
     """
-    x, (a, b, c) = kernel.reshape(-1, kernel.shape[-1]), _POLYNOMIAL
+    x, (a, b, c) = kernel.reshape(-1, kernel.shape[-1]), POLYNOMIAL
     x = x.T if (wide := len(x) < x.shape[1]) else x
     identity = jnp.eye(x.shape[1])
 
@@ -65,6 +65,6 @@ def _orthogonalised(kernel: Float[Array, "h w i o"]) -> Float[Array, "h w i o"]:
         factor = a * identity + b * gram + c * gram @ gram
         return product @ factor, factor @ gram @ factor
 
-    product, _ = jax.lax.fori_loop(0, _ITERATIONS, iterate, (identity, x.T @ x))
+    product, _ = jax.lax.fori_loop(0, ITERATIONS, iterate, (identity, x.T @ x))
     x = x @ (RMS * math.sqrt(len(x)) * product)
     return (x.T if wide else x).reshape(kernel.shape)

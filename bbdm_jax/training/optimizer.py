@@ -18,6 +18,13 @@ class EmaState(NamedTuple):
     weights: Params
 
 
+def kept_share(spec: EmaSettings, steps: Array) -> Array:
+    """Of the average, at the step that makes `steps`."""
+    k = (steps - spec.start) // spec.interval
+    decay = jnp.minimum(spec.decay, (1 + k) / (10 + k)) if spec.warmup else spec.decay
+    return jnp.where(steps <= spec.start, 0.0, jnp.where(steps % spec.interval == 0, decay, 1.0))
+
+
 def weight_ema(spec: EmaSettings) -> optax.GradientTransformation:
     """Track the weights that the updates lead to, and pass the updates on. It must come last in a chain.
 
@@ -30,9 +37,7 @@ def weight_ema(spec: EmaSettings) -> optax.GradientTransformation:
 
     def update(updates: Any, state: Any, params: Any = None) -> tuple[Any, EmaState]:
         steps = state.steps + 1
-        k = (steps - spec.start) // spec.interval
-        decay = jnp.minimum(spec.decay, (1 + k) / (10 + k)) if spec.warmup else spec.decay
-        kept = jnp.where(steps <= spec.start, 0.0, jnp.where(steps % spec.interval == 0, decay, 1.0))
+        kept = kept_share(spec, steps)
         weights = optax.incremental_update(optax.apply_updates(params, updates), state.weights, 1 - kept)
         return updates, EmaState(steps, weights)
 

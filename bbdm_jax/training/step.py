@@ -16,7 +16,7 @@ from bbdm_jax.networks.params import Params
 from bbdm_jax.networks.precision import as_multiplied, products_for
 from bbdm_jax.system import compiling, parallel
 from bbdm_jax.system.parallel import AXIS
-from bbdm_jax.training import optimizer
+from bbdm_jax.training import fused_update, optimizer
 
 Batch = dict[str, Any]
 Outputs = dict[str, Array]
@@ -176,15 +176,21 @@ def make_step(task: Task, settings: Settings, mesh: Mesh, shardings: TrainState,
         draw = _draw(key, len(jax.tree.leaves(batch)[0]))
         grads, outputs = _gradients(task, settings, mesh, state.params, frozen, (batch, draw), late)
         scalars = {name: rows.mean() for name, rows in outputs.items() if rows.ndim == 1}
-        scalars["gradient_norm"] = optax.tree.norm(grads)
-        scalars["learning_rate"] = optimizer.learning_rate(settings, state.optimizer, per_step)
+        fused = fused_update.applies(settings, mesh, state.params)
+        scalars["gradient_norm"] = fused_update.global_norm(grads) if fused else optax.tree.norm(grads)
+        scalars["learning_rate"] = rate = optimizer.learning_rate(settings, state.optimizer, per_step)
 
         def updated(params: Params, moments: Any) -> tuple[Params, Any]:
             updates, moments = transformation.update(grads, moments, params, value=scalars["loss"])
             return optax.apply_updates(params, updates), moments  # type: ignore[return-value]
 
         finite = jnp.isfinite(scalars["loss"] + scalars["gradient_norm"])
-        params, moments = _only_if(finite, updated, mesh, state.params, state.optimizer)
+        if fused:
+            params, moments = fused_update.updated(
+                settings, state.params, state.optimizer, grads, rate, finite
+            )
+        else:
+            params, moments = _only_if(finite, updated, mesh, state.params, state.optimizer)
         extra = state.extra
         if task.after:
             *changed, more = task.after(params, extra, outputs, after_key)

@@ -13,6 +13,7 @@ from subprocesses import TINY
 from bbdm_jax.config.schema import Settings
 from bbdm_jax.model import CodecWeights, dtype_of, model_of
 from bbdm_jax.networks import layers
+from bbdm_jax.networks.kernels import library
 from bbdm_jax.networks.params import initial
 from bbdm_jax.networks.precision import as_multiplied
 from bbdm_jax.run.resuming import resumed
@@ -29,6 +30,12 @@ RUNS = {
     "estimate": {"vqgan.enabled": False},
 }
 INPAINTING = {"data.task": "inpainting", "vqgan.checkpoint": "not-here.ckpt", "distill.enabled": True}
+
+
+@pytest.fixture(autouse=True)
+def without_cpu_kernels(monkeypatch):
+    """These programs are traced on a CPU, which stands in for the accelerator."""
+    monkeypatch.setattr(library, "is_loaded", lambda: False)
 
 
 def accelerated(changes):

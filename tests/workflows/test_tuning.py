@@ -3,6 +3,7 @@
 import ctypes
 import json
 import platform
+import re
 
 import jax
 import numpy as np
@@ -13,9 +14,14 @@ from tiny import tiny_config
 
 from bbdm_jax import Translator, train
 from bbdm_jax.cli.main import main
+from bbdm_jax.config.schema import Settings
 from bbdm_jax.errors import UserError
+from bbdm_jax.networks.kernels import library
 from bbdm_jax.system import allocator, compiling, cores, parallel
+from bbdm_jax.training.stages import planned_steps
+from bbdm_jax.translation.programs import Programs
 from bbdm_jax.workflows import train as trainer
+from bbdm_jax.workflows.plan import weightless_run
 
 FROM_PYTHON = """
 import json, sys
@@ -100,6 +106,23 @@ def test_training_compiles_the_programs_that_a_long_job_runs(tmp_path, monkeypat
     assert in_training == rows and len(rows) == 2
 
 
+def test_the_default_recipes_programs_take_the_cpu_kernels(kernels):
+    settings = (
+        Settings()
+        .changed(TINY | {"vqgan.enabled": False})
+        .changed({"optimizer.name": "muon", "optimizer.schedule": "decay"})
+    )
+    run, mesh = weightless_run(settings, (1, 1), 1, "cpu"), parallel.local_mesh()
+    found = {
+        program.name: set(
+            re.findall(r"custom_call @bbdm_(\w+)", program.function.lower(*program.arguments).as_text())
+        )
+        for program in (*planned_steps(run, mesh), *Programs(run, mesh).planned())
+    }
+    assert found["train"] == set(library._HANDLERS.split())
+    assert found["estimate"] == found["sample"] == {"convolve", "dense", "normalise"}
+
+
 def test_the_cpus_compiler_is_set_unless_the_user_has_set_it(monkeypatch):
     def options(platform):
         with monkeypatch.context() as patch:
@@ -125,8 +148,9 @@ def test_a_command_sets_its_process_up_once_and_so_does_the_next(tmp_path, monke
     calls = []
     monkeypatch.setattr(parallel, "cache_compilations", lambda: calls.append("cache"))
     monkeypatch.setattr(cores, "make_spare_devices", lambda: calls.append("cores"))
+    monkeypatch.setattr(library, "begin", lambda: calls.append("kernels"))
     monkeypatch.setattr(trainer, "resolve", fail)
     for _ in range(2):
         assert main(["train", "--config=demo", f"--workdir={tmp_path / 'run'}"]) == 1
         assert "far enough" in capsys.readouterr().err
-    assert calls == ["cache", "cores"] * 2
+    assert calls == ["cache", "cores", "kernels"] * 2

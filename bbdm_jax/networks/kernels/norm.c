@@ -1,0 +1,199 @@
+// Group normalisation with an optional SiLU, as layers.GroupNorm defines it. Each image is a task.
+
+#undef LANES
+#define LANES 8  // It must divide the channels.
+
+#include <math.h>
+
+#include "call.h"
+#include "vector.h"
+
+enum { STRETCH = 32 };  // Pixels that are summed in float32. Their sums are added in float64.
+
+typedef int Bits __attribute__((vector_size(4 * LANES)));
+typedef double Wide __attribute__((vector_size(8 * LANES), aligned(8), may_alias));
+
+INLINE Vector where(Bits condition, float chosen, Vector otherwise) {
+  return (Vector)((condition & (Bits)(chosen - (Vector){0})) | (~condition & (Bits)otherwise));
+}
+
+// exp(-z) = 2^k exp(r), with |r| <= ln(2) / 2 and Taylor's series for exp(r).
+INLINE Vector sigmoid(Vector z) {
+  const float whole = 0x1.8p23f;  // Adding it rounds to an integer, which is left in the low bits.
+  Vector x = where(z > 80, -80, where(z < -80, 80, -z));
+  Vector shifted = x * 1.44269504f + whole, k = shifted - whole;
+  Vector r = x - k * 0.693359375f + k * 2.12194440e-4f;
+  Vector tail = 1.f / 24 + r * (1.f / 120 + r * (1.f / 720));
+  Vector series = 1 + r * (1 + r * (.5f + r * (1.f / 6 + r * tail)));
+  return 1 / (1 + series * (Vector)((((Bits)shifted + 127) & 255) << 23));
+}
+
+INLINE void add_to(double *sums, Vector values) { *(Wide *)sums += __builtin_convertvector(values, Wide); }
+
+// Replace each channel's sum by its group's mean.
+static void to_group_means(double *sums, long channels, long groups, long pixels) {
+  long size = channels / groups;
+  for (double *group = sums; group < sums + channels; group += size) {
+    double total = 0;
+    for (long c = 0; c < size; c++) total += group[c];
+    for (long c = 0; c < size; c++) group[c] = total / (size * pixels);
+  }
+}
+
+// The first four arguments are x, scale, bias and the modulation, which has a row for each image, or one for
+// all, or none.
+typedef struct {
+  const Call *call;
+  long pixels, channels, groups;
+  bool silu;
+  float *slopes;  // Of each image's gain and offset.
+} Norm;
+
+static float *row_of(const XLA_FFI_Buffer *array, long image) {
+  return array->dims[0] ? (float *)array->data + image % array->dims[0] * (size_of(array) / array->dims[0])
+                        : NULL;
+}
+
+// An image's z is gain (x - mean) / deviation + offset.
+INLINE void modulate(const Norm *job, long image, float *gain, float *offset) {
+  const float *scale = argument(job->call, 1)->data, *bias = argument(job->call, 2)->data;
+  const float *modulation = row_of(argument(job->call, 3), image);
+  for (long c = 0; c < job->channels; c++) {
+    float factor = modulation ? 1 + modulation[c] : 1;
+    gain[c] = scale[c] * factor;
+    offset[c] = bias[c] * factor + (modulation ? modulation[job->channels + c] : 0);
+  }
+}
+
+// `start` and `end` are the offsets of a stretch of pixels, at the vector of channels from c on.
+#define EACH_STRETCH                                                                            \
+  for (long first = 0; first < pixels; first += STRETCH)                                        \
+    for (long c = 0, start = first * channels, end = least(first + STRETCH, pixels) * channels; \
+         c < channels; c += LANES, start += LANES)
+#define EACH_PIXEL for (long at = start; at < end; at += channels)
+
+// The same place in the next stretch. The processor does not foresee this order of reading.
+#define fetch(place) __builtin_prefetch((place) + STRETCH * channels, 0, 2)
+
+static bool normalise_image(const void *work, long image) {
+  const Norm *job = work;
+  const Call *call = job->call;
+  const long pixels = job->pixels, channels = job->channels;
+  const bool silu = job->silu;
+  const float *x = row_of(argument(call, 0), image), epsilon = attribute(call, "epsilon");
+  float *y = row_of(result(call, 0), image);
+  float *mean = row_of(result(call, 1), image), *inverse = mean + channels;
+  double *sums = calloc(3 * channels, sizeof(double));
+  if (!sums) return false;
+  double *squares = sums + channels;
+  float *gain = (float *)(squares + channels), *offset = gain + channels;
+  modulate(job, image, gain, offset);
+
+  EACH_STRETCH {
+    Vector sum = {0};
+    EACH_PIXEL sum += load(x + at), fetch(x + at);
+    add_to(sums + c, sum);
+  }
+  to_group_means(sums, channels, job->groups, pixels);
+  for (long c = 0; c < channels; c++) mean[c] = sums[c];
+  EACH_STRETCH {
+    Vector sum = {0}, centre = load(mean + c);
+    EACH_PIXEL sum += (load(x + at) - centre) * (load(x + at) - centre);
+    add_to(squares + c, sum);
+  }
+  to_group_means(squares, channels, job->groups, pixels);
+  for (long c = 0; c < channels; c++) inverse[c] = 1 / sqrt(squares[c] + epsilon);
+  EACH_STRETCH {
+    Vector centre = load(mean + c), factor = load(gain + c) * load(inverse + c), added = load(offset + c);
+    EACH_PIXEL {
+      Vector z = (load(x + at) - centre) * factor + added;
+      if (silu) z *= sigmoid(z);
+      store(y + at, z), fetch(y + at);
+    }
+  }
+  free(sums);
+  return true;
+}
+
+static bool pull_back_image(const void *work, long image) {
+  const Norm *job = work;
+  const Call *call = job->call;
+  const long pixels = job->pixels, channels = job->channels;
+  const bool silu = job->silu;
+  const float *x = row_of(argument(call, 0), image), *slope = row_of(argument(call, 5), image);
+  const float *mean = row_of(argument(call, 4), image), *inverse = mean + channels;
+  float *of_x = row_of(result(call, 0), image);
+  float *of_gain = job->slopes + 2 * image * channels, *of_offset = of_gain + channels;
+  double *sums = calloc(3 * channels, sizeof(double));
+  if (!sums) return false;
+  double *products = sums + channels;
+  float *gain = (float *)(products + channels), *offset = gain + channels;
+  modulate(job, image, gain, offset);
+
+  EACH_STRETCH {
+    Vector centre = load(mean + c), factor = load(gain + c) * load(inverse + c), added = load(offset + c);
+    Vector sum = {0}, product = {0};
+    EACH_PIXEL {
+      Vector centred = load(x + at) - centre, of_z = load(slope + at);
+      if (silu) {
+        Vector z = centred * factor + added, gate = sigmoid(z);
+        of_z *= gate * (1 + z * (1 - gate));
+      }
+      store(of_x + at, of_z * factor);
+      fetch(x + at), fetch(slope + at), fetch(of_x + at);
+      sum += of_z, product += of_z * centred;
+    }
+    add_to(sums + c, sum), add_to(products + c, product);
+  }
+  for (long c = 0; c < channels; c++) {
+    of_offset[c] = sums[c], of_gain[c] = products[c] * inverse[c];
+    sums[c] *= gain[c] * inverse[c], products[c] = (double)of_gain[c] * gain[c] * inverse[c] * inverse[c];
+  }
+  to_group_means(sums, channels, job->groups, pixels);
+  to_group_means(products, channels, job->groups, pixels);
+  EACH_STRETCH {
+    Vector centre = load(mean + c), through_mean = __builtin_convertvector(*(Wide *)(sums + c), Vector);
+    Vector through_variance = __builtin_convertvector(*(Wide *)(products + c), Vector);
+    EACH_PIXEL store(of_x + at, load(of_x + at) - (load(x + at) - centre) * through_variance - through_mean);
+  }
+  free(sums);
+  return true;
+}
+
+static Norm norm_of(const Call *call) {
+  const int64_t *sides = argument(call, 0)->dims;
+  return (Norm){call, sides[1] * sides[2], sides[3], attribute(call, "groups"), attribute(call, "silu")};
+}
+
+// (x, scale, bias, modulation) -> y, and for each image each channel's mean, then its inverse deviation.
+static bool normalise(const Call *call) {
+  Norm job = norm_of(call);
+  return run_tasks(call, normalise_image, &job, argument(call, 0)->dims[0]);
+}
+EXPORT(normalise)
+
+// (x, scale, bias, modulation, means and inverses, slope) -> the slopes of the first four.
+static bool norm_slopes(const Call *call) {
+  Norm job = norm_of(call);
+  long images = argument(call, 0)->dims[0], channels = job.channels;
+  job.slopes = floats(2 * images * channels);
+  bool whole = job.slopes && run_tasks(call, pull_back_image, &job, images);
+  for (int k = 1; k < 4; k++) memset(result(call, k)->data, 0, size_of(result(call, k)) * sizeof(float));
+  const float *scale = argument(call, 1)->data, *bias = argument(call, 2)->data;
+  float *of_scale = result(call, 1)->data, *of_bias = result(call, 2)->data;
+  for (long image = 0; whole && image < images; image++) {
+    const float *of_gain = job.slopes + 2 * image * channels, *of_offset = of_gain + channels;
+    const float *modulation = row_of(argument(call, 3), image);
+    float *of_modulation = row_of(result(call, 3), image);
+    for (long c = 0; c < channels; c++) {
+      float factor = modulation ? 1 + modulation[c] : 1;
+      of_scale[c] += of_gain[c] * factor, of_bias[c] += of_offset[c] * factor;
+      if (!modulation) continue;
+      of_modulation[c] += of_gain[c] * scale[c] + of_offset[c] * bias[c];
+      of_modulation[channels + c] += of_offset[c];
+    }
+  }
+  free(job.slopes);
+  return whole;
+}
+EXPORT(norm_slopes)
