@@ -151,7 +151,16 @@ def choose_unet(settings: Settings, factor: int, channels: int, platform: str) -
     levels = min(max(round(math.log2(side / patch / 8)) + 1, 2), 5)
     width = given.width or max(32 if platform == "cpu" else 64, 32 * math.ceil(channels * patch**2 / 16))
     multipliers = given.multipliers or (1, 2, 2, 4, 4)[:levels]
-    return settings.changed({"model.patch": patch, "model.width": width, "model.multipliers": multipliers})
+    shape = {"model.patch": patch, "model.width": width, "model.multipliers": multipliers}
+    return settings.changed(shape | {"train.draw_every": _draw_every(settings, platform)})
+
+
+def _draw_every(settings: Settings, platform: str) -> int:
+    """On a CPU, the time that the drawer saves is better spent on more steps."""
+    recipe = settings.process, settings.bridge.start, settings.bridge.finish
+    return settings.train.draw_every or (
+        2 if (platform, *recipe) == ("cpu", "bridge", "estimate", "noisy") else 1
+    )
 
 
 def batch_size(settings: Settings, devices: int) -> int:

@@ -207,6 +207,13 @@ class TrainSettings:
     loss: str = key("l2", "Regression always takes `l1`", choices=("l1", "l2"), resume="untrained")
     perceptual: float = key(1.0, "Weight of LPIPS, in pixels. Regression has none", resume="untrained")
     stratified: bool = key(True, "Spread each batch's times evenly", resume="untrained")
+    draw_every: int = key(
+        0,
+        "The drawer trains on one pair in this many. 0 is [2 on a CPU](bridge.md#the-drawers-share), else 1",
+        auto=0,
+        before=1,
+        resume="always",
+    )
     log_every: int = key(50, "Steps that each line of `metrics.jsonl` averages", above=0, resume="always")
     checkpoint_every: int = key(500, "Steps between validation, save and preview", above=0, resume="always")
     previews: bool = key(True, "Draw preview sheets", resume="always")

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import optax
 from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
-from jaxtyping import Array, Float, Key
+from jaxtyping import Array, Float, Int, Key
 
 from bbdm_jax.config.schema import Settings
 from bbdm_jax.networks.params import Params
@@ -23,10 +23,14 @@ Outputs = dict[str, Array]
 
 
 class Draw(NamedTuple):
-    """Each example's randomness. Over a batch, `quantiles` cover [0, 1) evenly."""
+    """Each example's randomness. Over a batch, `quantiles` cover [0, 1) evenly.
+
+    In training, `places` are the examples' in the global batch. A device's follow one another.
+    """
 
     keys: Key[Array, " n"]
     quantiles: Float[Array, " n"]
+    places: Int[Array, " n"] | None = None
 
 
 Rows = tuple[Batch, Draw]
@@ -90,7 +94,7 @@ def _draw(key: Array, count: int) -> Draw:
     """Randomness by place in the global batch, so that it does not depend on the devices."""
     places = jnp.arange(count)
     keys = jax.vmap(jax.random.fold_in, (None, 0))(key, places + 1)
-    return Draw(keys, (places / count + jax.random.uniform(jax.random.fold_in(key, 0))) % 1)
+    return Draw(keys, (places / count + jax.random.uniform(jax.random.fold_in(key, 0))) % 1, places)
 
 
 def _gradients(

@@ -17,6 +17,7 @@ from bbdm_jax import UserError
 from bbdm_jax import config as configs
 from bbdm_jax.cli.flags import split_overrides
 from bbdm_jax.cli.main import main
+from bbdm_jax.config import rules
 from bbdm_jax.config.keys import flatten
 from bbdm_jax.config.rules import batch_size
 from bbdm_jax.config.schema import KEYS, Settings
@@ -152,3 +153,20 @@ def test_the_keys_that_could_change_on_resume_still_can_and_no_others(tmp_path, 
     left_open = run.settings.changed({"data.size": "auto", "data.fit": "auto", "data.dataset": ""})
     left_open = left_open.changed(dict.fromkeys(("model.width", "model.patch", "train.batch_size"), 0))
     assert resumed(run, left_open.changed({"model.multipliers": ()})) == run.settings
+
+
+@pytest.mark.parametrize(
+    ("changes", "platform", "every"),
+    [
+        ({}, "cpu", 2),
+        ({}, "tpu", 1),
+        ({"bridge.finish": "clean"}, "cpu", 1),
+        ({"process": "regression"}, "cpu", 1),
+        ({"train.draw_every": 1}, "cpu", 1),
+    ],
+)
+def test_only_a_cpus_noisy_drawer_skips_pairs_unasked(changes, platform, every):
+    settings = rules.choose_recipe(
+        Settings().changed({"data.size": 64} | changes), volumes=False, colour=False
+    )
+    assert rules.choose_unet(settings, 1, 1, platform).train.draw_every == every

@@ -246,6 +246,7 @@ CHOICES = {
 }
 NEEDS = {
     "bridge.finish": {"bridge.start": "estimate"},
+    "train.draw_every": {"bridge.start": "estimate"},
     "plateau": {"optimizer.schedule": "plateau"},
     "distill": {"distill.enabled": True},
     "diffusion": {"process": "diffusion", "diffusion.schedule": "linear"},
@@ -286,6 +287,23 @@ def test_only_a_clean_finish_trains_with_lpips(stage_with, monkeypatch):
         changes = {"bridge.start": "estimate", "bridge.finish": finish}
         plain, weighted = (program(stage_with(changes | {"train.perceptual": weight})) for weight in (0, 1))
         assert (plain != weighted) == (finish == "clean")
+
+
+@pytest.mark.parametrize(("every", "rows", "weight"), [(2, 3, 2), (4, 2, 3)])
+def test_the_drawer_trains_on_the_same_pairs_however_devices_share_them(stage_with, every, rows, weight):
+    changes = {"bridge.start": "estimate", "train.batch_size": 6, "train.draw_every": every}
+    stage, places = stage_with(changes), np.arange(6)
+    batch = {"source": SOURCES["train"][:6] / 255, "target": TARGETS["train"][:6] / 255}
+    draw, weights = Draw(KEYS[:6], places / 6, places), stage.initial()
+    loss = jax.jit(lambda batch, draw: stage.task.loss(weights, stage.frozen, batch, draw, False))
+    whole, validated = loss(batch, draw._replace(places=None))
+    parts = [loss(*jax.tree.map(lambda x, k=k: x[k : k + rows], (batch, draw))) for k in places[::rows]]
+    objective, outputs = jax.tree.map(lambda *shares: np.concatenate(shares), *parts)
+    assert validated["energy"].all()
+    energy = validated["energy"] * weight * (places % every == 0)
+    np.testing.assert_allclose(outputs["energy"], energy, rtol=1e-4)
+    np.testing.assert_allclose(outputs["loss"], validated["estimate_error"] + energy, rtol=1e-4)
+    np.testing.assert_allclose(objective - energy, whole - validated["energy"], atol=1e-4)
 
 
 def test_other_keys_do_not(stage_with, usual):
