@@ -12,7 +12,7 @@ import json
 import statistics
 import sys
 import tempfile
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -60,21 +60,35 @@ class Bench:
         return float(100 * np.abs(found - truth).mean() / np.ptp(np.percentile(truth, (0.1, 99.9))))
 
 
-def training(bench: Bench, peer_steps: int, ladder: list[int]) -> dict[str, dict[str, float]]:
-    """Ours trains afresh for each number of steps, up to the first that reaches the peer's error."""
-    found = {}
-    for way in WAYS:
-        found[way] = {"seconds": bench.peer(way, "train", bench.data / "train", f"--steps={peer_steps}")}
-    error = bench.mae("eager")  # Both ways do the same sums.
-    found["eager"]["mae"] = error
+def training(bench: Bench, peer_steps: int, ladder: list[int], rounds: int) -> dict[str, dict[str, Any]]:
+    """Ours trains afresh for each number of steps, up to the first that reaches the peer's error.
+
+    That training and the peer's faster one then take further turns, each with an empty cache.
+    """
+
+    def peer(bench: Bench, way: str) -> float:
+        return bench.peer(way, "train", bench.data / "train", f"--steps={peer_steps}")
+
+    def ours(bench: Bench, run: str, steps: int) -> float:
+        return bench.ours(
+            run, "train", f"--data={bench.data}", f"--config.train.steps={steps}", *commands.CROPS
+        )
+
+    found: dict[str, dict[str, Any]] = {way: {"seconds": [peer(bench, way)]} for way in WAYS}
+    found["eager"]["mae"] = error = bench.mae("eager")  # Both ways do the same sums.
     print(json.dumps(found), flush=True)
     for steps in ladder:
-        run, flags = f"ours{steps}", (f"--data={bench.data}", f"--config.train.steps={steps}")
-        found[run] = {"seconds": bench.ours(run, "train", *flags, *commands.CROPS), "mae": bench.mae(run)}
+        run = f"ours{steps}"
+        found[run] = {"seconds": [ours(bench, run, steps)], "mae": bench.mae(run)}
         print(run, json.dumps(found[run]), flush=True)
         found[run]["reached"] = found[run]["mae"] <= error
         if found[run]["reached"]:
             break
+    faster = min(WAYS, key=lambda way: found[way]["seconds"])
+    for _ in range(rounds - 1):
+        afresh = replace(bench, root=Path(tempfile.mkdtemp(dir=bench.root)))
+        found[faster]["seconds"].append(peer(afresh, faster))
+        found[run]["seconds"].append(ours(afresh, run, steps))
     return found
 
 
@@ -93,16 +107,17 @@ def main() -> None:
     parser.add_argument("--json", type=Path, help="write every figure here")
     parser.add_argument("--steps", type=int, nargs="+", default=[500, 600, 700, 1000], help="ours, to try")
     parser.add_argument("--peer_steps", type=int, default=1000)
-    parser.add_argument("--rounds", type=int, default=3, help="timings of each translation")
+    parser.add_argument("--rounds", type=int, default=3, help="timings of each")
     parser.add_argument("--torch_python", default=sys.executable, help="a Python with torch and bbdm-jax")
     args = parser.parse_args()
     with tempfile.TemporaryDirectory() as root:
         bench = Bench(args.data, Path(root), args.torch_python)
-        trained = training(bench, args.peer_steps, sorted(args.steps))
+        trained = training(bench, args.peer_steps, sorted(args.steps), args.rounds)
         *_, run = trained
         translated = translation(bench, run, args.rounds)
     medians = {who: statistics.median(own) for who, own in translated["seconds"].items()}
-    training_ratio = min(trained[way]["seconds"] for way in WAYS) / trained[run]["seconds"]
+    waits = {who: statistics.median(own["seconds"]) for who, own in trained.items()}
+    training_ratio = min(waits[way] for way in WAYS) / waits[run]
     ratios = {
         "time_to_unet_error": training_ratio if trained[run]["reached"] else None,
         "estimate_vs_unet": min(medians[way] for way in WAYS) / medians[run],
