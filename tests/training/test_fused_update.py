@@ -10,7 +10,7 @@ import pytest
 from bbdm_jax.config.schema import EmaSettings, OptimizerSettings, Settings, TrainSettings
 from bbdm_jax.networks.kernels import library
 from bbdm_jax.system import parallel
-from bbdm_jax.training import state_files
+from bbdm_jax.training import muon, state_files
 from bbdm_jax.training.step import Task, make_step, new_state, state_shardings
 
 pytestmark = pytest.mark.usefixtures("kernels")
@@ -87,3 +87,20 @@ def test_optax_keeps_the_rules_and_the_widths_that_the_kernel_lacks():
     assert not is_fused(SETTINGS.changed({"optimizer.name": "adam"}))
     assert not is_fused(SETTINGS.changed({"optimizer.schedule": "plateau"}))
     assert not is_fused(SETTINGS, {"conv.kernel": (1, 1, 2, 512)})
+
+
+@pytest.mark.parametrize("side", [64, 110])
+def test_a_gradient_of_nearly_low_rank_is_orthogonalised_as_in_float64(side):
+    """Real ones are such, and the iteration magnifies rounding in their weak directions."""
+    rng, shapes = np.random.default_rng(0), {"conv.kernel": (3, 3, 32, side)}
+    left, _, right = np.linalg.svd(rng.normal(size=(9 * 32, side)), full_matrices=False)
+    values = 0.7 ** np.arange(side)
+    gradient = np.float32(left * values @ right).reshape(1, 3, 3, 32, side)
+    values, (a, b, c) = values / np.linalg.norm(values), muon.POLYNOMIAL
+    for _ in range(muon.ITERATIONS):
+        values = a * values + b * values**3 + c * values**5
+    step, state = program(SETTINGS.changed({"optimizer.weight_decay": 0.0}), shapes)
+    state, scalars = step(state, {}, {"conv.kernel": gradient})
+    moved = (drawn(0, shapes)["conv.kernel"] - state.params["conv.kernel"]).reshape(-1, side)
+    found = moved / (scalars["learning_rate"] * muon.RMS * len(moved) ** 0.5)
+    assert np.linalg.norm(found - left * values @ right, 2) < 0.002

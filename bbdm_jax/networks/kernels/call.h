@@ -70,6 +70,7 @@ static inline bool succeeded(const Call *call, XLA_FFI_Error *error) {
 
 // Run tasks 0 to count - 1, on this device's share of XLA's threads. No result may depend on their order.
 static inline bool run_tasks(const Call *call, Task *task, const void *work, long count) {
+  if (count == 1) return task(work, 0);
   int64_t threads = 1;
   XLA_FFI_ThreadPool_NumThreads_Args ask = {XLA_FFI_ThreadPool_NumThreads_Args_STRUCT_SIZE, NULL, call->ctx,
                                             &threads};

@@ -7,9 +7,10 @@
 
 enum {
   POINTS = 36,
-  TILES = 24,         // In a block.
-  SUMMED_TILES = 64,  // In a block of the kernel's gradient, where they are the product's inner axis.
-  MOST_PARTS = 8,     // Into which that gradient's sum is split for threads.
+  TILES = 18,         // In a block.
+  SUMMED_TILES = 32,  // In a block of the kernel's gradient, where they are the product's inner axis.
+  PART_TILES = 256,   // In a thread's part of that gradient's sum,
+  MOST_PARTS = 8,     // unless that makes more parts than this.
 };
 
 // [n, height >> halved, width >> halved, channels]. A halved image is read with each pixel doubled along
@@ -27,8 +28,8 @@ static Images images_of(const XLA_FFI_Buffer *array, const XLA_FFI_Buffer *whole
 
 static long tiles_in(const Images *x) { return x->n * parts_of(x->height, 4) * parts_of(x->width, 4); }
 
-// The side x side pixels that are centred on a tile, with NULL beyond the image's edge.
-INLINE void find_pixels(const Images *x, long tile, int side, float **pixels) {
+// The side x side pixels that are centred on a tile, with `outside` beyond the image's edge.
+INLINE void find_pixels(const Images *x, long tile, int side, float *outside, float **pixels) {
   long across = parts_of(x->width, 4), down = parts_of(x->height, 4), margin = (side - 4) / 2;
   long top = tile / across % down * 4 - margin, left = tile % across * 4 - margin;
   long image = tile / across / down, offsets[6];
@@ -39,7 +40,7 @@ INLINE void find_pixels(const Images *x, long tile, int side, float **pixels) {
         (image * (x->height >> x->halved) + (row >> x->halved)) * (x->width >> x->halved) * x->channels;
     bool inside = row >= 0 && row < x->height;
     UNROLLED for (int k = 0; k < side; k++) {
-      *pixels++ = inside && offsets[k] >= 0 ? x->data + start + offsets[k] : NULL;
+      *pixels++ = inside && offsets[k] >= 0 ? x->data + start + offsets[k] : outside;
     }
   }
 }
@@ -106,46 +107,59 @@ INLINE void collect_outputs(const Vector x[6], float *to, long apart) {
 }
 
 // Apply one of them along both axes of a square whose element k is `element`. The result is written to `to`.
-#define BOTH_AXES(transform, before, after, element, to, apart)                                      \
-  do {                                                                                               \
-    Vector half[after][before], line[before];                                                        \
-    for (int column = 0; column < before; column++) {                                                \
-      UNROLLED for (int row = 0; row < before; row++) {                                              \
-        int k = row * before + column;                                                               \
-        line[row] = element;                                                                         \
-      }                                                                                              \
-      transform(line, (float *)&half[0][column], before * LANES);                                    \
-    }                                                                                                \
-    for (int row = 0; row < after; row++) transform(half[row], (to) + row * after * (apart), apart); \
+#define BOTH_AXES(transform, before, after, element, to, apart)    \
+  do {                                                             \
+    Vector half[after][before], line[before];                      \
+    UNROLLED for (int column = 0; column < before; column++) {     \
+      UNROLLED for (int row = 0; row < before; row++) {            \
+        int k = row * before + column;                             \
+        line[row] = element;                                       \
+      }                                                            \
+      transform(line, (float *)&half[0][column], before * LANES);  \
+    }                                                              \
+    UNROLLED for (int row = 0; row < after; row++)                 \
+        transform(half[row], (to) + row * after * (apart), apart); \
   } while (0)
 
-static void inputs_to_points(const Images *x, long first, long count, Points points) {
-  float *pixels[36];
-  long channels = x->channels;
+// The offset at which each pixel has a whole vector of its channels from c on. Where it has too few, they are
+// copied to `padded`, and the pixel is pointed there.
+INLINE long whole_vectors(float **pixels, int count, long c, long channels, Vector *padded) {
+  if (__builtin_expect(c + LANES <= channels, 1)) return c;
+  for (int k = 0; k < count; k++) {
+    padded[k] = c < channels ? load_few(pixels[k] + c, channels - c) : (Vector){0};
+    pixels[k] = (float *)&padded[k];
+  }
+  return 0;
+}
+
+// Of an input's tiles, which have a side of 6 with their margin, or of a slope's, which have a side of 4.
+INLINE void to_points(const Images *x, const int side, long first, long count, Points points) {
+  const long channels = x->channels;
+  float *pixels[36], zeros[channels];
+  Vector padded[36];
+  memset(zeros, 0, sizeof zeros);
   for (long t = 0; t < count; t++) {
-    find_pixels(x, first + t, 6, pixels);
+    find_pixels(x, first + t, side, zeros, pixels);
     float *to = points.data + t * points.columns;
-    for (long c = 0; c < points.columns; c += LANES)
-      BOTH_AXES(spread_inputs, 6, 6, get(pixels[k], c, channels), to + c, points.apart);
+    for (long c = 0; c < points.columns; c += LANES) {
+      long at = whole_vectors(pixels, side * side, c, channels, padded);
+      if (side == 6)
+        BOTH_AXES(spread_inputs, 6, 6, load(pixels[k] + at), to + c, points.apart);
+      else
+        BOTH_AXES(spread_outputs, 4, 6, load(pixels[k] + at), to + c, points.apart);
+    }
   }
 }
 
-static void slopes_to_points(const Images *slope, long first, long count, Points points) {
-  float *pixels[16];
-  long channels = slope->channels;
-  for (long t = 0; t < count; t++) {
-    find_pixels(slope, first + t, 4, pixels);
-    float *to = points.data + t * points.columns;
-    for (long c = 0; c < points.columns; c += LANES)
-      BOTH_AXES(spread_outputs, 4, 6, get(pixels[k], c, channels), to + c, points.apart);
-  }
+static void inputs_to_points(const Images *x, long first, long count, Points points) {
+  to_points(x, 6, first, count, points);
 }
 
 static void points_to_outputs(Points points, const float *bias, const Images *y, long first, long count) {
   float *pixels[16];
   long channels = y->channels;
   for (long t = 0; t < count; t++) {
-    find_pixels(y, first + t, 4, pixels);
+    find_pixels(y, first + t, 4, NULL, pixels);
     const float *from = points.data + t * points.columns;
     for (long c = 0; c < channels; c += LANES) {
       Vector tile[16], added = get(bias, c, channels);
@@ -227,7 +241,8 @@ static bool input_slope(const Call *call) {
   float *turned = floats(9 * inputs * outputs);
   if (!turned) return false;
   for (long k = 0; k < 9; k++)
-    transpose(matrix(kernel + (8 - k) * inputs * outputs, inputs, outputs), turned + k * inputs * outputs);
+    transpose(matrix(kernel + (8 - k) * inputs * outputs, inputs, outputs), turned + k * inputs * outputs,
+              inputs);
   bool whole = convolve_all(call, slope, turned, NULL, found);
   free(turned);
   return whole;
@@ -256,7 +271,7 @@ static bool sum_part(const void *work, long part) {
   for (long first = start; fits && first < end; first += most) {
     long count = least(most, end - first);
     inputs_to_points(&job->x, first, count, x);
-    slopes_to_points(&job->slope, first, count, slope);
+    to_points(&job->slope, 4, first, count, slope);
     for (int p = 0; p < POINTS; p++) {
       float *a = x.data + p * x.apart, *b = slope.data + p * slope.apart, *to = taps.data + p * taps.apart;
       long inner = is_idle(p, job->x.halved) ? 0 : count;
@@ -296,7 +311,7 @@ static bool weight_slopes(const Call *call) {
   const XLA_FFI_Buffer *given = argument(call, 1);
   Images x = images_of(argument(call, 0), given), slope = images_of(given, given);
   long weights = 9 * x.channels * slope.channels, size = weights + slope.channels;
-  long parts = least(MOST_PARTS, parts_of(tiles_in(&x), 4 * SUMMED_TILES));
+  long parts = least(MOST_PARTS, parts_of(tiles_in(&x), PART_TILES));
   WeightSlopes job = {x, slope, parts, size, floats(parts * size)};
   bool whole = job.sums && run_tasks(call, sum_part, &job, parts);
   if (whole) {

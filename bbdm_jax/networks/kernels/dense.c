@@ -51,7 +51,7 @@ static bool dense_slopes(const Call *call) {
 
   float *turned = floats(inputs * outputs);
   if (!turned) return false;
-  transpose(kernel, turned);
+  transpose(kernel, turned, inputs);
   Dense job = {slope, matrix(turned, outputs, inputs), NULL, result(call, 0)->data};
   bool whole = run_tasks(call, map_rows, &job, parts_of(slope.rows, ROWS));
   free(turned);

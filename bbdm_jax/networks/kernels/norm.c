@@ -8,24 +8,34 @@
 #include "call.h"
 #include "vector.h"
 
-enum { STRETCH = 32 };  // Pixels that are summed in float32. Their sums are added in float64.
+enum {
+  STRETCH = 32,  // Pixels that are summed in float32. Their sums are added in float64.
+  TOGETHER = 4,  // Pixels that are worked on at once.
+};
 
-typedef int Bits __attribute__((vector_size(4 * LANES)));
+typedef unsigned Bits __attribute__((vector_size(4 * LANES)));
 typedef double Wide __attribute__((vector_size(8 * LANES), aligned(8), may_alias));
 
-INLINE Vector where(Bits condition, float chosen, Vector otherwise) {
-  return (Vector)((condition & (Bits)(chosen - (Vector){0})) | (~condition & (Bits)otherwise));
-}
+// A line is done for a few pixels before the next begins, so that their long chains of operations overlap.
+#define FEW UNROLLED for (int p = 0; p < few; p++)
 
 // exp(-z) = 2^k exp(r), with |r| <= ln(2) / 2 and Taylor's series for exp(r).
-INLINE Vector sigmoid(Vector z) {
-  const float whole = 0x1.8p23f;  // Adding it rounds to an integer, which is left in the low bits.
-  Vector x = where(z > 80, -80, where(z < -80, 80, -z));
-  Vector shifted = x * 1.44269504f + whole, k = shifted - whole;
-  Vector r = x - k * 0.693359375f + k * 2.12194440e-4f;
-  Vector tail = 1.f / 24 + r * (1.f / 120 + r * (1.f / 720));
-  Vector series = 1 + r * (1 + r * (.5f + r * (1.f / 6 + r * tail)));
-  return 1 / (1 + series * (Vector)((((Bits)shifted + 127) & 255) << 23));
+INLINE void sigmoid(const int few, const Vector *z, Vector *gate) {
+  // Adding it rounds to an integer, and leaves the exponent of 2^k in the low bits.
+  const float whole = 0x1.8p23f + 127;
+  const Vector most = 80 + (Vector){0};
+  Vector x[TOGETHER], shifted[TOGETHER], r[TOGETHER];
+  FEW x[p] = __builtin_ia32_maxps256(-most, __builtin_ia32_minps256(most, z[p]));
+  FEW shifted[p] = whole - x[p] * 1.44269504f;
+  FEW r[p] = (whole - shifted[p]) * 0.693359375f - x[p];
+  FEW r[p] -= (whole - shifted[p]) * 2.12194440e-4f;
+  FEW gate[p] = 1.f / 120 + r[p] * (1.f / 720);
+  FEW gate[p] = 1.f / 24 + r[p] * gate[p];
+  FEW gate[p] = 1.f / 6 + r[p] * gate[p];
+  FEW gate[p] = .5f + r[p] * gate[p];
+  FEW gate[p] = 1 + r[p] * gate[p];
+  FEW gate[p] = 1 + r[p] * gate[p];
+  FEW gate[p] = 1 / (1 + gate[p] * (Vector)((Bits)shifted[p] << 23));
 }
 
 INLINE void add_to(double *sums, Vector values) { *(Wide *)sums += __builtin_convertvector(values, Wide); }
@@ -70,7 +80,21 @@ INLINE void modulate(const Norm *job, long image, float *gain, float *offset) {
   for (long first = 0; first < pixels; first += STRETCH)                                        \
     for (long c = 0, start = first * channels, end = least(first + STRETCH, pixels) * channels; \
          c < channels; c += LANES, start += LANES)
-#define EACH_PIXEL for (long at = start; at < end; at += channels)
+
+// The statements for `few` pixels at a time. The offset of each is AT.
+#define EACH_FEW(...)                                                                       \
+  do {                                                                                      \
+    long at = start;                                                                        \
+    for (const int few = TOGETHER; at + (few - 1) * channels < end; at += few * channels) { \
+      __VA_ARGS__                                                                           \
+    }                                                                                       \
+    for (const int few = 1; at < end; at += channels) {                                     \
+      __VA_ARGS__                                                                           \
+    }                                                                                       \
+  } while (0)
+#define AT (at + p * channels)
+
+INLINE Vector added_up(const Vector sum[TOGETHER]) { return (sum[0] + sum[1]) + (sum[2] + sum[3]); }
 
 // The same place in the next stretch. The processor does not foresee this order of reading.
 #define fetch(place) __builtin_prefetch((place) + STRETCH * channels, 0, 2)
@@ -90,26 +114,30 @@ static bool normalise_image(const void *work, long image) {
   modulate(job, image, gain, offset);
 
   EACH_STRETCH {
-    Vector sum = {0};
-    EACH_PIXEL sum += load(x + at), fetch(x + at);
-    add_to(sums + c, sum);
+    Vector sum[TOGETHER] = {0};
+    EACH_FEW(FEW sum[p] += load(x + AT), fetch(x + AT););
+    add_to(sums + c, added_up(sum));
   }
   to_group_means(sums, channels, job->groups, pixels);
   for (long c = 0; c < channels; c++) mean[c] = sums[c];
   EACH_STRETCH {
-    Vector sum = {0}, centre = load(mean + c);
-    EACH_PIXEL sum += (load(x + at) - centre) * (load(x + at) - centre);
-    add_to(squares + c, sum);
+    Vector sum[TOGETHER] = {0}, centre = load(mean + c);
+    EACH_FEW(FEW sum[p] += (load(x + AT) - centre) * (load(x + AT) - centre););
+    add_to(squares + c, added_up(sum));
   }
   to_group_means(squares, channels, job->groups, pixels);
   for (long c = 0; c < channels; c++) inverse[c] = 1 / sqrt(squares[c] + epsilon);
   EACH_STRETCH {
     Vector centre = load(mean + c), factor = load(gain + c) * load(inverse + c), added = load(offset + c);
-    EACH_PIXEL {
-      Vector z = (load(x + at) - centre) * factor + added;
-      if (silu) z *= sigmoid(z);
-      store(y + at, z), fetch(y + at);
-    }
+    EACH_FEW({
+      Vector z[TOGETHER], gate[TOGETHER];
+      FEW z[p] = (load(x + AT) - centre) * factor + added;
+      if (silu) {
+        sigmoid(few, z, gate);
+        FEW z[p] *= gate[p];
+      }
+      FEW store(y + AT, z[p]), fetch(y + AT);
+    });
   }
   free(sums);
   return true;
@@ -133,16 +161,18 @@ static bool pull_back_image(const void *work, long image) {
   EACH_STRETCH {
     Vector centre = load(mean + c), factor = load(gain + c) * load(inverse + c), added = load(offset + c);
     Vector sum = {0}, product = {0};
-    EACH_PIXEL {
-      Vector centred = load(x + at) - centre, of_z = load(slope + at);
+    EACH_FEW({
+      Vector z[TOGETHER], gate[TOGETHER], of_z[TOGETHER];
       if (silu) {
-        Vector z = centred * factor + added, gate = sigmoid(z);
-        of_z *= gate * (1 + z * (1 - gate));
+        FEW z[p] = (load(x + AT) - centre) * factor + added;
+        sigmoid(few, z, gate);
+        FEW of_z[p] = load(slope + AT) * gate[p] * (1 + z[p] * (1 - gate[p]));
+      } else {
+        FEW of_z[p] = load(slope + AT);
       }
-      store(of_x + at, of_z * factor);
-      fetch(x + at), fetch(slope + at), fetch(of_x + at);
-      sum += of_z, product += of_z * centred;
-    }
+      FEW sum += of_z[p], product += of_z[p] * (load(x + AT) - centre);
+      FEW store(of_x + AT, of_z[p] * factor), fetch(x + AT), fetch(slope + AT), fetch(of_x + AT);
+    });
     add_to(sums + c, sum), add_to(products + c, product);
   }
   for (long c = 0; c < channels; c++) {
@@ -154,7 +184,8 @@ static bool pull_back_image(const void *work, long image) {
   EACH_STRETCH {
     Vector centre = load(mean + c), through_mean = __builtin_convertvector(*(Wide *)(sums + c), Vector);
     Vector through_variance = __builtin_convertvector(*(Wide *)(products + c), Vector);
-    EACH_PIXEL store(of_x + at, load(of_x + at) - (load(x + at) - centre) * through_variance - through_mean);
+    for (long at = start; at < end; at += channels)
+      store(of_x + at, load(of_x + at) - (load(x + at) - centre) * through_variance - through_mean);
   }
   free(sums);
   return true;

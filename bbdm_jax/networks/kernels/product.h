@@ -51,8 +51,11 @@ INLINE Matrix matrix(const float *data, long rows, long columns) {
 }
 INLINE Matrix transposed(Matrix m) { return (Matrix){m.data, m.columns, m.rows, m.across, m.down}; }
 
-// to = a b, for any shapes.
+// to = a b, for any shapes. Only `a` may be `transposed`.
 void multiply(Matrix a, Matrix b, float *to);
 
-// Write m's transpose to `to`.
-void transpose(Matrix m, float *to);
+// The same in fewer operations, for a product that is known to be symmetric.
+void multiply_to_symmetric(Matrix a, Matrix b, float *to);
+
+// Write m's transpose to `to`, whose rows are `apart` floats from each other. m may not be `transposed`.
+void transpose(Matrix m, float *to, long apart);

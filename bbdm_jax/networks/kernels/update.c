@@ -36,29 +36,34 @@ static double sum_of_squares(const float *x, long size) {
   return total;
 }
 
-// Newton and Schulz's iteration on the Gram matrix, as in training/muon.py. It scales x to unit norm.
-static bool orthogonalise(const Numbers *n, float *x, long rows, long side, float *to) {
-  long area = side * side, size = rows * side;
-  float *space = floats(4 * area), shrink = 1 / (sqrt(sum_of_squares(x, size)) + n->epsilon);
+// Newton and Schulz's iteration on the Gram matrix, as in training/muon.py, for x at unit norm. The
+// squares are polynomials in that matrix, so their products are symmetric. But rounding takes the factors of
+// different iterations too far apart to rely on that for `product`.
+static bool orthogonalise(const Numbers *n, Matrix x, float *to) {
+  long side = x.columns, area = side * side;
+  float *space = floats(4 * area);
   if (!space) return false;
   float *gram = space, *factor = space + area, *product = space + 2 * area, *spare = space + 3 * area;
 #define SQUARE(data) matrix(data, side, side)
-  for (long k = 0; k < size; k += LANES) put(x, k, size, get(x, k, size) * shrink);
-  multiply(transposed(matrix(x, rows, side)), matrix(x, rows, side), gram);
+  multiply_to_symmetric(transposed(x), x, gram);
+  double trace = 0;
+  for (long k = 0; k < side; k++) trace += gram[k * side + k];
+  float shrink = 1 / (sqrt(trace) + n->epsilon);
+  for (long k = 0; k < area; k += LANES) put(gram, k, area, get(gram, k, area) * shrink * shrink);
   for (int iteration = 0; iteration < n->iterations; iteration++) {
-    multiply(SQUARE(gram), SQUARE(gram), factor);
+    multiply_to_symmetric(SQUARE(gram), SQUARE(gram), factor);
     for (long k = 0; k < area; k += LANES)
       put(factor, k, area, n->polynomial[1] * get(gram, k, area) + n->polynomial[2] * get(factor, k, area));
     for (long k = 0; k < side; k++) factor[k * side + k] += n->polynomial[0];
     if (iteration) multiply(SQUARE(product), SQUARE(factor), spare);
     memcpy(product, iteration ? spare : factor, area * sizeof(float));
     if (iteration + 1 == n->iterations) break;
-    multiply(SQUARE(factor), SQUARE(gram), spare);
-    multiply(SQUARE(spare), SQUARE(factor), gram);
+    multiply_to_symmetric(SQUARE(factor), SQUARE(gram), spare);
+    multiply_to_symmetric(SQUARE(spare), SQUARE(factor), gram);
   }
-  float gain = n->rms * sqrt(rows > side ? rows : side);
+  float gain = n->rms * sqrt(x.rows > side ? x.rows : side) * shrink;
   for (long k = 0; k < area; k += LANES) put(product, k, area, get(product, k, area) * gain);
-  multiply(matrix(x, rows, side), SQUARE(product), to);
+  multiply(x, SQUARE(product), to);
   free(space);
   return true;
 }
@@ -79,7 +84,7 @@ static bool update(const Call *call) {
   if (call->rets.size == 3) {
     long side = array->dims[array->rank - 1];
     gather_momentum(n.muon, gradient, momentum, direction + size, size);
-    fits = orthogonalise(&n, direction + size, size / side, side, direction);
+    fits = orthogonalise(&n, matrix(direction + size, size / side, side), direction);
   } else {
     float *squares = result(call, 3)->data;
     gather_momentum(n.adam, gradient, momentum, direction, size);
