@@ -105,7 +105,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("data", type=Path)
     parser.add_argument("--json", type=Path, help="write every figure here")
-    parser.add_argument("--steps", type=int, nargs="+", default=[500, 600, 700, 1000], help="ours, to try")
+    parser.add_argument("--steps", type=int, nargs="+", default=[575, 650, 750, 1000], help="ours, to try")
     parser.add_argument("--peer_steps", type=int, default=1000)
     parser.add_argument("--rounds", type=int, default=3, help="timings of each")
     parser.add_argument("--torch_python", default=sys.executable, help="a Python with torch and bbdm-jax")

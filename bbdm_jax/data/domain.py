@@ -1,6 +1,7 @@
 """One side of a task: its channels, number type, file format and value scaling."""
 
 import dataclasses
+import functools
 from dataclasses import dataclass
 from typing import Any
 
@@ -115,14 +116,14 @@ class Domain:
 
     def scale(self, pixels: Pixels) -> Float[np.ndarray, "height width channels"]:
         """Conformed pixels in the model's range."""
-        middle, half = self._middle_and_half()
+        middle, half = self._middle_and_half
         x = np.subtract(self._compressed(pixels), middle, dtype=np.float32)
         x /= half
         return x if self.labels else np.clip(x, -LIMIT, LIMIT, out=x)
 
     def to_units(self, x: Float[np.ndarray, "*shape channels"]) -> Float[np.ndarray, "*shape channels"]:
         """Undoes the scaling, without rounding or clipping."""
-        middle, half = self._middle_and_half()
+        middle, half = self._middle_and_half
         values = np.asarray(x, np.float32) * half + middle
         if not self.usual_low:
             return values
@@ -177,6 +178,7 @@ class Domain:
         x = np.nan_to_num(np.asarray(x, np.float32)[..., shown])
         return np.rint((np.clip(x, -1, 1) + 1) * 127.5).astype(np.uint8)
 
+    @functools.cached_property
     def _middle_and_half(self) -> tuple[np.ndarray, np.ndarray]:
         return _middle_and_half(*(self._compressed(np.array(end)) for end in (self.low, self.high)))
 

@@ -1,8 +1,10 @@
 """What happens between steps: logging, validation, checkpoints and previews. None may cost a checkpoint."""
 
+import collections
 import contextlib
 import math
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple, NoReturn
 
 import jax
@@ -17,7 +19,7 @@ from bbdm_jax.training import state_files
 from bbdm_jax.training.logbook import Logbook, Speedometer
 from bbdm_jax.training.stage import Stage
 from bbdm_jax.training.step import Outputs, TrainState
-from bbdm_jax.training.validation import make_validation
+from bbdm_jax.training.validation import HeldOut, Validation
 
 
 class Standing(NamedTuple):
@@ -59,8 +61,8 @@ class Keeper:
         self.window: dict[str, metrics.Average] = {}
         self.speed, self.waited, self.skipped, self.due = Speedometer(), 0.0, int(state.skipped), False
         self.best_loss, self.book, self.failed = standing.best, None, set[str]()
-        for _ in self._held_out():  # So that a bad file is named before any step is taken.
-            pass
+        # All are read, so that a bad file is named before any step is taken.
+        last = collections.deque(self._held_out(), maxlen=1)
         self.latest, self.best = (
             cleanup.enter_context(contextlib.closing(checkpoints.Writer(stage.folder / name, keep)))
             for name, keep in (("checkpoints", 2), ("best", 1))
@@ -69,7 +71,9 @@ class Keeper:
             if parallel.is_lead():
                 self.book = Logbook(stage.folder, stage.title, start, stage.settings.train.steps)
                 cleanup.callback(self._dispensable("Logging")(self.book.close))
-        self.validate = make_validation(stage.task, stage.mesh, self._held_out)
+        self.validate = Validation(stage.task, stage.mesh, self._held_out)
+        if last and start < stage.settings.train.steps:
+            self.validate.compile_on(cleanup.enter_context(ThreadPoolExecutor(1)), state.ema, frozen, *last)
         retry = standing.validation_failed and stage.validation.count
         self._keep_if_best(state, self.validate(state.ema, frozen) if retry else standing.newest)
 
@@ -156,7 +160,7 @@ class Keeper:
                     f"{work} failed in {self.stage.folder} ({reason}). Training goes on, and tries again."
                 )
 
-    def _held_out(self) -> Iterator[tuple[pipeline.Example, np.ndarray]]:
+    def _held_out(self) -> Iterator[HeldOut]:
         """The hosts agree on each batch, or one's bad file would leave the others waiting in a collective."""
         batches = pipeline.validation_batches(self.stage.validation, self.stage.rows)
         while True:

@@ -175,7 +175,6 @@ def make_step(task: Task, settings: Settings, mesh: Mesh, shardings: TrainState,
     def step(
         state: TrainState, frozen: Any, batch: Batch, per_step: Any = None
     ) -> tuple[TrainState, Outputs]:
-        transformation = optimizer.build(settings, per_step, platform)
         key, after_key = jax.random.split(jax.random.fold_in(jax.random.key(settings.seed), state.step))
         draw = _draw(key, len(jax.tree.leaves(batch)[0]))
         grads, outputs = _gradients(task, settings, mesh, state.params, frozen, (batch, draw), late)
@@ -185,6 +184,7 @@ def make_step(task: Task, settings: Settings, mesh: Mesh, shardings: TrainState,
         scalars["learning_rate"] = rate = optimizer.learning_rate(settings, state.optimizer, per_step)
 
         def updated(params: Params, moments: Any) -> tuple[Params, Any]:
+            transformation = optimizer.build(settings, per_step, platform)
             updates, moments = transformation.update(grads, moments, params, value=scalars["loss"])
             return optax.apply_updates(params, updates), moments  # type: ignore[return-value]
 

@@ -1,6 +1,7 @@
 """The held-out loss, on noise and times that never change."""
 
 from collections.abc import Callable, Iterable
+from concurrent import futures
 from typing import Any
 
 import jax
@@ -16,12 +17,36 @@ from bbdm_jax.system import compiling, parallel
 from bbdm_jax.training.step import Batch, Draw, Task
 
 _GOLDEN = (5**0.5 - 1) / 2  # Its multiples spread evenly over [0, 1) for any count.
+HeldOut = tuple[Batch, np.ndarray]
 
 
-def make_validation(
-    task: Task, mesh: Mesh, batches: Callable[[], Iterable[tuple[Batch, np.ndarray]]]
-) -> Callable[[Params, Any], float]:
-    """(params, frozen) -> the mean loss. `batches` yields this host's rows and indices, -1 for padding."""
+class Validation:
+    """`batches` yields this host's rows and their indices, -1 for padding."""
+
+    def __init__(self, task: Task, mesh: Mesh, batches: Callable[[], Iterable[HeldOut]]) -> None:
+        self._mesh, self._batches, self._add_up = mesh, batches, _adding_up(task, mesh)
+        self._compiling: list[futures.Future[Any]] = []
+
+    def __call__(self, params: Params, frozen: Any) -> float:
+        """The mean loss."""
+        futures.wait(self._compiling)  # If that failed, so will the call.
+        sums = [self._add_up(params, frozen, *self._placed(batch)) for batch in self._batches()]
+        total, count = np.array(jax.device_get(sums), np.float64).sum(0)
+        return float(total / count)
+
+    def compile_on(self, pool: futures.Executor, params: Params, frozen: Any, batch: HeldOut) -> None:
+        """Only a lone CPU host does. Its other cores are idle while the step is traced."""
+        if parallel.platform(self._mesh) == "cpu" and jax.process_count() == 1:
+            self._compiling.append(
+                pool.submit(self._add_up.lower(params, frozen, *self._placed(batch)).compile)
+            )
+
+    def _placed(self, batch: HeldOut) -> Any:
+        return parallel.place_rows(batch, self._mesh)
+
+
+def _adding_up(task: Task, mesh: Mesh) -> Any:
+    """The jitted (params, frozen, batch, indices) -> the sum of the losses, and their count."""
 
     def on_device(params: Params, frozen: Any, batch: Batch, indices: Array) -> Array:
         keys = jax.vmap(jax.random.fold_in, (None, 0))(jax.random.key(0), jnp.maximum(indices, 0))
@@ -31,14 +56,7 @@ def make_validation(
         return jax.lax.psum(sums, parallel.AXIS)
 
     rows = P(parallel.AXIS)
-    add_up = compiling.jit(
+    return compiling.jit(
         jax.shard_map(on_device, mesh=mesh, in_specs=(P(), P(), rows, rows), out_specs=P(), check_vma=False),
         parallel.platform(mesh),
     )
-
-    def validate(params: Params, frozen: Any) -> float:
-        sums = [add_up(params, frozen, *parallel.place_rows(batch, mesh)) for batch in batches()]
-        total, count = np.array(jax.device_get(sums), np.float64).sum(0)
-        return float(total / count)
-
-    return validate

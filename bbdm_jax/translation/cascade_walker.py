@@ -50,10 +50,13 @@ class CascadeWalker(Walker):
     ) -> Float[np.ndarray, "n count h w k"]:
         framed = self._framed(sources)
         guess, outputs = self._guess(framed), []
-        for k in range(count):
-            noises = [Noise(seed, name, k, self.likeness, origin) for name in names]
-            (end,) = collections.deque(self._walk(framed, guess, plan, noises), maxlen=1)
-            outputs.append(self._cut(self._picture(guess, end, noises), sources))
+        together = max(self.batch_size // len(sources), 1) if self.full_batches else 1  # In place of padding.
+        for first in range(0, count, together):
+            ks = range(first, min(first + together, count))
+            noises = [Noise(seed, name, k, self.likeness, origin) for k in ks for name in names]
+            given, guessed = _repeated((framed, guess), len(ks))
+            (end,) = collections.deque(self._walk(given, guessed, plan, noises), maxlen=1)
+            outputs += np.split(self._cut(self._picture(guessed, end, noises), sources), len(ks))
         return np.stack(outputs, 1)
 
     def states(
@@ -111,6 +114,10 @@ class CascadeWalker(Walker):
 
     def _clipped(self, x: np.ndarray) -> np.ndarray:
         return np.clip(x, -1, 1) if self._model.process.clips else x
+
+
+def _repeated(images: Any, times: int) -> Any:
+    return images if times == 1 else jax.tree.map(lambda x: np.concatenate([x] * times), images)
 
 
 def _eased(change: Float[np.ndarray, "*shape"], picture: Float[np.ndarray, "*shape"]) -> np.ndarray:

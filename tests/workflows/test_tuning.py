@@ -4,6 +4,7 @@ import ctypes
 import json
 import platform
 import re
+import threading
 
 import jax
 import numpy as np
@@ -16,7 +17,9 @@ from bbdm_jax import Translator, train
 from bbdm_jax.cli.main import main
 from bbdm_jax.config.schema import Settings
 from bbdm_jax.errors import UserError
+from bbdm_jax.model import CodecWeights
 from bbdm_jax.networks.kernels import library
+from bbdm_jax.processes.cascade import Guess
 from bbdm_jax.system import allocator, compiling, cores, parallel
 from bbdm_jax.training.stages import planned_steps
 from bbdm_jax.translation.programs import Programs
@@ -104,6 +107,47 @@ def test_training_compiles_the_programs_that_a_long_job_runs(tmp_path, monkeypat
     in_training, rows = rows, set()
     Translator.load(tmp_path / "run")(np.zeros((200, 8, 8, 3), np.uint8))
     assert in_training == rows and len(rows) == 2
+
+
+def test_samples_take_the_place_of_a_full_batchs_padding_and_stay_the_same(monkeypatch):
+    settings = Settings().changed(TINY | {"vqgan.enabled": False, "bridge.start": "estimate"})
+    run, calls = weightless_run(settings, (1, 1), 1, "cpu"), []
+
+    def network(function, mesh, shared):
+        def call(*arguments):
+            calls.append(function.__name__)
+            if function.__name__ == "guess":
+                return Guess(arguments[-1] / 2, np.abs(arguments[-1]) / 9)
+            x, source, guess, noise = arguments[shared:]
+            return x + source * guess.value + noise
+
+        return call
+
+    monkeypatch.setattr(parallel, "over_rows", network)
+    translator = Translator(run, {}, CodecWeights({}, {}))
+    sources = np.random.default_rng(0).uniform(-1, 1, (translator.batch_size // 2, 7, 8, 1))
+    names = list(map(str, range(len(sources))))
+    apart = translator.translate(sources, names, steps=2, samples=3)
+    assert calls.count("_draw") == 3
+    together = translator.with_full_batches().translate(sources, names, steps=2, samples=3)
+    assert calls.count("_draw") == 3 + 2
+    np.testing.assert_array_equal(together, apart)
+
+
+def test_the_validation_is_compiled_once_and_beside_the_step(tmp_path):
+    on_main = []
+
+    def listen(event, seconds, **more):
+        if "backend_compile" in event and more["fun_name"] == "jit(on_device)":
+            on_main.append(threading.current_thread() is threading.main_thread())
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        with linear_network():
+            train(tiny_config(write_pairs(tmp_path / "data"), {"train.previews": False}), tmp_path / "run")
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+    assert on_main == [False]
 
 
 def test_the_default_recipes_programs_take_the_cpu_kernels(kernels):
