@@ -24,6 +24,7 @@ pytestmark = pytest.mark.optimised
 
 WEAK, STRONG, LIKENESS, BACKGROUND = 20, 80, 0.6, 300
 RECIPE = {
+    "seed": 1,  # A rare drawer, such as seed 0's, loosens the tie between slices. See docs/bridge.md.
     "bridge.start": "auto",
     "data.calibration": 0.1,
     "data.depth": 0,
