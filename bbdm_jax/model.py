@@ -13,7 +13,7 @@ from bbdm_jax.networks.cascade import Cascade, CascadeSpec
 from bbdm_jax.networks.conv import BFLOAT16_WIDTH
 from bbdm_jax.networks.layers import halve, pad_to_multiple
 from bbdm_jax.networks.params import Params, bind
-from bbdm_jax.networks.precision import products_for
+from bbdm_jax.networks.precision import gpus_lack_bfloat16, products_for
 from bbdm_jax.networks.unet import UNetSpec
 from bbdm_jax.networks.vqgan import VQGANSpec
 from bbdm_jax.processes.cascade import CascadeProcess, Draws, Guess, Reading
@@ -215,12 +215,13 @@ def model_of(
 
 
 def dtype_of(settings: Settings, platform: str) -> str:
-    """Several hosts must run one program, and their CPUs may differ, so they use no bfloat16 units."""
+    """The type of the hidden layers' products. `auto` is bfloat16 where the devices have units for it."""
     if settings.precision != "auto":
         return settings.precision
-    has_units = settings.cpu_bfloat16 and cores.have_bfloat16() and jax.process_count() == 1
-    gains = has_units and settings.model.width >= BFLOAT16_WIDTH
-    return "bfloat16" if platform != "cpu" or gains else "float32"
+    if platform == "cpu":  # Several hosts must run one program, and their CPUs may differ.
+        has_units = settings.cpu_bfloat16 and cores.have_bfloat16() and jax.process_count() == 1
+        return "bfloat16" if has_units and settings.model.width >= BFLOAT16_WIDTH else "float32"
+    return "float32" if platform == "gpu" and gpus_lack_bfloat16() else "bfloat16"
 
 
 def vqgan_of(settings: Settings, channels: int) -> VQGANSpec:

@@ -13,6 +13,12 @@ FLOAT32_KERNELS = ("conv_in.kernel", "conv_out.kernel", "quant_conv.kernel")
 """How the names of the kernels end that the networks apply with `in_float32`."""
 
 
+def gpus_lack_bfloat16() -> bool:
+    """Whether any GPU of the job is older than NVIDIA's Ampere, compute capability 8.0: a T4 or V100, say."""
+    majors = (device.compute_capability.split(".")[0] for device in jax.devices() if device.platform == "gpu")
+    return any(major.isdigit() and int(major) < 8 for major in majors)  # AMD's are names, such as gfx90a.
+
+
 @contextlib.contextmanager
 def products_for(dtype: str) -> Iterator[None]:
     """While a float32 program is traced, its products and their gradients get all their digits."""

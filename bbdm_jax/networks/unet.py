@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from flax import nnx
 from jaxtyping import Array, Float, Real
 
-from bbdm_jax.networks.attention import attend
+from bbdm_jax.networks.attention import AttentionShape, attend
 from bbdm_jax.networks.layers import (
     Conv,
     Dense,
@@ -62,6 +62,19 @@ class UNetSpec:
     def deviations(self) -> tuple[float | None, float]:
         """Of the initial weights of ordinary layers, and of those that end a branch."""
         return (0.02, 0.02) if self.init == "original" else (None, 0.0)
+
+    def attention_layers(self, size: Sequence[int]) -> list[AttentionShape]:
+        """Those of one call on an input of this height and width. The middle block's comes first."""
+
+        def at(level: int) -> AttentionShape:
+            sides = (math.ceil(side / self.stride) * self.stride // (self.patch << level) for side in size)
+            channels = self.width * self.multipliers[level]
+            depth = math.gcd(self.head_channels, channels)
+            return AttentionShape(math.prod(sides), channels // depth, depth)
+
+        levels = range(len(self.multipliers))
+        attending = [at(level) for level in levels if 2**level in self.attention]
+        return [at(levels[-1]), *attending * (2 * self.blocks + 1)]
 
     def build(self, rng: Rng) -> "UNet":
         return UNet(self, rng)

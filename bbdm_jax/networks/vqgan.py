@@ -1,5 +1,7 @@
 """The VQGAN of latent diffusion (Rombach et al., 2022): encoder, codebook and decoder."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import jax
@@ -7,7 +9,7 @@ import jax.numpy as jnp
 from flax import nnx
 from jaxtyping import Array, Float, Int
 
-from bbdm_jax.networks.attention import attend
+from bbdm_jax.networks.attention import AttentionShape, attend
 from bbdm_jax.networks.layers import Conv, Dense, GroupNorm, from_patches, normal, pad_to_multiple, to_patches
 from bbdm_jax.networks.params import Rng
 from bbdm_jax.networks.precision import in_float32
@@ -44,6 +46,17 @@ class VQGANSpec:
     def factor(self) -> int:
         """Pixels per latent, along each side."""
         return self.patch * 2 ** (len(self.multipliers) - 1)
+
+    def attention_layers(self, size: Sequence[int]) -> list[AttentionShape]:
+        """Those of a round trip of an image of this height and width. The middle blocks' come first."""
+
+        def at(level: int) -> AttentionShape:
+            sides = (math.ceil(side / self.factor) * self.factor // (self.patch << level) for side in size)
+            return AttentionShape(math.prod(sides), 1, self.width * self.multipliers[level])
+
+        levels = range(len(self.multipliers))
+        attending = [at(level) for level in levels if 2**level in self.attention]
+        return [at(levels[-1])] * 2 + attending * (2 * self.blocks + 1)
 
     def build(self, rng: Rng) -> "VQGAN":
         return VQGAN(self, rng)

@@ -1,8 +1,10 @@
 """Compiling a program from shapes alone, and reading what it will cost."""
 
+import contextlib
 import os
 import re
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -13,6 +15,9 @@ from bbdm_jax.system import files, hlo
 
 _KERNEL_FLOPS = re.compile(r'custom_call_target="bbdm_.*\bflops = (\d+)')
 """The compiler cannot count what our CPU kernels do, so each call says it."""
+_OWN_CGROUPS, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+_RUNTIME_BYTES = 2**29
+"""Python, JAX and its compiler take at least this much of the host's memory."""
 
 
 @dataclass(frozen=True)
@@ -86,7 +91,19 @@ def _bytes_wanted(refusal: str) -> int | None:
 
 
 def capacity_of(devices: list[Any]) -> int:
-    """CPU devices share the machine's memory."""
+    """The bytes that programs have on each of this host's `devices`. CPU devices share the host's memory."""
     if limit := (devices[0].memory_stats() or {}).get("bytes_limit"):
         return limit
-    return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") // len(devices)
+    return (_host_memory() - _RUNTIME_BYTES) // len(devices)
+
+
+def _host_memory() -> int:
+    """The machine's, or less where a container or a scheduler limits this process's control group."""
+    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+    groups = _OWN_CGROUPS.read_text() if _OWN_CGROUPS.exists() else ""
+    for controller, group in re.findall(r"^\d+:(memory|):/(.*)", groups, re.MULTILINE):
+        name = "memory.limit_in_bytes" if controller else "memory.max"  # Versions 1 and 2.
+        for folder in (Path(group), *Path(group).parents):
+            with contextlib.suppress(OSError, ValueError):  # It has no limit.
+                limits.append(int((_CGROUPS / controller / folder / name).read_text()))
+    return min(limits)

@@ -16,6 +16,7 @@ from bbdm_jax.model import CodecWeights
 from bbdm_jax.networks import params
 from bbdm_jax.networks.params import Params
 from bbdm_jax.networks.precision import as_multiplied
+from bbdm_jax.run.memory import require_translation_fits
 from bbdm_jax.run.workdir import Run
 from bbdm_jax.system import parallel
 from bbdm_jax.translation import tiling
@@ -119,7 +120,11 @@ class Walker:
         most = self.batch_size if on_latents else min(self.batch_size, self._programs.image_rows)
         wanted = most if on_latents and self.full_batches else min(count, most)
         needed = math.ceil(wanted / devices) * devices
-        rows = self._rows[program] = max(self._rows.get(program, 0), needed)
+        if needed > self._rows.get(program, 0):
+            calls_unet = on_latents or program is self._programs.states
+            require_translation_fits(self.run, needed, self._mesh, unet=calls_unet)
+            self._rows[program] = needed
+        rows = self._rows[program]
         running: collections.deque[Any] = collections.deque()
         done = []
         for first in range(0, count, rows):

@@ -9,6 +9,7 @@ from bbdm_jax.data.pairing import pair_list, splits
 from bbdm_jax.data.pairing.file_pairs import FilePairs
 from bbdm_jax.errors import UserError, listed, log
 from bbdm_jax.evaluation.check import check_data, check_every_pair, check_vqgan
+from bbdm_jax.run.memory import require_training_fits
 from bbdm_jax.run.workdir import RUNS
 from bbdm_jax.system import files
 from bbdm_jax.workflows.setup import Setup, resolve
@@ -22,6 +23,10 @@ def check(settings: Settings, workdir: str | None, output: str | None, quick: bo
         files.require_replaceable(pairs, "--pairs", pair_list.is_pair_list)
     with tempfile.TemporaryDirectory() as empty:
         setup = resolve(settings, workdir or empty)
+        try:
+            require_training_fits(setup.run)
+        except UserError as refusal:  # The training may be meant for another machine.
+            log.warning(f"This would not train here. {refusal}")
     folder = output or os.path.join(workdir or f"{RUNS}/{settings.name}", "check")
     for name in ("data.png", "vqgan.png")[: 2 if setup.run.vqgan else 1]:
         files.require_replaceable(os.path.join(folder, name), "--output", sheets.is_sheet)

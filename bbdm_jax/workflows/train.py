@@ -16,6 +16,7 @@ from bbdm_jax.evaluation.check import check_data, check_vqgan
 from bbdm_jax.networks.params import count, shapes
 from bbdm_jax.run.leftovers import set_aside_leftovers
 from bbdm_jax.run.lock import sole_trainer
+from bbdm_jax.run.memory import require_training_fits
 from bbdm_jax.run.workdir import Run, require_vacant
 from bbdm_jax.system import parallel, tuning
 from bbdm_jax.system.locations import locate
@@ -43,6 +44,7 @@ def train(config: ConfigDict | Settings, workdir: epath.PathLike, *, profile: bo
     with sole_trainer(workdir):
         with parallel.failing_together():
             setup = resolve(Settings.of(config), workdir)
+            require_training_fits(setup.run)
         run = setup.run
         with parallel.failing_together():
             if parallel.is_lead():

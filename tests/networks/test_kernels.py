@@ -1,9 +1,11 @@
 """The CPU kernels against what XLA computes, and how they are built and chosen."""
 
+import ctypes
 import dataclasses
 import functools
 import logging
 import re
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -163,6 +165,14 @@ def test_a_unet_takes_every_kernel_and_keeps_its_values_and_gradients(remat):
     assert_as_xla(lambda w, x: bind(spec, w)(x, jnp.ones(1)), weights, normal(2, 6, 5, 2), names=names)
 
 
+def test_no_kernel_is_handed_an_empty_array():
+    """jaxlib 0.11.2 crashes while it compiles one inside a `shard_map` over two devices."""
+    spec = UNetSpec(channels=2, width=8, multipliers=(2,), blocks=1, groups=2)
+    unet = on_devices(with_slopes(lambda w, x: bind(spec, w)(x, jnp.ones(1))))
+    text = unet.lower(initial(spec, 0), normal(2, 6, 5, 2)).as_text()
+    assert "bbdm_norm_slopes" in text and not re.search(r"tensor<(\d+x)*0x", text)
+
+
 @pytest.mark.parametrize(
     ("layer", "x", "weights", "dtype", "kind"),
     [
@@ -244,12 +254,29 @@ def test_without_a_compiler_xla_does_the_work_and_the_user_is_told(
     assert "$CC" in caplog.text and not list(tmp_path.iterdir())
 
 
-def test_a_library_that_does_not_load_is_built_again(afresh, sources, tmp_path):
+DAMAGE = {
+    "empty": lambda whole: b"",
+    "cut short": lambda whole: whole[: len(whole) // 3],
+    "last byte lost": lambda whole: whole[:-1],
+    "a hole": lambda whole: whole[:4096] + bytes(4096) + whole[8192:],
+}
+
+
+@pytest.mark.parametrize("damage", DAMAGE)
+def test_a_damaged_library_is_built_again_and_never_loaded(afresh, sources, monkeypatch, tmp_path, damage):
     assert afresh()
-    (other := tmp_path / "other").mkdir()
-    (other / next(tmp_path.glob("*.so")).name).write_bytes(b"")
+    (built,), other = tmp_path.glob("*.so"), tmp_path / "other"
+    other.mkdir()
+    (other / built.name).write_bytes(damaged := DAMAGE[damage](built.read_bytes()))
     jax.config.update("jax_compilation_cache_dir", str(other))
-    assert afresh() and next(other.iterdir()).stat().st_size
+    load = ctypes.CDLL
+
+    def checked_load(path):
+        assert Path(path).read_bytes() != damaged  # Or the process could die of SIGBUS.
+        return load(path)
+
+    monkeypatch.setattr(ctypes, "CDLL", checked_load)
+    assert afresh() and (other / built.name).read_bytes() != damaged
 
 
 @pytest.mark.parametrize(

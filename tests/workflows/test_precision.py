@@ -2,6 +2,7 @@
 
 import dataclasses
 import re
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -85,6 +86,44 @@ def test_in_bfloat16_only_the_layers_at_the_ends_are_exact(more, programs):
         assert any(hidden) and not all(hidden), name
         assert all("xf32>" not in line for line, inner in zip(convolutions, hidden, strict=True) if inner)
         assert all(is_exact(line) for line in lines if "xf32>" in line and "bf16" not in line), name
+
+
+def with_gpus(monkeypatch, *capabilities):
+    gpus = [SimpleNamespace(platform="gpu", compute_capability=one) for one in capabilities]
+    monkeypatch.setattr(jax, "devices", lambda: gpus)
+
+
+@pytest.mark.parametrize(
+    ("capabilities", "dtype"),
+    [
+        (["7.0"], "float32"),
+        (["7.5"], "float32"),
+        (["9.0", "7.5"], "float32"),
+        (["8.0"], "bfloat16"),
+        (["12.0"], "bfloat16"),
+        (["gfx90a"], "bfloat16"),
+    ],
+)
+def test_auto_is_bfloat16_from_ampere_on(monkeypatch, capabilities, dtype):
+    with_gpus(monkeypatch, *capabilities)
+    assert dtype_of(Settings(), "gpu") == dtype
+
+
+@pytest.mark.parametrize(("capability", "reduced"), [("7.5", False), ("8.0", True)])
+def test_before_ampere_the_default_programs_hold_no_bfloat16_product(monkeypatch, capability, reduced):
+    with_gpus(monkeypatch, capability)
+    default = weightless_run(Settings().changed({"data.size": 16, "data.depth": 3}), (1, 1), 1, "gpu")
+    found = products(default, ["cuda"])
+    assert {name: any("bf16" in line for line in lines) for name, lines in found.items()} == dict.fromkeys(
+        ("train", "estimate", "sample"), reduced
+    )
+
+
+@pytest.mark.parametrize(("capability", "asks"), [("7.5", False), ("8.0", True)])
+def test_before_ampere_bfloat16_asks_for_no_algorithm_that_xla_refuses(monkeypatch, capability, asks):
+    with_gpus(monkeypatch, capability)
+    for name, lines in products(accelerated({"precision": "bfloat16"}), ["cuda"]).items():
+        assert any("lhs_precision_type = bf16" in line for line in lines) == asks, name
 
 
 def levels(channels):

@@ -124,9 +124,10 @@ def normalise(
     n, _, _, c = x.shape
     if c % groups or c % _NORM_LANES:
         raise TypeError(f"{c} channels do not divide into {groups} groups and into vectors")
-    given = np.zeros((0, 2 * c)) if modulation is None else modulation
+    # Zeros stand for none. jaxlib 0.11.2 crashes on an empty constant in a `shard_map`.
+    given = np.zeros((1, 2 * c)) if modulation is None else modulation
     arrays = checked(x, x.shape), checked(scale, (c,)), checked(bias, (c,))
-    return _normalise((*arrays, checked(given, (n, 2 * c), (1, 2 * c), (0, 2 * c))), groups, epsilon, silu)
+    return _normalise((*arrays, checked(given, (n, 2 * c), (1, 2 * c))), groups, epsilon, silu)
 
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(1, 2, 3))

@@ -19,6 +19,7 @@ from bbdm_jax.errors import log
 _HANDLERS = "convolve input_slope weight_slopes dense dense_slopes normalise norm_slopes update global_norm"
 _FOLDER = Path(__file__).parent
 _FLAGS = ("-O2", "-shared", "-fPIC", "-fvisibility=hidden", "-ffp-contract=fast", "-fno-math-errno")
+_CHECKSUM_BYTES = hashlib.sha256().digest_size
 
 
 @functools.cache
@@ -69,7 +70,8 @@ def _load(units: tuple[str, ...], cache: str | None) -> ctypes.CDLL:
     kept = Path(cache, f"bbdm-kernels-{digest[:16]}.so").absolute() if cache else None
     if kept:
         with contextlib.suppress(OSError):  # It is not there, or was built for another system.
-            return ctypes.CDLL(str(kept))
+            if _is_intact(kept.read_bytes()):
+                return ctypes.CDLL(str(kept))
     kept = kept if kept and os.access(kept.parent, os.W_OK) else None
     with tempfile.TemporaryDirectory(dir=kept.parent if kept else None) as folder:
         built = _build(units, Path(folder, "kernels.so"))
@@ -84,6 +86,11 @@ def _build(units: tuple[str, ...], output: Path) -> Path:
     if done.returncode:
         errors = [line for line in done.stderr.splitlines() if "error" in line]
         raise OSError(f"{compiler[0]} failed: {errors[0] if errors else done.returncode}")
-    with output.open("rb") as file:
-        os.fsync(file.fileno())  # Half a library would crash whatever loads it.
+    code = output.read_bytes()
+    output.write_bytes(code + hashlib.sha256(code).digest())
     return output
+
+
+def _is_intact(library: bytes) -> bool:
+    """Whether it ends with its own checksum, as `_build` left it. Loading a truncated one raises SIGBUS."""
+    return hashlib.sha256(library[:-_CHECKSUM_BYTES]).digest() == library[-_CHECKSUM_BYTES:]

@@ -51,7 +51,7 @@ static void to_group_means(double *sums, long channels, long groups, long pixels
 }
 
 // The first four arguments are x, scale, bias and the modulation, which has a row for each image, or one for
-// all, or none.
+// all.
 typedef struct {
   const Call *call;
   long pixels, channels, groups;
@@ -60,8 +60,7 @@ typedef struct {
 } Norm;
 
 static float *row_of(const XLA_FFI_Buffer *array, long image) {
-  return array->dims[0] ? (float *)array->data + image % array->dims[0] * (size_of(array) / array->dims[0])
-                        : NULL;
+  return (float *)array->data + image % array->dims[0] * (size_of(array) / array->dims[0]);
 }
 
 // An image's z is gain (x - mean) / deviation + offset.
@@ -69,9 +68,9 @@ INLINE void modulate(const Norm *job, long image, float *gain, float *offset) {
   const float *scale = argument(job->call, 1)->data, *bias = argument(job->call, 2)->data;
   const float *modulation = row_of(argument(job->call, 3), image);
   for (long c = 0; c < job->channels; c++) {
-    float factor = modulation ? 1 + modulation[c] : 1;
+    float factor = 1 + modulation[c];
     gain[c] = scale[c] * factor;
-    offset[c] = bias[c] * factor + (modulation ? modulation[job->channels + c] : 0);
+    offset[c] = bias[c] * factor + modulation[job->channels + c];
   }
 }
 
@@ -217,9 +216,8 @@ static bool norm_slopes(const Call *call) {
     const float *modulation = row_of(argument(call, 3), image);
     float *of_modulation = row_of(result(call, 3), image);
     for (long c = 0; c < channels; c++) {
-      float factor = modulation ? 1 + modulation[c] : 1;
+      float factor = 1 + modulation[c];
       of_scale[c] += of_gain[c] * factor, of_bias[c] += of_offset[c] * factor;
-      if (!modulation) continue;
       of_modulation[c] += of_gain[c] * scale[c] + of_offset[c] * bias[c];
       of_modulation[channels + c] += of_offset[c];
     }

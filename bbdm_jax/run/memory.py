@@ -1,0 +1,93 @@
+"""Refusing, before anything is compiled, a shape whose attention cannot fit.
+
+Plain attention holds matrices of positions x positions scores, so its memory grows with the fourth power of a
+patch's side. On a CPU, running out is no error that could be reported: the kernel kills the process.
+"""
+
+import math
+from collections.abc import Sequence
+
+from jax.sharding import Mesh
+
+from bbdm_jax.errors import UserError
+from bbdm_jax.networks.attention import AttentionShape, fused_on
+from bbdm_jax.networks.params import count, shapes
+from bbdm_jax.run.workdir import Run
+from bbdm_jax.system import costs, parallel
+
+
+def require_training_fits(run: Run) -> None:
+    """Of each network that the run trains, and of the VQGAN that encodes its pairs."""
+    settings, train = run.settings, run.settings.train
+    rows = train.batch_size // train.accumulate
+    if run.vqgan:
+        layers = run.vqgan.attention_layers(settings.data.shape)
+        if settings.vqgan.trained_here and (settings.vqgan.only or not run.has("vqgan")):
+            mesh = parallel.training_mesh(count(shapes(run.vqgan)), rows)
+            _require(run, "vqgan", layers, rows, mesh, passes=1)
+        _require(run, "vqgan", layers, (mesh := parallel.local_mesh()).size, mesh)
+    if not settings.vqgan.only:
+        mesh = parallel.training_mesh(count(shapes(run.model.unet)), rows)
+        passes = 1 + run.model.process.estimates / max(train.draw_every, 1)
+        _require(run, "model", _unet_layers(run), rows, mesh, passes, recomputed=train.remat)
+
+
+def require_translation_fits(run: Run, rows: int, mesh: Mesh, *, unet: bool) -> None:
+    """Of a call of the U-Net, or else of the VQGAN, on `rows` images."""
+    if unet:
+        _require(run, "model", _unet_layers(run), rows, mesh)
+    elif run.vqgan:
+        _require(run, "vqgan", run.vqgan.attention_layers(run.settings.data.shape), rows, mesh)
+
+
+def least_bytes(layers: Sequence[AttentionShape], platform: str, passes: float, recomputed: bool) -> float:
+    """A lower bound on the memory that one image's float32 scores take.
+
+    `passes` through the layers are differentiated, and are 0 in inference. The CPU's factors are from its
+    compiler's memory analysis. A GPU must hold the scores, and in training their gradient too.
+    """
+    scores = [4 * layer.heads * layer.length**2 for layer in layers]
+    largest = max(scores, default=0)
+    if platform != "cpu":
+        return largest * (2 if passes else 1)
+    return max(4 * largest, 0 if recomputed else 3.5 * passes * sum(scores)) if passes else 3 * largest
+
+
+def _unet_layers(run: Run) -> list[AttentionShape]:
+    model = run.model
+    return model.unet.attention_layers([math.ceil(n / model.codec.factor) for n in run.settings.data.shape])
+
+
+def _require(
+    run: Run,
+    section: str,
+    layers: list[AttentionShape],
+    rows: int,
+    mesh: Mesh,
+    passes: float = 0,
+    recomputed: bool = False,
+) -> None:
+    """`section` holds the network's keys, and `rows` are shared among the mesh's devices."""
+    platform, dtype = parallel.platform(mesh), run.model.codec.dtype
+    if platform == "tpu":  # Its compiler refuses what cannot fit, and may recompute to make it fit.
+        return
+    plain = [layer for layer in layers if platform == "cpu" or "cuda" not in fused_on(layer, dtype)]
+    needed = least_bytes(plain, platform, passes, recomputed) * rows / mesh.size
+    if needed <= (capacity := costs.capacity_of(mesh.local_devices)):
+        return
+    sharing = len(mesh.local_devices) if platform == "cpu" else 1
+    longest = max(layer.length for layer in plain)
+    if passes:
+        change = f"Take the finest level out of {section}.attention"
+        change = change if longest > layers[0].length else f"Add a level to {section}.multipliers"
+        cure = f"{change}, or raise train.accumulate, or lower data.size (data.fit=crop keeps the detail)"
+    elif rows > mesh.size:
+        cure = "Lower --batch_size"
+    else:
+        cure = "Use a device with more memory, or train with a smaller data.size"
+    network = "U-Net" if section == "model" else "VQGAN"
+    raise UserError(
+        f"At data.size={run.settings.data.size}, the {network} attends over {longest:,} positions. "
+        f"For {rows} image(s) that takes at least {needed * sharing / 2**30:.1f} GiB, "
+        f"and the {platform.upper()} has {capacity * sharing / 2**30:.1f} GiB. {cure}."
+    )
