@@ -2,10 +2,15 @@
 PYTHON ?= python3
 VENV ?= .venv
 INSTALLER ?= pip
+# The newest for which every dependency has a wheel: array-record has none for 3.15. It may be a path.
+NEWEST_PYTHON ?= 3.14
+NEWEST_JAX ?= jax
 BIN := $(VENV)/bin
 PYTEST := pytest -q -rfEs -n 2 --dist loadfile --no-loadscope-reorder
+SHAPES ?= 30
+SHORT_RUN := data.dataset=shapes data.size=16 model.width=8 model.multipliers=1,2 model.groups=2 train.steps=10
 
-.PHONY: install demo test test-oldest lint docs clean
+.PHONY: install demo test test-oldest test-newest test-kernels lint docs clean
 
 install: $(VENV)/.installed
 
@@ -30,6 +35,22 @@ test-oldest:
 	uv venv --clear --python $(PYTHON) build/oldest
 	uv pip install --python build/oldest --resolution lowest-direct -e '.[test]'
 	build/oldest/bin/python -m $(PYTEST)
+
+# A short training and translation on what a new install gets, with a CPU device for each core. It needs uv.
+test-newest:
+	uv venv --quiet --clear --python $(NEWEST_PYTHON) build/newest
+	uv pip install --quiet --upgrade --python build/newest . '$(NEWEST_JAX)'
+	build/newest/bin/python -c 'import jax, sys; print("Python", sys.version.split()[0], "and JAX", jax.__version__)'
+	cd build/newest && export BBDM_CACHE=cache JAX_NUM_CPU_DEVICES=2 && \
+	    bin/bbdm train --workdir=run $(addprefix --config.,$(SHORT_RUN)) && \
+	    bin/bbdm sample --workdir=run --input=run/previews/data.png --samples=2 --summary
+
+# The C kernels against float64 on SHAPES odd shapes each, under the address and undefined-behaviour sanitizers.
+test-kernels: install
+	CC='$(CC) -g -fsanitize=address,undefined -fno-sanitize-recover=all' ASAN_OPTIONS=detect_leaks=0 \
+	LD_PRELOAD="$$($(CC) -print-file-name=libasan.so) $$($(CC) -print-file-name=libstdc++.so.6)" \
+	BBDM_TEST_SHAPES=$(SHAPES) $(BIN)/python -m pytest -q -rs --capture=sys --junitxml=build/kernels.xml \
+	    tests/networks/test_kernel_shapes.py tests/training/test_fused_update.py
 
 lint: install
 	$(BIN)/ruff check .

@@ -23,7 +23,8 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
-HAS_BFLOAT16 = DEVICE == "cuda" or cores.have_bfloat16()
+HAS_BFLOAT16 = torch.cuda.get_device_capability() >= (8, 0) if DEVICE == "cuda" else cores.have_bfloat16()
+torch.backends.cudnn.benchmark = True
 WIDTHS = (24, 48, 96, 160)
 BATCH, CROP = 8, 64
 

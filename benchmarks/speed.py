@@ -9,22 +9,19 @@ allocator settings. Ours runs with its defaults, against the fastest of the peer
 """
 
 import argparse
-import importlib
 import json
-import multiprocessing
 import os
 import platform
 import re
-import resource
 import statistics
 import sys
 import tempfile
-import time
-from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Any
 
-from bbdm_jax.system import allocator, cores
+from contender import Contender, Workload
+
+from bbdm_jax.system import cores
 
 TUNED = ("eager", "compiled", "channels_first")
 HEATS = {  # Each has a case, and its contenders. Four training states do not fit in memory.
@@ -36,35 +33,21 @@ HEATS = {  # Each has a case, and its contenders. Four training states do not fi
 }
 
 
-def contend(case: str, way: str, batch: int, steps: int, pipe: Connection) -> None:
-    allocator.keep_freed_blocks()
-    side = importlib.import_module("speed_jax" if way == "ours" else "speed_torch")
-    work, parameters = getattr(side, case)(way, batch, steps)
-    while pipe.recv():
-        start = time.perf_counter()
-        work()
-        pipe.send(time.perf_counter() - start)
-    name, peak = side.device()
-    resident = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    pipe.send({"device": name, "peak_bytes": peak or resident, "parameters": parameters})
-
-
-def heat(name: str, batch: int, steps: int, rounds: int) -> dict[str, Any]:
+def heat(name: str, batch: int, steps: int, rounds: int, torch_python: str) -> dict[str, Any]:
     case, ways = HEATS[name]
-    context, pipes, timings = multiprocessing.get_context("spawn"), {}, {way: [] for way in ways}
+    contenders, answers = {}, {way: [] for way in ways}
     for turn in range(rounds + 1):
         for way in ways:
             if not turn:
-                pipes[way], theirs = context.Pipe()
-                context.Process(target=contend, args=(case, way, batch, steps, theirs), daemon=True).start()
-                theirs.close()
-            pipes[way].send(True)
-            timings[way].append(pipes[way].recv())
+                python = sys.executable if way == "ours" else torch_python
+                contenders[way] = Contender(Workload(case, way, batch, steps), python)
+            contenders[way].ask()
+            answers[way].append(contenders[way].answer())
     results = {}
     for way in ways:
-        pipes[way].send(False)
-        first, *seconds = timings[way]
-        results[f"{name}/{way}"] = result = pipes[way].recv() | {
+        contenders[way].close()
+        first, *seconds = (answer["seconds"] for answer in answers[way])
+        results[f"{name}/{way}"] = result = answers[way][-1] | {
             "batch": batch,
             "seconds": statistics.median(seconds),
             "fastest": min(seconds),
@@ -76,8 +59,6 @@ def heat(name: str, batch: int, steps: int, rounds: int) -> dict[str, Any]:
             f"{result['peak_bytes'] / 2**30:.2f} GiB, first call {result['compile_seconds']:.0f} s more",
             flush=True,
         )
-    for process in context.active_children():
-        process.join()
     if len({result["parameters"] for result in results.values()}) > 1:
         raise SystemExit(f"The contenders in {name} do not have the same network: {results}")
     return results
@@ -124,6 +105,7 @@ def main() -> None:
     parser.add_argument("--batch", type=int, default=2, help="images in an f4 step or translation")
     parser.add_argument("--steps", type=int, default=5, help="network calls in a translation")
     parser.add_argument("--rounds", type=int, default=3, help="timings of each contender")
+    parser.add_argument("--torch_python", default=sys.executable, help="a Python with torch and diffusers")
     args = parser.parse_args()
     os.environ.setdefault("CUDA_VISIBLE_DEVICES", "0")
     os.environ |= {"XLA_PYTHON_CLIENT_PREALLOCATE": "false", "HF_HUB_OFFLINE": "1"}
@@ -132,7 +114,7 @@ def main() -> None:
         for name in HEATS:
             os.environ |= dict.fromkeys(("BBDM_CACHE", "TORCHINDUCTOR_CACHE_DIR"), f"{cache}/{name}")
             batch, rounds = (8, 7 * args.rounds) if name == "small_pixel" else (args.batch, args.rounds)
-            results |= heat(name, batch, args.steps, rounds)
+            results |= heat(name, batch, args.steps, rounds, args.torch_python)
     summary = summarise(results)
     print(json.dumps(summary, indent=2))
     if args.json:

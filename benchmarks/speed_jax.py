@@ -1,23 +1,28 @@
-"""Our side of speed.py: the commands' own stage, pipeline and Translator, on random weights and images."""
+"""Our side of the timings: the commands' own stage, pipeline and Translator, on random weights and images."""
 
 # ruff: noqa: E402
 
 import atexit
 import contextlib
+import math
 import sys
+import tempfile
 from collections.abc import Callable
-from typing import Any
+from pathlib import Path
 
 sys.modules["torch"] = None  # tensorboardX would import the peer, and we would be charged for its memory.
 
 import jax
+import nibabel
 import numpy as np
+from accelerator_parts import paper, volumes
+from contender import Work, Workload
 from etils import epath
 
 from bbdm_jax import config as configs
 from bbdm_jax.config.rules import choose_recipe, choose_unet
 from bbdm_jax.config.schema import Settings
-from bbdm_jax.data import pipeline
+from bbdm_jax.data import pipeline, statistics
 from bbdm_jax.data.domain import Domain
 from bbdm_jax.model import CodecWeights, vqgan_of
 from bbdm_jax.networks.params import count, initial, shapes
@@ -25,15 +30,17 @@ from bbdm_jax.run.workdir import Run
 from bbdm_jax.system import parallel, tuning
 from bbdm_jax.training import latents, stages, state_files
 from bbdm_jax.training.keeper import merge
+from bbdm_jax.training.stage import Stage
 from bbdm_jax.translation.translator import Translator
+from bbdm_jax.workflows.setup import Setup, resolve
 
 del sys.modules["torch"]
 _UNTIL_EXIT = contextlib.ExitStack()
 _UNTIL_EXIT.enter_context(tuning.tuned())
 atexit.register(_UNTIL_EXIT.close)
-
-Work = tuple[Callable[[], Any], int]
-"""What to time, and the parameters of its U-Net."""
+_ENDLESS = 10**7  # Steps.
+_UNSYNCED_STEPS = 25
+"""The default recipe's steps in one call. Training does not wait for the device between log steps."""
 
 
 class _Untrained(Run):
@@ -41,11 +48,10 @@ class _Untrained(Run):
         return CodecWeights({}, {})
 
 
-def _run(preset: str, batch: int) -> Run:
+def _run(preset: str, workload: Workload) -> Run:
     """With one U-Net, as the peer has."""
-    settings = Settings.of(configs.load(preset)).changed(
-        {"bridge.start": "source", "train.batch_size": batch}
-    )
+    changes = {"bridge.start": "source", "train.batch_size": workload.batch}
+    settings = Settings.of(configs.load(preset)).changed(changes | (paper.SMALL if workload.small else {}))
     settings = choose_recipe(settings, volumes=False, colour=True)
     vqgan = vqgan_of(settings, 3) if settings.vqgan.used else None
     settings = choose_unet(settings, vqgan.factor if vqgan else 1, 3, jax.default_backend())
@@ -56,47 +62,81 @@ def _images(batch: int, side: int) -> np.ndarray:
     return np.random.default_rng(0).uniform(-1, 1, (batch, side, side, 3)).astype(np.float32)
 
 
-def _training(preset: str, batch: int) -> Work:
-    images = _images(2 * batch, 64)
-    pairs = pipeline.Source(batch, lambda i, rng: {"source": images[i], "target": images[batch + i]})
-    stage = stages.unet_stage(_run(preset, batch), pairs, pairs)
+def _steps_of(stage: Stage, steps: int) -> Callable[[], None]:
     mesh, settings = stage.mesh, stage.settings
     state, shardings = state_files.restore_or_start(stage.folder, stage.task, settings, mesh, stage.initial)
     frozen, per_step = parallel.place(stage.frozen, parallel.replicated(mesh)), stage.per_step()
-    batches = pipeline.training_batches(pairs, batch, settings.seed, 0, settings.train.steps)
+    batches = pipeline.training_batches(stage.train, settings.train.batch_size, settings.seed, 0, _ENDLESS)
     _UNTIL_EXIT.callback(batches.close)
 
     def work() -> None:
         nonlocal state
-        rows = parallel.place_rows(next(batches), mesh)
-        state, scalars = stage.step(shardings, False)(state, frozen, rows, per_step)
-        jax.block_until_ready((state, merge({}, scalars)))
+        window = {}
+        for _ in range(steps):
+            rows = parallel.place_rows(next(batches), mesh)
+            state, scalars = stage.step(shardings, False)(state, frozen, rows, per_step)
+            window = merge(window, scalars)
+        jax.block_until_ready((state, window))
 
-    return work, stage.parameters
-
-
-def train(way: str, batch: int, steps: int) -> Work:
-    return _training("edges2shoes", batch)
-
-
-def small_pixel(way: str, batch: int, steps: int) -> Work:
-    return _training("small_pixel", batch)
+    return work
 
 
-def translate(way: str, batch: int, steps: int) -> Work:
-    run = _run("edges2shoes", batch)
+def _training(preset: str, workload: Workload) -> Work:
+    run, batch = _run(preset, workload), workload.batch
+    images = _images(2 * batch, run.settings.data.shape[0] // run.model.codec.factor)
+    pairs = pipeline.Source(batch, lambda i, rng: {"source": images[i], "target": images[batch + i]})
+    stage = stages.unet_stage(run, pairs, pairs)
+    return _steps_of(stage, 1), {"parameters": stage.parameters}
+
+
+def train(workload: Workload) -> Work:
+    return _training("edges2shoes", workload)
+
+
+def small_pixel(workload: Workload) -> Work:
+    return _training("small_pixel", workload)
+
+
+def translate(workload: Workload) -> Work:
+    run, batch = _run("edges2shoes", workload), workload.batch
     codec = CodecWeights(initial(run.vqgan, 0), {})
     translator = Translator(run, initial(run.model.unet, 0), codec, consume=True)  # As `Translator.load`.
-    sources, names = _images(batch, 256), [str(i) for i in range(batch)]
-    return lambda: translator.translate(sources, names, steps=steps), count(shapes(run.model.unet))
+    sources, names = _images(batch, run.settings.data.shape[0]), [str(i) for i in range(batch)]
+    sizes = {"parameters": count(shapes(run.model.unet))}
+    return lambda: translator.translate(sources, names, steps=workload.steps), sizes
 
 
-def encode(way: str, batch: int, steps: int) -> Work:
-    """What the latent cache pays for `batch` pairs in one flip."""
-    run = _run("edges2shoes", batch)
+def encode(workload: Workload) -> Work:
+    """What the latent cache pays for a batch of pairs in one flip."""
+    run, batch = _run("edges2shoes", workload), workload.batch
     encoder, images = latents.encoder(run, initial(run.vqgan, 0)), _images(batch, 256)
     parts = np.split(images, range(encoder.batch_size, batch, encoder.batch_size))
-    return lambda: [encoder.encode({"source": part, "target": part}) for part in parts], 0
+    return lambda: [encoder.encode({"source": part, "target": part}) for part in parts], {"parameters": 0}
+
+
+def _default_setup(workload: Workload) -> Setup:
+    changes = {"data.path": workload.data, "train.perceptual": 0} | (volumes.SMALL if workload.small else {})
+    setup = resolve(Settings().changed(changes), _UNTIL_EXIT.enter_context(tempfile.TemporaryDirectory()))
+    setup.run.write("statistics", statistics.of_pixels(setup.examples))
+    return setup
+
+
+def default_train(workload: Workload) -> Work:
+    """The default recipe, with its examples read from NIfTI files as `bbdm train` reads them."""
+    setup = _default_setup(workload)
+    settings, pairs = setup.run.settings, pipeline.image_source(setup.examples)
+    stage, examples = stages.unet_stage(setup.run, pairs, pairs), _UNSYNCED_STEPS * settings.train.batch_size
+    sizes = {"examples": examples, "voxels": examples * math.prod(settings.data.shape)}
+    return _steps_of(stage, _UNSYNCED_STEPS), sizes | {"parameters": stage.parameters}
+
+
+def default_translate(workload: Workload) -> Work:
+    """One sample of a volume, from an array to an array."""
+    run = _default_setup(workload).run
+    translator = Translator(run, initial(run.model.unet, 0), run.codec_weights()).with_full_batches()
+    slices = nibabel.load(min(Path(workload.data).glob("test/source/*"))).get_fdata().T[..., None]
+    sizes = {"voxels": slices.size, "parameters": count(shapes(run.model.unet))}
+    return lambda: translator(slices, volume=True, names=["volume"]), sizes
 
 
 def device() -> tuple[str, int | None]:

@@ -1,21 +1,24 @@
 """The peer of speed.py: diffusers' networks, which match the original's parameter for parameter.
 
 `original` is float32 and eager, and encodes both images at every step. `eager` has cached latents,
-channels_last, fused Adam, and bfloat16 autocast where there are units for it. `compiled` adds torch.compile,
-and `channels_first` is `eager` in PyTorch's usual layout, which some processors prefer.
-All hold a copy of the weights for the EMA, but are not charged for updating it.
+channels_last, fused Adam, cuDNN's autotuning, and bfloat16 autocast where there are units for it.
+`compiled` adds torch.compile, and `channels_first` is `eager` in PyTorch's usual layout, which some
+processors prefer. All hold a copy of the weights for the EMA, but are not charged for updating it.
 """
 
 from collections.abc import Callable
 from typing import Any
 
 import torch
+from contender import Work, Workload
 from diffusers import UNet2DModel, VQModel
-from plain_unet import DEVICE, HAS_BFLOAT16
 from torch import Tensor, nn
 from torch.nn import functional
 
-Work = tuple[Callable[[], Any], int]
+from bbdm_jax.system import cores
+
+DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
+HAS_BFLOAT16 = torch.cuda.get_device_capability() >= (8, 0) if DEVICE == "cuda" else cores.have_bfloat16()
 
 
 def _placed(held: nn.Module | Tensor, way: str) -> Any:
@@ -40,12 +43,16 @@ def _unet(way: str, widths: tuple[int, ...] = (128, 512, 1024), **changes: int) 
     return _placed(unet, way)
 
 
-def _vqgan(way: str) -> VQModel:
+def _f4_unet(way: str, small: bool) -> UNet2DModel:
+    return _unet(way, (32, 64), layers_per_block=1) if small else _unet(way)
+
+
+def _vqgan(way: str, small: bool) -> VQModel:
     vqgan = VQModel(
         down_block_types=["DownEncoderBlock2D"] * 3,
         up_block_types=["UpDecoderBlock2D"] * 3,
-        block_out_channels=(128, 256, 512),
-        layers_per_block=2,
+        block_out_channels=(32, 32, 64) if small else (128, 256, 512),
+        layers_per_block=1 if small else 2,
         num_vq_embeddings=8192,
     )
     return _placed(vqgan.eval().requires_grad_(False), way)
@@ -64,8 +71,8 @@ def _wait() -> None:
         torch.cuda.synchronize()
 
 
-def _count(network: nn.Module) -> int:
-    return sum(weight.numel() for weight in network.parameters())
+def _sizes(network: nn.Module) -> dict[str, int]:
+    return {"parameters": sum(weight.numel() for weight in network.parameters())}
 
 
 def _on_bridge(source: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
@@ -74,11 +81,13 @@ def _on_bridge(source: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
     return (1 - m) * target + m * source + (2 * m * (1 - m)).sqrt() * torch.randn_like(target), index
 
 
-def train(way: str, batch: int, steps: int) -> Work:
-    unet, vqgan = _unet(way), _vqgan(way) if way == "original" else None
+def train(workload: Workload) -> Work:
+    way, small, side = workload.way, workload.small, 32 if workload.small else 256
+    torch.backends.cudnn.benchmark = way != "original"
+    unet, vqgan = _f4_unet(way, small), _vqgan(way, small) if way == "original" else None
     optimizer = torch.optim.Adam(unet.parameters(), 1e-4, fused=None if way == "original" else True)
     unet.ema = [weight.detach().clone() for weight in unet.parameters()]
-    pair = [_images(batch, 256 if vqgan else 64, way) for _ in range(2)]
+    pair = [_images(workload.batch, side if vqgan else side // 4, way) for _ in range(2)]
     network = _compiled(unet, way)
 
     def work() -> None:
@@ -91,11 +100,15 @@ def train(way: str, batch: int, steps: int) -> Work:
         optimizer.zero_grad()
         _wait()
 
-    return work, _count(unet)
+    return work, _sizes(unet)
 
 
-def translate(way: str, batch: int, steps: int) -> Work:
-    unet, vqgan, sources = _unet(way).eval(), _vqgan(way), _images(batch, 256, way)
+def translate(workload: Workload) -> Work:
+    way, small, steps = workload.way, workload.small, workload.steps
+    torch.backends.cudnn.benchmark = way != "original"
+    unet, vqgan = _f4_unet(way, small).eval(), _vqgan(way, small)
+    sources = _images(workload.batch, 32 if small else 256, way)
+    indices = 1000 * torch.arange(steps + 1, device=DEVICE)[:, None] // steps - 1  # No copy inside the loop.
     network, encode, decode = (_compiled(part, way) for part in (unet, vqgan.encode, vqgan.decode))
 
     @torch.no_grad()
@@ -104,11 +117,11 @@ def translate(way: str, batch: int, steps: int) -> Work:
             x = encode(sources).latents.float()
             for k in range(steps, 0, -1):
                 kept = (k - 1) / k
-                target = x - network(x, torch.tensor([1000 * k // steps - 1], device=DEVICE)).sample
+                target = x - network(x, indices[k]).sample
                 x = kept * x + (1 - kept) * target + (2 * kept / steps) ** 0.5 * torch.randn_like(x)
             decode(x).sample.cpu()
 
-    return work, _count(unet)
+    return work, _sizes(unet)
 
 
 def _perceptual() -> Callable[[Tensor, Tensor], Tensor]:
@@ -145,8 +158,10 @@ def _muon_step(momenta: dict[Tensor, Tensor]) -> None:
         weight.sub_(x.reshape(weight.shape), alpha=1e-3)
 
 
-def small_pixel(way: str, batch: int, steps: int) -> Work:
+def small_pixel(workload: Workload) -> Work:
     """With the preset's loss and optimizer too."""
+    way, batch = workload.way, workload.batch
+    torch.backends.cudnn.benchmark = True
     shape = {"in_channels": 24, "out_channels": 12, "layers_per_block": 1, "attention_head_dim": 32}
     unet = _unet(way, (32, 64, 64), norm_num_groups=8, **shape)
     hidden = [
@@ -172,7 +187,7 @@ def small_pixel(way: str, batch: int, steps: int) -> Work:
         unet.zero_grad()
         _wait()
 
-    return work, _count(unet)
+    return work, _sizes(unet)
 
 
 def device() -> tuple[str, int | None]:

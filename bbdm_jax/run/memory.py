@@ -7,6 +7,7 @@ patch's side. On a CPU, running out is no error that could be reported: the kern
 import math
 from collections.abc import Sequence
 
+import jaxlib.version
 from jax.sharding import Mesh
 
 from bbdm_jax.errors import UserError
@@ -14,6 +15,10 @@ from bbdm_jax.networks.attention import AttentionShape, fused_on
 from bbdm_jax.networks.params import count, shapes
 from bbdm_jax.run.workdir import Run
 from bbdm_jax.system import costs, parallel
+
+_CPU_COPIES = (3, 3.6, 3.5) if jaxlib.version.__version_info__ < (0, 12) else (1, 2.1, 1.5)
+"""How many score matrices the CPU's compiler holds at once, at least, by its own memory analysis: of the
+largest layer in inference, of the largest in training, and of every layer in training."""
 
 
 def require_training_fits(run: Run) -> None:
@@ -43,14 +48,13 @@ def require_translation_fits(run: Run, rows: int, mesh: Mesh, *, unet: bool) -> 
 def least_bytes(layers: Sequence[AttentionShape], platform: str, passes: float, recomputed: bool) -> float:
     """A lower bound on the memory that one image's float32 scores take.
 
-    `passes` through the layers are differentiated, and are 0 in inference. The CPU's factors are from its
-    compiler's memory analysis. A GPU must hold the scores, and in training their gradient too.
+    `passes` through the layers are differentiated, and are 0 in inference. A GPU must hold the largest
+    layer's scores, and in training their gradient too.
     """
     scores = [4 * layer.heads * layer.length**2 for layer in layers]
-    largest = max(scores, default=0)
-    if platform != "cpu":
-        return largest * (2 if passes else 1)
-    return max(4 * largest, 0 if recomputed else 3.5 * passes * sum(scores)) if passes else 3 * largest
+    inference, training, saved = _CPU_COPIES if platform == "cpu" else (1, 2, 0)
+    largest = max(scores, default=0) * (training if passes else inference)
+    return largest if recomputed else max(largest, saved * passes * sum(scores))
 
 
 def _unet_layers(run: Run) -> list[AttentionShape]:
