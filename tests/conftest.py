@@ -1,5 +1,6 @@
 import atexit
 import gc
+import io
 import logging
 import os
 import shutil
@@ -111,6 +112,31 @@ def shared():
     if not SHARED.is_dir():
         pytest.skip("the reference data is not beside the checkout")
     return SHARED
+
+
+@pytest.fixture
+def bucket(monkeypatch):
+    """gs:// paths, in memory."""
+    from etils import epath
+    from fsspec.implementations.memory import MemoryFileSystem
+
+    class Bucket(MemoryFileSystem):
+        @classmethod
+        def _strip_protocol(cls, path):
+            return str(path).removeprefix("gs://").strip("/")
+
+        def info(self, path, **options):
+            return super().info(path, **options) | {"mtime": 0}
+
+        def _open(self, path, mode="rb", *given, **more):
+            file = super()._open(path, mode, *given, **more)
+            return io.BytesIO(file.getvalue()) if mode == "rb" else file  # Each reader has its own place.
+
+    made = Bucket(skip_instance_cache=True)
+    made.store, made.pseudo_dirs = {}, [""]
+    monkeypatch.setattr(epath.backend.fsspec_backend, "_get_filesystem", lambda name: made)
+    monkeypatch.setattr(epath.gpath, "_is_tf_installed", lambda: False)  # TensorFlow would bypass the mock.
+    return made
 
 
 @pytest.fixture

@@ -62,6 +62,14 @@ def dicom(folder, values, modality="CT", ending=".dcm", label=None, **tags):
     return folder
 
 
+def dicom_file(stored, photometric="MONOCHROME2", **tags):
+    """A dataset of these stored values, to change or to save."""
+    one = pydicom.Dataset()
+    one.update({"SOPClassUID": pydicom.uid.MRImageStorage, "Modality": "MR"} | tags)
+    one.set_pixel_data(stored, photometric, 8 * stored.itemsize)
+    return one
+
+
 def read_series(folder):
     reader = SimpleITK.ImageSeriesReader()
     reader.SetFileNames(reader.GetGDCMSeriesFileNames(str(folder)))

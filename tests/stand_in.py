@@ -56,3 +56,8 @@ def copied(source, output, model=None, **options):
     result = translate_files(model or fitted(source), input=source, output=output, **options)
     assert result.written and not result.failures, result.failures
     return output
+
+
+def paired(source, target, **keys):
+    """The first pair that training would read."""
+    return open_dataset(DataSettings(source=str(source), target=str(target), holdout=0, **keys)).train.read(0)

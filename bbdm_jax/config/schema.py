@@ -28,7 +28,7 @@ class DataSettings:
     source: str = key(
         "", "What `--source` sets: folders or patterns, or a list's columns", place=True, resume="same data"
     )
-    target: str = key("", "What `--target` sets", place=True, resume="same data")
+    target: str = key("", "What `--target` sets. Several become channels", place=True, resume="same data")
     mask: str = key(
         "",
         "What `--mask` sets. Outside the masks there are no data",
@@ -53,6 +53,10 @@ class DataSettings:
     axes: str = key(
         "", "[Of files that do not say](formats.md#axes), such as `ZYX` or `YXC`", before="", auto=""
     )
+    source_channels: str = key(
+        "", "[Of a file's channels](pairing.md#channels), by index or name, as `0,2`", before="", auto=""
+    )
+    target_channels: str = key("", "The same for targets", before="", auto="")
     orientation: str = key(
         "auto",
         "[How volumes are turned](formats.md#geometry): `stored`, or as `SLA`. `auto` is as the first lies",
@@ -71,7 +75,7 @@ class DataSettings:
     target_scale: str = key("auto", "The same for targets", before="dataset", auto="auto")
     reading: int = key(
         LATEST_READING,
-        "1 and 2 read files [as earlier runs do](formats.md#earlier-runs)",
+        "1 to 3 read files [as earlier runs do](formats.md#earlier-runs)",
         above=0,
         at_most=LATEST_READING,
         before=1,

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, UInt8
 
-from bbdm_jax.data import depth
+from bbdm_jax.data import depth, precision
 from bbdm_jax.errors import UserError
 from bbdm_jax.formats import known
 from bbdm_jax.formats.pixels import Pixels, check_values, missing_in, over_white
@@ -90,6 +90,11 @@ class Domain:
     def is_colour(self) -> bool:
         return self.is_picture and self.channels == 3
 
+    @functools.cached_property
+    def float_type(self) -> np.dtype:
+        """In which values in the files' units are computed."""
+        return precision.float_type(self.dtype, self.usual_low or self.low, self.usual_high or self.high)
+
     def to_model(self, pixels: np.ndarray, name: str) -> Float[np.ndarray, "height width channels"]:
         """An image (with or without a channel axis, of any number type) in the model's range."""
         return self.scale(self.conform(pixels, name))
@@ -112,13 +117,13 @@ class Domain:
         """Conformed pixels of a scan whose foreground has this median, at the brightness of the domain's."""
         wanted, level = np.array(self.levels), level[: self.channels]
         gain = np.where((wanted > 0) & (level > 0), wanted / np.where(level > 0, level, 1), 1)
-        return (pixels * gain).astype(np.float32)
+        return (pixels * gain).astype(precision.float_type_of(pixels))
 
     def scale(self, pixels: Pixels) -> Float[np.ndarray, "height width channels"]:
         """Conformed pixels in the model's range."""
         middle, half = self._middle_and_half
-        x = np.subtract(self._compressed(pixels), middle, dtype=np.float32)
-        x /= half
+        x = np.subtract(self._compressed(pixels), middle, dtype=middle.dtype)
+        x = np.divide(x, half, out=x).astype(np.float32, copy=False)
         return x if self.labels else np.clip(x, -LIMIT, LIMIT, out=x)
 
     def to_units(self, x: Float[np.ndarray, "*shape channels"]) -> Float[np.ndarray, "*shape channels"]:
@@ -130,8 +135,9 @@ class Domain:
         # Beyond the extremes it goes on in a straight line, so that a wide interval stays finite.
         within = np.clip(values, middle - half, middle + half)
         slope = np.exp(np.maximum(np.abs(within) - 1, 0), dtype=np.float64)
-        centre, reach = _middle_and_half(self.usual_low, self.usual_high)
-        return (((np.clip(within, -1, 1) + (values - within)) * slope) * reach + centre).astype(np.float32)
+        centre, reach = self._usual_middle_and_half
+        in_reaches = (np.clip(within, -1, 1) + (values - within)) * slope
+        return (in_reaches * reach + centre).astype(self.float_type)
 
     def from_model(self, x: Float[np.ndarray, "*shape channels"]) -> np.ndarray:
         """The model's output in the files' own units and number type."""
@@ -180,20 +186,25 @@ class Domain:
 
     @functools.cached_property
     def _middle_and_half(self) -> tuple[np.ndarray, np.ndarray]:
-        return _middle_and_half(*(self._compressed(np.array(end)) for end in (self.low, self.high)))
+        low, high = (self._compressed(np.array(end)) for end in (self.low, self.high))
+        return _middle_and_half(low, high, self.float_type)
+
+    @functools.cached_property
+    def _usual_middle_and_half(self) -> tuple[np.ndarray, np.ndarray]:
+        return _middle_and_half(self.usual_low, self.usual_high, self.float_type)
 
     def _compressed(self, values: np.ndarray) -> np.ndarray:
         """With the usual range as -1 to 1, and u beyond that as 1 + log u."""
         if not self.usual_low:
             return values
-        centre, reach = _middle_and_half(self.usual_low, self.usual_high)
+        centre, reach = self._usual_middle_and_half
         u = (values - centre) / reach
         return np.clip(u, -1, 1) + np.sign(u) * np.log(np.maximum(np.abs(u), 1))
 
     def _in_usual_range(self, x: np.ndarray) -> np.ndarray:
         if not self.usual_low:
             return x
-        centre, reach = _middle_and_half(self.usual_low, self.usual_high)
+        centre, reach = self._usual_middle_and_half
         return (self.to_units(x) - centre) / reach
 
     def _without_alpha(self, pixels: Pixels, name: str) -> Pixels:
@@ -251,8 +262,8 @@ def luminance(pixels: Pixels) -> Float[np.ndarray, "height width 1"]:
     return green + np.float32(0.299) * (red - green) + np.float32(0.114) * (blue - green)
 
 
-def _middle_and_half(low: Any, high: Any) -> tuple[np.ndarray, np.ndarray]:
-    return (np.add(high, low) / 2).astype(np.float32), (np.subtract(high, low) / 2).astype(np.float32)
+def _middle_and_half(low: Any, high: Any, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
+    return (np.add(high, low) / 2).astype(dtype), (np.subtract(high, low) / 2).astype(dtype)
 
 
 def is_opaque(pixels: Pixels) -> bool:

@@ -186,7 +186,7 @@ def labels_of(pairs: Pairs, i: int) -> tuple[str, str]:
     """What to call a pair's two images in a message."""
     if isinstance(pairs, FilePairs):
         entry = pairs.entries[pairs.entry_of(i)]
-        return ",".join(entry.sources), entry.target
+        return ",".join(entry.sources), ",".join(entry.targets)
     return f"the source of {pairs.name(i)}", f"the target of {pairs.name(i)}"
 
 

@@ -55,7 +55,7 @@ def of_array(planes: np.ndarray) -> Brightness:
 
 def may_be_arbitrary(view: View) -> list[bool]:
     """For each channel, whether it is MRI, or a patient's volume that does not say what it is."""
-    return [
+    each = [
         scan.format.medical
         and not view.labels
         and scan.header.dtype != np.uint8
@@ -63,6 +63,7 @@ def may_be_arbitrary(view: View) -> list[bool]:
         for scan in view.scans
         for _ in range(scan.header.shape[-1])
     ]
+    return [each[k] for k in view.chosen]
 
 
 def choose(

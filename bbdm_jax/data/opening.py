@@ -36,11 +36,19 @@ def open_dataset(spec: DataSettings, cut: bool = True) -> Dataset:
     if spec.path or spec.source or spec.target:
         with _no_collecting():
             layout, where = _layout(spec)
+            if layout.side_by_side and (spec.source_channels or spec.target_channels):
+                raise UserError(
+                    "Channels cannot be picked from pairs side by side. Save each side as a file."
+                )
             if spec.mask and not any(one.mask for own in layout.splits.values() for one in own):
                 layout = layouts.with_masks(layout, paths.absolute(spec.mask))
             return dataset_of(layout, where, spec, cut)
     if spec.mask:
         raise UserError("data.mask needs pairs of files. Pass --data, or --source and --target.")
+    if spec.source_channels or spec.target_channels:
+        raise UserError(
+            "data.source_channels and data.target_channels need files. Pass --data, or leave them out."
+        )
     if not spec.dataset:
         raise UserError("No data is named. Pass --data=DIR, a folder of pairs.")
     if spec.dataset == "shapes":
@@ -68,8 +76,8 @@ def _layout(spec: DataSettings) -> tuple[layouts.Layout, str]:
         raise UserError(
             "Only one of data.source and data.target is set. Pass --source and --target, or --data."
         )
-    sources, target = places.several(spec.source), paths.absolute(spec.target)
-    return layouts.two_sides(sources, target, spec.reading), f"{', '.join(sources)} and {target}"
+    sources, targets = places.several(spec.source), places.several(spec.target)
+    return layouts.two_sides(sources, targets, spec.reading), " and ".join(map(", ".join, (sources, targets)))
 
 
 @dataclass(frozen=True)

@@ -4,18 +4,24 @@ import numpy as np
 from jaxtyping import Float
 from PIL import Image
 
+from bbdm_jax.data.precision import float_type_of
 from bbdm_jax.formats.pixels import Pixels
 
 
 def resize(
     pixels: Pixels, size: tuple[int, int], *, nearest: bool = False
 ) -> Float[np.ndarray, "h w channels"]:
-    """Antialiased bilinear, or nearest for label maps. Always computed in float32.
+    """Antialiased bilinear, or nearest for label maps. In float32, unless that is too coarse.
 
     NaN stays out of it, and is the result where it would have had most of the weight.
     """
+    dtype = float_type_of(pixels)
     if pixels.shape[:2] == size:
-        return pixels.astype(np.float32, copy=False)
+        return pixels.astype(dtype, copy=False)
+    if dtype == np.float64:  # Pillow has no such type, so it is given the range from 0 to 1.
+        low, high = (end.reduce(pixels, (0, 1)).astype(dtype) for end in (np.fmin, np.fmax))
+        unit = ((pixels - low) / np.where(high > low, high - low, 1)).astype(np.float32)
+        return resize(unit, size, nearest=nearest) * (high - low) + low
     if not nearest and pixels.dtype.kind == "f" and (missing := np.isnan(pixels)).any():
         weights = resize(~missing, size)
         return resize(np.where(missing, 0, pixels), size) / np.where(

@@ -12,9 +12,10 @@ from bbdm_jax.config.schema import DataSettings
 from bbdm_jax.data import levels
 from bbdm_jax.data.domain import Domain, is_opaque
 from bbdm_jax.data.examples import brightness_of, check_aligned, labels_of
+from bbdm_jax.data.grids import AS_STORED
 from bbdm_jax.data.pairing.file_pairs import FilePairs
 from bbdm_jax.data.pairs import Dataset, Pairs
-from bbdm_jax.data.views import AS_STORED, View
+from bbdm_jax.data.views import View
 from bbdm_jax.errors import UserError, log
 from bbdm_jax.formats import known
 from bbdm_jax.formats.format import Format
@@ -52,6 +53,8 @@ def survey(dataset: Dataset, spec: DataSettings) -> tuple[DataSettings, Domain, 
         for scale, own in zip(scales, candidates, strict=True)
     ]
     seen = _look_at(pairs, spec, by_scan)
+    for side, view in zip(seen, views, strict=True):
+        _require_same_channels(side, view)
     scan_of = pairs.entry_of if isinstance(pairs, FilePairs) else int
     of_scans = [list({scan_of(one.i): one.level for one in side if one.level}.values()) for side in seen]
     typical = levels.choose(scales, candidates, of_scans)
@@ -96,6 +99,17 @@ def _look_at(pairs: Pairs, spec: DataSettings, by_scan: list[bool]) -> tuple[lis
     return seen
 
 
+def _require_same_channels(seen: list[_Seen], view: View | None) -> None:
+    """Of patients' scans. Pictures may mix grey and colour."""
+    counts = {one.ends.shape[-1]: one.name for one in seen}
+    if view and view.scans[0].format.medical and len(counts) > 1 and seen[0].ends.dtype != np.uint8:
+        found = "; ".join(f"{name} has {count}" for count, name in counts.items())
+        raise UserError(
+            f"Scans of one side differ in channels: {found}. Give them all the same; or if a NIfTI file's "
+            "fourth axis is time, add --config.data.axes=TZYX."
+        )
+
+
 def _domain(
     seen: list[_Seen],
     side: str,
@@ -108,7 +122,8 @@ def _domain(
     if not any(len(one.values) for one in seen):
         raise UserError(f"The {side}s that were looked at hold no data. Check the masks, and data.nodata.")
     sample, names = [np.concatenate([one.ends, one.values]) for one in seen], [one.name for one in seen]
-    if files == 1 and all(is_opaque(one) for one in sample if one.shape[-1] in (2, 4)):  # Else it is data.
+    may_have_alpha = files == 1 and not (view and view.picked.text)
+    if may_have_alpha and all(is_opaque(one) for one in sample if one.shape[-1] in (2, 4)):  # Else it's data.
         sample = [one[..., :-1] if one.shape[-1] in (2, 4) else one for one in sample]
     counts = {one.shape[-1]: name for one, name in zip(sample, names, strict=True)}
     dtype, channels = _common_dtype(sample, names), max(counts)

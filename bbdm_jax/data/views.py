@@ -1,124 +1,38 @@
 """Scans laid on one grid, by where they lie in the world, and read as the channels of one array."""
 
 import functools
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import nibabel
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool
 from scipy import ndimage
 
-from bbdm_jax.errors import UserError
+from bbdm_jax.data.channels import Picked
+from bbdm_jax.data.grids import Affine, Grid, Shape, cautions, described
 from bbdm_jax.formats import known
-from bbdm_jax.formats.format import ALL, PATIENT, Region
+from bbdm_jax.formats.format import ALL, Region
 from bbdm_jax.formats.pixels import masked, missing_in
 from bbdm_jax.formats.scan import Planes, Scan
 
-Affine = Float[np.ndarray, "4 4"]
-Shape = tuple[int, ...]
-
-AS_STORED = "stored"
-_EXACT = 0.01  # Of a voxel.
 _LEAST_OVERLAP, _FULL_OVERLAP = 0.25, 0.95
 _PROBES = 16  # Along each axis, to measure an overlap.
-
-
-def orientation_of(scan: Scan) -> str:
-    """Where in the patient a volume's slices, rows and columns run to, as in SLA."""
-    geometry = scan.geometry
-    if not (geometry and geometry.space == PATIENT and scan.header.shape[0] > 1):
-        return AS_STORED
-    codes = nibabel.aff2axcodes(geometry.affine)
-    return "".join(codes) if all(codes) else AS_STORED
-
-
-@dataclass(frozen=True)
-class Grid:
-    """The voxels of `scan`, with its axes swapped and flipped to run as `orientation` says."""
-
-    scan: Scan
-    orientation: str = AS_STORED
-
-    @functools.cached_property
-    def _turn(self) -> np.ndarray | None:
-        """For each stored axis: the grid's axis that it becomes, and -1 if that runs the other way."""
-        if self.orientation in (AS_STORED, "auto") or (own := orientation_of(self.scan)) == AS_STORED:
-            return None
-        turn = nibabel.orientations.ornt_transform(
-            *map(nibabel.orientations.axcodes2ornt, (own, self.orientation))
-        )
-        return None if own == self.orientation else turn.astype(int)
-
-    @property
-    def shape(self) -> Shape:
-        return self.turned(np.broadcast_to(False, self.scan.header.shape[:3])).shape
-
-    @property
-    def spacing(self) -> tuple[float, ...]:
-        """Between slices, rows and columns. It is empty if the scan has no place."""
-        if not (geometry := self.scan.geometry) or not geometry.space:
-            return ()
-        return tuple(np.linalg.norm((geometry.affine @ self._to_stored())[:3, :3], axis=0).tolist())
-
-    def turned(self, stored: np.ndarray) -> np.ndarray:
-        """An array in the file's order, seen in the grid's. Writing to the one changes the other."""
-        return stored if self._turn is None else nibabel.orientations.apply_orientation(stored, self._turn)
-
-    def onto(self, other: Scan) -> Affine | None:
-        """From the grid's indices to another scan's. None if they are the same, or if either has no place."""
-        ours, theirs, matrix = self.scan.geometry, other.geometry, self._to_stored()
-        if other is not self.scan and ours and theirs and ours.space and theirs.space:
-            if ours.space != theirs.space:
-                raise UserError(
-                    f"{self.scan.path} lies in {ours.space}, but {other.path} in {theirs.space}. "
-                    "Reproject one onto the other's grid, as `gdalwarp` does."
-                )
-            if not np.linalg.det(theirs.affine):
-                raise UserError(f"{other.path} has a voxel size of 0. Mend its header.")
-            matrix = np.linalg.inv(theirs.affine) @ ours.affine @ matrix
-        elif self._turn is None:
-            return None
-        elif other.header.shape[:3] != self.scan.header.shape[:3]:
-            raise self.misfit(other)
-        if (np.abs(matrix - matrix.round()) @ [*np.subtract(self.shape, 1), 1] < _EXACT).all():
-            matrix = matrix.round()
-        return None if (matrix == np.eye(4)).all() and other.header.shape[:3] == self.shape else matrix
-
-    def misfit(self, other: Scan) -> UserError:
-        return UserError(
-            f"{self.scan.path} has {described(self.scan)}, but {other.path} has {described(other)}. "
-            "Register or resample the two onto one grid; or, if they are aligned, give both the same header."
-        )
-
-    def _to_stored(self) -> Affine:
-        if self._turn is None:
-            return np.eye(4)
-        return nibabel.orientations.inv_ornt_aff(self._turn, self.scan.header.shape[:3])
-
-
-def described(scan: Scan) -> str:
-    depth, height, width, _ = scan.header.shape
-    words = f"{depth} slices of " * (depth > 1) + f"{height}x{width}"
-    if not (geometry := scan.geometry) or not geometry.space:
-        return words
-    ends = (geometry.affine @ [[0, depth - 1], [0, height - 1], [0, width - 1], [1, 1]])[:3].T + 0.0
-    first, last = (", ".join(f"{x:.8g}" for x in end) for end in ends.round(3))
-    return f"{words}, from ({first}) to ({last}) in {geometry.space}"
 
 
 @dataclass(frozen=True)
 class View:
     """`scans` on `grid`. What they do not cover, and what lies outside `mask`, holds no data.
 
-    With `labels`, values are never interpolated.
+    With `labels`, values are never interpolated. `picked` chooses among all the scans' channels.
     """
 
     scans: Sequence[Scan]
     grid: Grid
     mask: Scan | None = None
     labels: bool = False
+    picked: Picked = Picked()
 
     @property
     def path(self) -> str:
@@ -131,7 +45,13 @@ class View:
 
     @property
     def channels(self) -> int:
-        return sum(scan.header.shape[-1] for scan in self.scans)
+        return len(self.chosen)
+
+    @functools.cached_property
+    def chosen(self) -> list[int]:
+        """Its channels, among those of all its scans."""
+        names = [dict(enumerate(self.scans[k].header.channel_names)).get(own, "") for k, own in self._origins]
+        return self.picked.among(names, self.path)
 
     @property
     def may_have_gaps(self) -> bool:
@@ -139,8 +59,9 @@ class View:
 
     def notes(self) -> dict[str, str]:
         """What a user must know of how it is read, by the kind of thing. It refuses what cannot be read."""
-        notes = {}
+        notes: dict[str, str] = {}
         for scan, matrix in zip(self._all, self._matrices, strict=True):
+            notes |= cautions(self.grid, scan)
             if not scan.format.is_plain and scan.header.guess:
                 notes["guess"] = f"{scan.path} {scan.header.guess}"
             if matrix is not None and not is_exact(matrix):
@@ -159,17 +80,29 @@ class View:
 
     def read(self, z: slice = ALL, y: slice = ALL, x: slice = ALL) -> Planes:
         """The values in their own type, masked where there are no data."""
-        parts = [
-            scan.read(z, y, x) if matrix is None else _sampled(scan, matrix, self.shape, (z, y, x), nearest)
-            for scan, matrix in zip(self._all, self._matrices, strict=True)
-            for nearest in [self.labels or scan is self.mask]
-        ]
-        gaps = [~inside(parts.pop(), self.mask)] if self.mask else []
+
+        def part(k: int, channels: Sequence[int] = ()) -> Planes:
+            scan, matrix = self._all[k], self._matrices[k]
+            if matrix is None:
+                return scan.read(z, y, x, channels)
+            return _sampled(scan, matrix, self.shape, (z, y, x), self.labels or scan is self.mask, channels)
+
+        if self.picked.text:  # A gap in a channel that is not picked is no gap.
+            runs = itertools.groupby((self._origins[k] for k in self.chosen), lambda origin: origin[0])
+            parts = [part(k, [channel for _, channel in run]) for k, run in runs]
+        else:
+            parts = [part(k) for k in range(len(self.scans))]
+        gaps = [~inside(part(len(self.scans)), self.mask)] if self.mask else []
         if len(parts) == 1:
             return masked(parts[0], gaps[0] if gaps else None)
-        gaps += [missing for part in parts if (missing := missing_in(part)) is not None]
-        joined = np.concatenate([np.ma.getdata(part) for part in parts], -1)
+        gaps += [missing for one in parts if (missing := missing_in(one)) is not None]
+        joined = np.concatenate([np.ma.getdata(one) for one in parts], -1)
         return masked(joined, np.any(gaps, 0) if gaps else None)
+
+    @functools.cached_property
+    def _origins(self) -> list[tuple[int, int]]:
+        """Each of the scans' channels, as its scan's number and its own."""
+        return [(k, channel) for k, scan in enumerate(self.scans) for channel in range(scan.header.shape[-1])]
 
     @property
     def _all(self) -> list[Scan]:
@@ -225,14 +158,18 @@ def _overlap(matrix: Affine, ours: Shape, theirs: Shape) -> float:
     return float(_places(matrix, probes, theirs)[1].mean())
 
 
-def _sampled(scan: Scan, matrix: Affine, shape: Shape, region: Region, nearest: bool) -> Planes:
+def _sampled(
+    scan: Scan, matrix: Affine, shape: Shape, region: Region, nearest: bool, channels: Sequence[int]
+) -> Planes:
     indices = [np.arange(size)[part] for size, part in zip(shape, region, strict=True)]
     places, within = _places(matrix, indices, scan.header.shape)
     places = [place.clip(0, size - 1) for place, size in zip(places, scan.header.shape, strict=False)]
     box = [slice(math.floor(place.min()), math.ceil(place.max()) + 1) for place in places]
     places = [place - part.start for place, part in zip(places, box, strict=True)]
-    block = scan.read() if region == (ALL, ALL, ALL) and scan.header.reads != "regions" else None
-    block = scan.read(*box) if block is None else block[tuple(box)]
+    is_whole = region == (ALL, ALL, ALL) and scan.header.reads != "regions"
+    block = (
+        scan.read(channels=channels)[tuple(box)] if is_whole else scan.read(box[0], box[1], box[2], channels)
+    )
     values, missing = np.ma.getdata(block), missing_in(block)
     if nearest or is_exact(matrix):
         nearby = tuple(np.broadcast_to(np.rint(place).astype(int), within.shape) for place in places)

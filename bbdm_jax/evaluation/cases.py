@@ -10,8 +10,9 @@ from jaxtyping import Bool, Float, Real
 from bbdm_jax.data import levels, resizing
 from bbdm_jax.data.domain import Domain
 from bbdm_jax.data.examples import Examples, filled
+from bbdm_jax.data.grids import Grid
 from bbdm_jax.data.groups import grouped
-from bbdm_jax.data.views import Grid, View, inside
+from bbdm_jax.data.views import View, inside
 from bbdm_jax.errors import UserError
 from bbdm_jax.formats.pixels import missing_in
 from bbdm_jax.formats.scan import Scan
@@ -212,7 +213,7 @@ def resized(stack: Stack, size: tuple[int, ...], nearest: bool) -> Stack:
     values = np.stack([resizing.resize(plane, (size[0], size[1]), nearest=nearest) for plane in stack])
     if stack.dtype.kind == "f":
         return values
-    return np.rint(values).astype(stack.dtype if stack.dtype.itemsize < 4 else np.float32)
+    return np.rint(values).astype(stack.dtype if stack.dtype.itemsize < 4 else values.dtype)
 
 
 def placed(scan: Scan, reference: Reference, role: str, remarks: Remarks, labels: bool = False) -> Stack:

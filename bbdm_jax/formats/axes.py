@@ -1,14 +1,15 @@
 """From the axes of a stored array to slices x rows x columns x channels, and back."""
 
+import functools
 import math
 import mmap
 from collections.abc import Callable
-from typing import IO, NamedTuple
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 
 from bbdm_jax.errors import UserError
-from bbdm_jax.formats.format import ALL, Header, Region
+from bbdm_jax.formats.format import ALL, Header, Opened, Region
 
 SLICES, CHANNELS = "TZ", "CS"
 _FEW, _MANY = 4, 32  # Channels.
@@ -23,7 +24,11 @@ class Axes(NamedTuple):
     shape: tuple[int, ...]
     guess: str = ""
 
-    def header(self, dtype: np.dtype) -> Header:
+    def opened(self, dtype: Any, stored: Callable[[Index], np.ndarray]) -> Opened:
+        return self.header(dtype), functools.partial(self.read, stored)
+
+    def header(self, dtype: Any) -> Header:
+        dtype = np.dtype(np.uint8 if dtype == np.bool_ else dtype).newbyteorder("=")
         depth, channels = (math.prod(self.sizes(letters)) for letters in (SLICES, CHANNELS))
         (height,), (width,) = self.sizes("Y"), self.sizes("X")
         *outer, period = [size for size in self.sizes(SLICES) if size > 1] or [1]
@@ -56,14 +61,14 @@ class Axes(NamedTuple):
         each = (np.unravel_index(k, sizes) for k in range(math.prod(sizes))[z])
         return np.concatenate([block(tuple(slice(k, k + 1) for k in place)) for place in each])
 
-    def with_channels(self, count: int, keep_one: bool = False) -> "Axes":
-        """The same axes with this many channels on one of them, by default just before the rows."""
+    def with_channels(self, count: int, keep_one: bool = False, before: str = "Y") -> "Axes":
+        """The same axes with this many channels on one of them, by default just `before` those axes."""
         own = self.places(CHANNELS)
         axes = [
             (name, size) for name, size in zip(self.names, self.shape, strict=True) if name not in CHANNELS
         ]
         if count > 1 or (keep_one and own):
-            axes.insert(min(own) if own else self.names.index("Y"), ("C", count))
+            axes.insert(min(own or self.places(before)), ("C", count))
         return Axes("".join(name for name, _ in axes), tuple(size for _, size in axes))
 
     def plane_at(self, place: dict[int, int]) -> tuple[int, int]:
@@ -115,7 +120,7 @@ def guessed(names: str, shape: tuple[int, ...]) -> Axes:
     """Axes that the file does not name. That is said, unless it is plainly a picture."""
     if names == "YX" or (names == "YXC" and shape[2] <= _FEW):
         return Axes(names, shape)
-    depth, _, _, channels = Axes(names, shape).header(np.dtype(np.uint8)).shape
+    depth, _, _, channels = Axes(names, shape).header(np.uint8).shape
     taken = f"a stack of {depth} slices" if depth > 1 else "one image"
     return Axes(
         names,

@@ -1,100 +1,89 @@
-"""DICOM files and series, through pydicom. An output is a new series, marked as derived and synthetic."""
+"""DICOM files and series, through pydicom: their values, in their units."""
 
 import functools
-import math
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 
 from bbdm_jax.errors import UserError
-from bbdm_jax.formats import dicom_series
+from bbdm_jax.formats import dicom_order, dicom_series, dicom_writing
 from bbdm_jax.formats.dicom_series import Frame
-from bbdm_jax.formats.format import (
-    PATIENT,
-    Begin,
-    Format,
-    Geometry,
-    Header,
-    Opened,
-    Reading,
-    Region,
-    Values,
-    library,
-)
-from bbdm_jax.formats.pixels import squeezed
+from bbdm_jax.formats.format import Format, Header, Opened, Region, Source, explained, library
 
-_CLASSES = {"CT": "1.2.840.10008.5.1.4.1.1.2", "MR": "1.2.840.10008.5.1.4.1.1.4"}
-_SECONDARY_CAPTURE = "1.2.840.10008.5.1.4.1.1.7"
-_REQUIRED = (
-    *("PatientName", "PatientID", "PatientBirthDate", "PatientSex", "StudyDate", "StudyTime", "StudyID"),
-    *("AccessionNumber", "ReferringPhysicianName"),
-)
-_KEPT = (
-    *("StudyInstanceUID", "StudyDescription", "FrameOfReferenceUID", "PositionReferenceIndicator"),
-    *("PatientPosition", "PatientOrientation", "BodyPartExamined", "Laterality", "ImagePositionPatient"),
-    *("ImageOrientationPatient", "PixelSpacing", "ImagerPixelSpacing", "SliceThickness", "SliceLocation"),
-)
-"""Who and where. Nothing is kept of how the source was acquired, since none of that is true of an output."""
-_OF_MODALITY: dict[str, dict[str, Any]] = {
-    "CT": {"KVP": None, "AcquisitionNumber": None},
-    "MR": {
-        "ScanningSequence": "RM",
-        "SequenceVariant": "NONE",
-        "ScanOptions": None,
-        "MRAcquisitionType": None,
-        **dict.fromkeys(("RepetitionTime", "EchoTime", "EchoTrainLength")),
-    },
-    "OT": {"ConversionType": "SYN"},
-}
+_IN_UNITS = ("CT", "PT", "RTDOSE")  # Modalities whose values mean the same however they are displayed.
 
 
-def _open(file: IO[bytes], path: str, reading: Reading) -> Opened:
-    pydicom = library("pydicom", "dicom", path)
-    frames = [frame for one in dicom_series.files_at(path) or [path] for frame in dicom_series.frames_of(one)]
-    if not frames:
-        raise UserError(f"{path} is a damaged DICOM file, or one that is no image. Replace or remove it.")
-    frames, affine = dicom_series.in_order(frames, path)
-    tags, scales = frames[0].tags, np.array([_rescaling(frame) for frame in frames])
-    dtype, channels = _stored_type(tags), int(tags.get("SamplesPerPixel", 1))
-    if tags.get("PhotometricInterpretation") == "PALETTE COLOR":
-        raise UserError(f"{path} is a DICOM image with a palette. Save it as RGB.")
-    if (scales != (1, 0)).any():
-        dtype = np.dtype(np.int32 if dtype.itemsize <= 2 and (scales % 1 == 0).all() else np.float32)
+def _open(source: Source) -> Opened:
+    frames, pixels = _frames_at(source.path), library("pydicom.pixels", "dicom", source.path)
+    order, tags, is_new = (
+        dicom_order.in_order(frames, source.path),
+        frames[0].tags,
+        source.reading.version > 3,
+    )
+    is_palette = tags.get("PhotometricInterpretation") == "PALETTE COLOR"
+    has_table = is_new and tags["ModalityLUTSequence"]
+    padded = [frame for frame in frames if _padding(frame) and source.reading.nodata == "auto"]
+    # Under several slopes, no one value is free in every slice, so padding becomes NaN.
+    pads_with_nan = bool(padded) and len(set(map(_rescaling, frames))) > 1
+    dtype = np.dtype(
+        "u1" if is_palette else "u2" if has_table else "f4" if pads_with_nan else _type_of(frames)
+    )
+    inverts = (
+        (tags.get("Modality") not in _IN_UNITS and "BitsStored" in tags) if is_new else dtype.kind == "u"
+    )
     dataset_of = functools.lru_cache(1)(functools.partial(dicom_series.read_file, pixels=True))
 
-    def plane(frame: Frame) -> np.ndarray:
-        dataset = dataset_of(frame.path)
-        decoder = pydicom.pixels.get_decoder(syntax := dataset.file_meta.TransferSyntaxUID)
-        if not decoder.is_available:
-            raise UserError(
-                f"{frame.path} is compressed as {syntax.name}. Install the `dicom` extra, or else one of: "
-                + "; ".join(decoder.missing_dependencies)
-            )
-        try:
-            return in_units(np.atleast_3d(pydicom.pixels.pixel_array(dataset, index=frame.number)), frame)
-        except Exception as error:
-            reason = str(error).split("\n")[0]
-            raise UserError(
-                f"{frame.path} is a truncated or damaged DICOM file ({reason}). Replace or remove it."
-            ) from error
-
     def in_units(stored: Any, frame: Frame) -> np.ndarray:
+        if inverts and frame.tags.get("PhotometricInterpretation") == "MONOCHROME1":  # Its lowest is white.
+            stored = (-1 if frame.tags["PixelRepresentation"] else 2 ** frame.tags["BitsStored"] - 1) - stored
+        if has_table:
+            return pixels.apply_modality_lut(np.asarray(stored), dataset_of(frame.path)).astype(dtype)
         slope, intercept = _rescaling(frame)
-        if frame.tags.get("PhotometricInterpretation") == "MONOCHROME1" and dtype.kind == "u":
-            stored = 2 ** frame.tags["BitsStored"] - 1 - stored  # Its 0 is white.
         return np.asarray(stored * np.float64(slope) + intercept).astype(dtype)
 
-    def read(region: Region) -> np.ndarray:
-        return np.stack([plane(frame)[region[1:]] for frame in frames[region[0]]])
+    nodata = None
+    if padded and not is_palette:
+        nodata = np.nan if pads_with_nan else float(in_units(_padding(padded[0])[0], padded[0]))
 
-    kept = [{key: frame.tags[key] for key in (*_REQUIRED, *_KEPT) if key in frame.tags} for frame in frames]
-    space = "" if affine is None else PATIENT
-    geometry = Geometry(np.eye(4) if affine is None else affine, space, kept, repr(kept).encode())
-    padding = tags.get("PixelPaddingValue")
-    nodata = float(in_units(padding, frames[0])) if isinstance(padding, int) else None
-    shape = len(frames), int(tags["Rows"]), int(tags["Columns"]), channels
-    modality = str(tags.get("Modality") or "")
-    return Header(shape, dtype, len(frames) > 1, geometry, nodata, "slices", modality=modality), read
+    def plane(frame: Frame) -> np.ndarray:
+        stored = np.atleast_3d(_decoded(pixels, dataset := dataset_of(frame.path), frame))
+        if is_palette:
+            colours = pixels.apply_color_lut(stored[..., 0], dataset)[..., :3]
+            return (colours >> 8 * (colours.itemsize - 1)).astype(np.uint8)
+        values = in_units(stored, frame)
+        if nodata is not None and (limits := _padding(frame)):
+            values[(min(limits) <= stored) & (stored <= max(limits))] = nodata
+        return values
+
+    def read(region: Region) -> np.ndarray:
+        return np.stack([np.dstack(list(map(plane, own)))[region[1:]] for own in order.slices[region[0]]])
+
+    kept = [{key: own.tags[key] for key in dicom_writing.KEPT if key in own.tags} for own, *_ in order.slices]
+    geometry = order.geometry._replace(native=kept, digest=repr(kept).encode())
+    channels = len(order.slices[0]) * (3 if is_palette else int(tags.get("SamplesPerPixel", 1)))
+    shape, modality = (len(kept), int(tags["Rows"]), int(tags["Columns"]), channels), tags.get("Modality")
+    header = Header(shape, dtype, len(kept) > 1, geometry, nodata, "slices", order.period)
+    return header._replace(modality=str(modality or ""), guess=order.guess), read
+
+
+def _frames_at(path: str) -> list[Frame]:
+    frames = [frame for one in dicom_series.files_at(path) or [path] for frame in dicom_series.frames_of(one)]
+    if not frames:
+        raise UserError(f"{path} is a DICOM file that holds no image, such as a report or a plan. Remove it.")
+    if "MOSAIC" in str(frames[0].tags.get("ImageType")):
+        raise UserError(f"{path} is a Siemens mosaic of slices. Convert it to NIfTI, as dcm2niix does.")
+    if len(frames) > 1 and "TotalPixelMatrixRows" in frames[0].tags:
+        raise UserError(f"{path} is a whole-slide image in tiles. Convert it to OME-TIFF, as bfconvert does.")
+    return frames
+
+
+def _type_of(frames: list[Frame]) -> str:
+    """The stored one, or one that holds the rescaled values."""
+    tags, scales = frames[0].tags, np.array([_rescaling(frame) for frame in frames])
+    size = max(int(tags["BitsAllocated"]) // 8, 1)
+    if (scales != (1, 0)).any():
+        return "i4" if size <= 2 and (scales % 1 == 0).all() else "f4"
+    return ("ui"[tags["PixelRepresentation"]] if "PixelRepresentation" in tags else "f") + str(size)
 
 
 def _rescaling(frame: Frame) -> tuple[float, float]:
@@ -102,90 +91,40 @@ def _rescaling(frame: Frame) -> tuple[float, float]:
     return float(slope), float(frame.tags.get("RescaleIntercept") or 0)
 
 
-def _stored_type(tags: dict[str, Any]) -> np.dtype:
-    size = max(int(tags["BitsAllocated"]) // 8, 1)
-    return np.dtype(("ui"[tags["PixelRepresentation"]] if "PixelRepresentation" in tags else "f") + str(size))
+def _padding(frame: Frame) -> list[int]:
+    """The ends of the range of stored values that pad it. Files give them signed or not, as they please."""
+    given = frame.tags.get("PixelPaddingValue"), frame.tags.get("PixelPaddingRangeLimit")
+    ends = np.array([end for end in given if isinstance(end, int)])
+    return ends.astype("i2" if frame.tags.get("PixelRepresentation") else "u2").tolist()
 
 
-def _members(like: Header, channels: int) -> list[str]:
-    return [f"/slice_{z:04d}.dcm" for z in range(like.shape[0])] if like.is_stack else [".dcm"]
-
-
-def _write(values: Values, like: Header, begin: Begin) -> None:
-    assert like.geometry
-    pydicom, channels = library("pydicom", "dicom", "DICOM"), values.shape[-1]
-    if channels > 1 and (channels, values.dtype) != (3, np.uint8):
-        raise UserError(
-            f"DICOM cannot hold outputs of {channels} {values.dtype} channels. Convert the inputs to NIfTI."
-        )
-    modality = like.modality if like.modality in _CLASSES and channels == 1 else "OT"
-    dtype, slope, intercept, padding = _storage(values, like.nodata, modality)
-    new_uid = functools.partial(pydicom.uid.generate_uid, prefix=None)
-    series = dict.fromkeys(_REQUIRED) | _OF_MODALITY[modality]
-    series |= {
-        "SpecificCharacterSet": "ISO_IR 192",
-        "SOPClassUID": _CLASSES.get(modality, _SECONDARY_CAPTURE),
-        "Modality": modality,
-        "ImageType": ["DERIVED", "SECONDARY", "AXIAL" if modality == "CT" else "OTHER", "SYNTHETIC"],
-        "SeriesDescription": "Synthetic, not acquired (bbdm-jax)",
-        "DerivationDescription": "Synthesised by a neural network from another series",
-        "Manufacturer": "bbdm-jax",
-        "SeriesNumber": 9001,
-        **{
-            keyword: new_uid() for keyword in ("StudyInstanceUID", "SeriesInstanceUID", "FrameOfReferenceUID")
-        },
-    }
-    if channels == 1:
-        series |= {"RescaleSlope": f"{slope:.9g}", "RescaleIntercept": f"{intercept:.9g}"}
-        series["RescaleType"] = "HU" if modality == "CT" else "US"
-    for z, kept in enumerate(like.geometry.native):
-        dataset, plane = pydicom.Dataset(), values[z]
-        own = {keyword: value for keyword, value in kept.items() if value not in (None, "")}
-        dataset.update(series | own | {"InstanceNumber": z + 1})
-        stored = np.rint((plane.astype(np.float64) - intercept) / slope)
-        if padding is not None:
-            stored[_is_nodata(plane, like.nodata)] = padding
-            dataset.add_new("PixelPaddingValue", "SS" if dtype.kind == "i" else "US", padding)
-        colours = "RGB" if channels == 3 else "MONOCHROME2"
-        dataset.set_pixel_data(squeezed(stored.astype(dtype)), colours, 8 * dtype.itemsize)
-        dataset.SOPInstanceUID = new_uid()
-        with begin(z) as file:
-            dataset.save_as(file, enforce_file_format=True)
-
-
-def _is_nodata(plane: np.ndarray, nodata: float | None) -> np.ndarray:
-    return np.isnan(plane) | (plane == nodata)
-
-
-def _storage(
-    values: Values, nodata: float | None, modality: str
-) -> tuple[np.dtype, float, float, int | None]:
-    """The stored type, slope, intercept and padding. What 16-bit integers cannot hold is rounded to fit."""
-    if values.shape[-1] > 1 or (values.dtype == np.uint8 and modality == "OT" and nodata is None):
-        return np.dtype(np.uint8), 1, 0, None
-    low, high = math.inf, -math.inf
-    for plane in (values[z] for z in range(values.shape[0])):
-        if (present := plane[~_is_nodata(plane, nodata)]).size:
-            low, high = min(low, float(present.min())), max(high, float(present.max()))
-    for dtype, padding in ((np.dtype(np.int16), -32768), (np.dtype(np.uint16), 65535)):
-        limits = np.iinfo(dtype)
-        fits = limits.min <= low and high <= limits.max and (nodata is None or padding not in (low, high))
-        if low > high or (fits and values.dtype.kind != "f"):
-            return dtype, 1, 0, None if nodata is None else padding
-    slope, middle = (float(f"{number:.9g}") for number in ((high - low) / 65000 or 1, (high + low) / 2))
-    return np.dtype(np.int16), slope, middle, None if nodata is None else -32768
+def _decoded(pixels: Any, dataset: Any, frame: Frame) -> np.ndarray:
+    decoder = pixels.get_decoder(syntax := dataset.file_meta.TransferSyntaxUID)
+    try:
+        return pixels.pixel_array(dataset, index=frame.number)
+    except Exception as error:
+        reason = " ".join(str(error).split())[:300]
+        if decoder.missing_dependencies and (not decoder.is_available or "support" in reason):
+            raise UserError(
+                f"{frame.path} is compressed as {syntax.name}, which no installed decoder takes. Install the "
+                "`dicom` extra, or else one of: " + "; ".join(decoder.missing_dependencies)
+            ) from error
+        cause = NotImplementedError(f"{syntax.name}: {reason}") if "support" in reason else error
+        raise explained(cause, frame.path, "DICOM") from error
 
 
 FORMATS = [
     Format(
         "dicom",
         "DICOM",
-        (".dcm", ".dicom", ".ima", dicom_series.ENDING),
-        dicom_series.recognises,
+        dicom_series.ENDINGS,
+        dicom_series.SIGNATURE,
         _open,
-        _write,
+        dicom_writing.write,
         dicom_series.files_at,
-        _members,
+        dicom_writing.members,
+        dicom_writing.holds,
+        rounds=True,
         medical=True,
         alone=False,
         declares_nodata=True,

@@ -1,25 +1,34 @@
-"""Which DICOM files make a series, in what order, and where it lies."""
+"""DICOM files as frames, and which files of a folder make a series."""
 
 import collections
+import contextlib
 import functools
+import itertools
 import posixpath
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from bbdm_jax.errors import UserError
-from bbdm_jax.formats.format import FROM_LPS, library, starts_with
+from bbdm_jax.formats.format import explained, library
 from bbdm_jax.system import paths
 
 ENDING = ".series"
 """FOLDER/LABEL.series is no file. It names one of the series that share a folder."""
-recognises = starts_with(rb".{128}DICM|\x08\0[\0\x05\x08\x16]\0(UL|CS|UI|.\0\0\0)")
+ENDINGS = (".dcm", ".dicom", ".ima", ENDING)
+SIGNATURE = rb".{128}DICM|\x08\0[\0\x05\x08\x16]\0(UL|CS|UI|.\0\0\0)|\0\x08\0[\0\x05\x08\x16](UL|CS|UI)"
+_LISTED = (
+    *("Rows", "BitsAllocated", "NumberOfFrames", "ImagePositionPatient", "ImageOrientationPatient"),
+    *("SeriesInstanceUID", "SeriesDescription", "Modality"),
+)
+_VITAL_GROUPS = (0x0020, 0x0028, 0x3004)  # Of the tags that give a place, a number type or a scale.
 _OTHER_FORMAT = re.compile(
-    r"(?i)\.(png|jpe?g|jfif|bmp|webp|gif|tiff?|npy|nii|gz|mha|mhd|nrrd|nhdr|zarr)$"
-)  # Such files are not opened to see whether they are slices.
-_UNEVEN = 0.1  # Of the distance between slices.
+    r"(?i)\.(png|jpe?g|jfif|bmp|webp|gif|tiff?|jp2|j2k|np[yz]|nii|gz|mh[ad]|nrrd|nhdr|zarr|czi|nd2|lif|mrcs?"
+    r"|h5|hdf5|mat)$"
+)
+"""Such files are not opened to see whether they are slices."""
 
 
 class Frame(NamedTuple):
@@ -29,95 +38,160 @@ class Frame(NamedTuple):
     number: int
     tags: dict[str, Any]
 
+    @property
+    def has_place(self) -> bool:
+        return bool(self.tags.get("ImagePositionPatient") and self.tags.get("ImageOrientationPatient"))
+
+    @property
+    def position(self) -> np.ndarray:
+        return np.array(self.tags["ImagePositionPatient"], float)
+
+    @property
+    def directions(self) -> np.ndarray:
+        """Along a row, down a column, and their normal."""
+        across, down = np.reshape(np.array(self.tags["ImageOrientationPatient"], float), (2, 3))
+        return np.array([across, down, np.cross(across, down)])
+
+
+class Folder(NamedTuple):
+    """Of its DICOM files: each series' by label, those that stand alone, and those that are no images."""
+
+    series: dict[str, list[str]]
+    alone: list[str]
+    others: list[str]
+
+
+_FOLDERS: dict[str, tuple[object, Folder]] = {}
+
 
 def read_file(path: str, pixels: bool) -> Any:
     pydicom = library("pydicom", "dicom", path)
     with paths.open_binary(path) as file:
         dataset = pydicom.dcmread(file, stop_before_pixels=not pixels, force=True)
     if "TransferSyntaxUID" not in dataset.file_meta:
-        explicit = dataset.original_encoding[0] is False
-        dataset.file_meta.TransferSyntaxUID = "1.2.840.10008.1.2" + ".1" * explicit
+        implicit, little = dataset.original_encoding
+        variant = "" if implicit else ".1" if little else ".2"
+        dataset.file_meta.TransferSyntaxUID = f"1.2.840.10008.1.2{variant}"
     return dataset
+
+
+@contextlib.contextmanager
+def _blaming(path: str) -> Iterator[None]:
+    """Names the one file of a series that is at fault."""
+    try:
+        yield
+    except UserError:
+        raise
+    except Exception as error:
+        raise explained(error, path, "DICOM") from error
 
 
 def frames_of(path: str) -> list[Frame]:
     """None if the file is no image, as a report or a set of contours is not."""
-    return _frames(path, paths.stamp(path))
+    with _blaming(path):
+        return _frames(path, paths.stamp(path))
+
+
+def _tags(dataset: Any, sequences: bool) -> dict[str, Any]:
+    """The standard's plain elements, or those in the first item of each of its sequences."""
+    found: dict[str, Any] = {}
+    # Iterating over the dataset itself would decode private elements, which are often malformed.
+    for tag in [tag for tag in list(dataset.keys()) if not tag.is_private]:
+        try:
+            element = dataset[tag]
+        except Exception:
+            if tag.group in _VITAL_GROUPS:
+                raise
+            continue
+        if sequences and element.VR == "SQ" and element.value:
+            found |= _tags(element.value[0], False)
+        elif not sequences and element.keyword and element.VR not in ("SQ", "OB", "OW"):
+            found[element.keyword] = element.value
+    return found
 
 
 @functools.lru_cache(4096)
 def _frames(path: str, stamp: tuple[int, int]) -> list[Frame]:
-    def plain(dataset: Any) -> dict[str, Any]:
-        return {one.keyword: one.value for one in dataset if one.keyword and one.VR not in ("SQ", "OB", "OW")}
-
-    def within(group: Any) -> dict[str, Any]:
-        items = (one.value[0] for one in group if one.VR == "SQ" and one.value and not one.is_private)
-        return {keyword: value for item in items for keyword, value in plain(item).items()}
-
     dataset = read_file(path, pixels=False)
-    if "Rows" not in dataset:
+    if "Rows" not in dataset or "BitsAllocated" not in dataset:
+        kind = dataset.get("SOPClassUID") or dataset.file_meta.get("MediaStorageSOPClassUID")
+        if not dataset or (kind and "Image" in kind.name):  # A slice that ends early is no report.
+            raise EOFError("it has no image size")
         return []
-    shared = plain(dataset) | within((dataset.get("SharedFunctionalGroupsSequence") or [()])[0])
-    each = dataset.get("PerFrameFunctionalGroupsSequence") or [()]
-    count = int(dataset.get("NumberOfFrames") or 1)
-    if count > paths.stamp(path)[0]:
+    shared = _tags(dataset, False) | {"ModalityLUTSequence": "ModalityLUTSequence" in dataset}
+    shared |= _tags((dataset.get("SharedFunctionalGroupsSequence") or [{}])[0], True)
+    if "RECON" in str(shared.get("ImageType")) and shared.get("SpacingBetweenSlices"):
+        # Nuclear medicine keeps a tomogram's place with its detector.
+        shared = _tags((dataset.get("DetectorInformationSequence") or [{}])[0], False) | shared
+    if (count := int(dataset.get("NumberOfFrames") or 1)) > stamp[0]:
         raise ValueError(f"it declares {count:,} frames")
-    frames = [Frame(path, k, shared | within(each[k]) if k < len(each) else shared) for k in range(count)]
-    return _offset(frames) if count > 1 and shared.get("GridFrameOffsetVector") else frames
+    each = [_tags(group, True) for group in dataset.get("PerFrameFunctionalGroupsSequence") or []]
+    frames = [Frame(path, k, shared | each[k] if k < len(each) else shared) for k in range(count)]
+    return frames if each or count == 1 or not frames[0].has_place else _offset(frames)
 
 
 def _offset(frames: list[Frame]) -> list[Frame]:
-    """A dose's frames, each at its own position. The file gives the first, and offsets along its normal."""
-    if not _has_place(first := frames[0]):
-        return frames
-    offsets = np.array(first.tags["GridFrameOffsetVector"], float)
-    positions = _position(first) + np.outer(offsets - offsets[0], np.cross(*_directions(first)))
+    """A dose or a tomogram gives its first frame's position, and the others' offsets along the normal."""
+    first, tags = frames[0], frames[0].tags
+    step = 0 if tags.get("FrameTime") else float(tags.get("SpacingBetweenSlices") or 0)
+    evenly = step * np.array(tags.get("SliceVector") or range(len(frames)))
+    offsets = np.array(tags.get("GridFrameOffsetVector") or evenly, float)
+    positions = first.position + np.outer(offsets - offsets[0], first.directions[2])
     return [
-        frame._replace(tags=frame.tags | {"ImagePositionPatient": position})
+        frame._replace(tags=tags | {"ImagePositionPatient": position})
         for frame, position in zip(frames, positions.round(6).tolist(), strict=True)
     ]
 
 
-def by_label(files: Sequence[str]) -> tuple[dict[str, list[str]], list[str], list[str]]:
-    """Of one folder's DICOM files: each series' files, those that stand alone, and non-images."""
-    grouped, alone, others = collections.defaultdict(list), [], []
+@functools.cache
+def _series_of(path: str, stamp: tuple[int, int]) -> tuple[str, str] | None:
+    """Its series' UID and label. The UID is empty if it stands alone, and it is None if it is no image."""
+    with _blaming(path):
+        dataset = read_file(path, pixels=False)
+        tags = {keyword: dataset.get(keyword) for keyword in _LISTED}  # Few, as decoding a tag is slow.
+    is_plain = tags["Rows"] and tags["BitsAllocated"] and not tags["NumberOfFrames"]
+    frames = [Frame(path, 0, tags)] if is_plain else frames_of(path)
+    if len(frames) != 1 or not frames[0].has_place:
+        return ("", "") if frames else None
+    label = re.sub(r"[^\w-]+", "_", str(tags["SeriesDescription"] or tags["Modality"] or "")).strip("_")
+    return str(tags["SeriesInstanceUID"] or ""), label or "series"
+
+
+def _is_dicom(path: str) -> bool:
+    if path.lower().endswith(ENDINGS):
+        return True
+    with paths.open_binary(path) as file:
+        return bool(re.match(SIGNATURE, file.read(132), re.DOTALL))
+
+
+def index(folder: str, files: list[str] | None = None) -> Folder:
+    """It is kept until the folder changes, or a listing hands in its DICOM `files` anew."""
+    stamp = None if paths.is_remote(folder) else paths.stamp(folder)
+    if files is None and folder in _FOLDERS and _FOLDERS[folder][0] == stamp:
+        return _FOLDERS[folder][1]
+    if files is None:
+        names = paths.names_in(folder, unless=_OTHER_FORMAT.search)
+        files = [path for name in names if _is_dicom(path := f"{folder}/{name}")]
+    _FOLDERS[folder] = stamp, _grouped(files)
+    return _FOLDERS[folder][1]
+
+
+def _grouped(files: list[str]) -> Folder:
+    by_uid, labels, others = collections.defaultdict(list), dict[str, str](), []
     for path in files:
-        try:
-            frames = frames_of(path)
-        except UserError:
-            raise
-        except Exception as error:
-            raise UserError(f"{path} is a damaged DICOM file ({error}). Replace or remove it.") from error
-        if not frames:
-            _require_whole(path)
-            others.append(path)
-        elif len(frames) == 1 and frames[0].tags.get("SeriesInstanceUID") and _has_place(frames[0]):
-            grouped[frames[0].tags["SeriesInstanceUID"]].append(frames[0])
+        if found := _series_of(path, paths.stamp(path)):
+            by_uid[found[0]].append(path)
+            labels.setdefault(*found)
         else:
-            alone.append(path)
-    alone += [frames[0].path for frames in grouped.values() if len(frames) == 1]
-    several = [grouped[uid] for uid in sorted(grouped) if len(grouped[uid]) > 1]
-    labels = [_label(frames[0]) for frames in several]
-    series = {
-        label if labels.count(label) == 1 else f"{label}_{labels[:k].count(label) + 1}": [
-            f.path for f in frames
-        ]
-        for k, (label, frames) in enumerate(zip(labels, several, strict=True))
-    }
-    return series, sorted(alone), others
-
-
-def _require_whole(path: str) -> None:
-    """A slice that ends before its size is told must not pass for a report."""
-    dataset = read_file(path, pixels=False)
-    kind = dataset.get("SOPClassUID") or dataset.file_meta.get("MediaStorageSOPClassUID")
-    if not kind or "Image" in kind.name:
-        raise UserError(f"{path} is a truncated or damaged DICOM file. Replace or remove it.")
-
-
-def _label(frame: Frame) -> str:
-    words = frame.tags.get("SeriesDescription") or frame.tags.get("Modality") or "series"
-    return re.sub(r"[^\w-]+", "_", str(words)).strip("_") or "series"
+            others.append(path)
+    alone = by_uid.pop("", []) + [own[0] for own in by_uid.values() if len(own) == 1]
+    uids = sorted(uid for uid, own in by_uid.items() if len(own) > 1)
+    counts, series = collections.Counter(labels[uid] for uid in uids), dict[str, list[str]]()
+    for uid in uids:  # Those that share a label are numbered, past any name that is taken.
+        numbered = (f"{labels[uid]}_{k}" for k in itertools.count(1))
+        free = (name for name in numbered if name not in series and counts[name] != 1)
+        series[labels[uid] if counts[labels[uid]] == 1 else next(free)] = by_uid[uid]
+    return Folder(series, sorted(alone), others)
 
 
 def files_at(path: str) -> list[str] | None:
@@ -125,55 +199,7 @@ def files_at(path: str) -> list[str] | None:
     folder, name = posixpath.split(path) if path.endswith(ENDING) else (path, "")
     if not paths.is_folder(folder):
         return None
-    found = []
-    for file in (f"{folder}/{one}" for one in paths.names_in(folder, unless=_OTHER_FORMAT.search)):
-        with paths.open_binary(file) as stream:
-            found += [file] * bool(recognises(stream.read(132)))
-    series, alone, _ = by_label(found)
+    series, alone, _ = index(folder)
     if name:
         return series.get(name.removesuffix(ENDING))
     return next(iter(series.values())) if len(series) == 1 and not alone else None
-
-
-def in_order(frames: list[Frame], path: str) -> tuple[list[Frame], np.ndarray | None]:
-    """Along their normal, and the affine from (slice, row, column). It is None if they have no place."""
-    if not all(map(_has_place, frames)):
-        return frames, None
-    tags = frames[0].tags
-    across, down = _directions(frames[0])
-    normal, spacing = np.cross(across, down), np.array(tags.get("PixelSpacing") or (1, 1), float)
-    frames = sorted(frames, key=lambda frame: _position(frame) @ normal)
-    for keyword in ("ImageOrientationPatient", "PixelSpacing", "Rows", "Columns"):
-        values = np.array([frame.tags.get(keyword, 0) for frame in frames], float)
-        if np.ptp(values, axis=0).max() > 1e-3:
-            raise UserError(f"The slices of {path} differ in {keyword}. Move those that do not belong away.")
-    positions = np.array([_position(frame) for frame in frames])
-    step = normal * float(tags.get("SliceThickness") or 1)
-    if len(frames) > 1:
-        step, gaps = (positions[-1] - positions[0]) / (len(frames) - 1), np.diff(positions @ normal)
-        if gaps.min() < 1e-3:
-            raise UserError(
-                f"Several slices of {path} lie in one place, as echoes or time points do. "
-                "Put each volume in a folder of its own."
-            )
-        if np.abs(np.diff(positions, axis=0) - step).max() > _UNEVEN * np.linalg.norm(step):
-            raise UserError(
-                f"The slices of {path} are {gaps.min():g} to {gaps.max():g} mm apart, most widely after "
-                f"{frames[gaps.argmax()].path}. Add those that are missing, or resample the series evenly."
-            )
-    affine = np.eye(4)
-    affine[:3] = np.transpose([step, down * spacing[0], across * spacing[1], positions[0]])
-    return frames, FROM_LPS @ affine
-
-
-def _has_place(frame: Frame) -> bool:
-    return bool(frame.tags.get("ImagePositionPatient") and frame.tags.get("ImageOrientationPatient"))
-
-
-def _directions(frame: Frame) -> np.ndarray:
-    """Along a row, and down a column."""
-    return np.reshape(np.array(frame.tags["ImageOrientationPatient"], float), (2, 3))
-
-
-def _position(frame: Frame) -> np.ndarray:
-    return np.array(frame.tags["ImagePositionPatient"], float)

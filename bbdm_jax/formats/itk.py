@@ -1,33 +1,25 @@
 """MetaImage and NRRD, through SimpleITK."""
 
 import functools
-import os
-import shutil
-import tempfile
+import math
+import posixpath
+import re
 from collections.abc import Callable
-from typing import IO, Any
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from bbdm_jax.errors import UserError
-from bbdm_jax.formats.format import (
-    FROM_LPS,
-    PATIENT,
-    Begin,
-    Format,
-    Geometry,
-    Header,
-    Opened,
-    Reading,
-    Region,
-    Values,
-    library,
-    starts_with,
-)
+from bbdm_jax.formats import format, ome
+from bbdm_jax.formats.format import Begin, Format, Geometry, Header, Opened, Region, Source, Values
 from bbdm_jax.formats.pixels import squeezed
 from bbdm_jax.system import paths
 
 _DETACHED = (".mhd", ".nhdr")
+_HEADER_BYTES = 2**18
+_PLACE = b"space directions|space origin|Offset|Origin|Position|TransformMatrix|Orientation|Rotation"
+_SPACING = b"space directions|spacings|ElementSpacing|ElementSize"
 COMPANIONS = (".raw", ".zraw", ".raw.gz")
 """Of the files that hold the pixels of a header that is a file of its own."""
 
@@ -38,81 +30,80 @@ def _parts(path: str) -> list[str] | None:
     return [path, *filter(paths.exists, (path.rpartition(".")[0] + ending for ending in COMPANIONS))]
 
 
-def _open(driver: str, ending: str, file: IO[bytes], path: str, reading: Reading) -> Opened:
-    itk = library("SimpleITK", "itk", path)
-    reader = itk.ImageFileReader()
+def _field(text: bytes, names: bytes) -> str:
+    """From a header's text. ITK makes up a place for a file that has none, and drops the units of NRRD."""
+    found = re.search(rb"(?m)^\s*(?:%s)(?:: | *=) *([^\r\n]*)" % names, text)
+    return found[1].decode(errors="replace").strip() if found else ""
+
+
+def _geometry(reader: Any, text: bytes, is_new: bool) -> Geometry:
+    count, place = reader.GetDimension(), (reader.GetOrigin(), reader.GetSpacing(), reader.GetDirection())
+    units, has_spacing = _field(text, b"space units"), bool(_field(text, _SPACING))
+    affine = np.eye(4)
+    affine[:count, :count], affine[:count, 3] = np.reshape(place[2], (count, count)) * place[1], place[0]
+    if is_new and (unit := re.search(r'"(.+?)"', units or _field(text, b"units"))):
+        affine[:3] *= ome.millimetres(unit[1]) or 1
+    affine = format.FROM_LPS @ affine[:, [2, 1, 0, 3]]
+    space = format.PATIENT if _field(text, _PLACE) or (has_spacing and not is_new) else ""
+    spacing = tuple(np.linalg.norm(affine[:3, :3], axis=0) * has_spacing)
+    return Geometry(affine, space, (*place, units), repr(place).encode(), spacing)
+
+
+def _open(driver: str, ending: str, source: Source) -> Opened:
+    path, itk = source.path, format.library("SimpleITK", "itk", source.path)
+    if path.endswith(_DETACHED) and paths.is_remote(path):
+        raise UserError(f"{path} keeps its pixels in another file. Copy both to a disk, or save it as one.")
+    reader, text = itk.ImageFileReader(), source.file.read(_HEADER_BYTES)
     reader.SetImageIO(driver)
+    reader.SetFileName(path if path.endswith(_DETACHED) else source.on_disk(ending))
 
-    def on_disk(call: Callable[[], Any]) -> Any:
-        """ITK opens only local files, by their ending."""
-        if path.endswith(_DETACHED) and paths.is_remote(path):
-            raise UserError(
-                f"{path} keeps its pixels in another file. Copy both to a disk, or save it as one."
-            )
-        with tempfile.TemporaryDirectory() as folder:
-            name = path
-            if not path.endswith(_DETACHED) and (paths.is_remote(path) or not _suits(path, ending)):
-                file.seek(0)
-                with open(name := f"{folder}/scan{ending}", "wb") as copy:
-                    shutil.copyfileobj(file, copy)
-            reader.SetFileName(name)
-            try:
-                return call()
-            except RuntimeError as error:
-                raise ValueError(str(error).strip().split("\n")[-1]) from error
+    def run(call: Callable[[], Any]) -> Any:
+        try:
+            return call()
+        except RuntimeError as error:
+            raise ValueError(str(error).strip().split("\n")[-1]) from error
 
-    on_disk(reader.ReadImageInformation)
+    if _field(text, b"encoding") in ("bz2", "bzip2"):
+        raise NotImplementedError("bzip2, where gzip would do")
+    run(reader.ReadImageInformation)
     size, count, channels = reader.GetSize(), reader.GetDimension(), reader.GetNumberOfComponents()
     if count not in (2, 3):
         raise UserError(f"{path} has {count} axes of space and time. Save each volume as a file of its own.")
-    place = reader.GetOrigin(), reader.GetSpacing(), reader.GetDirection()
-    affine = np.eye(4)
-    affine[:count, :count], affine[:count, 3] = np.reshape(place[2], (count, count)) * place[1], place[0]
-    geometry = Geometry(FROM_LPS @ affine[:, [2, 1, 0, 3]], PATIENT, place, repr(place).encode())
+    geometry = _geometry(reader, text, is_new=source.reading.version > 3)
     dtype = itk.GetArrayFromImage(itk.Image([1] * count, reader.GetPixelID())).dtype
     shape = (*size, 1)[2], size[1], size[0], channels
 
     def read(region: Region) -> np.ndarray:
-        return itk.GetArrayFromImage(on_disk(reader.Execute)).reshape(shape)[region]
+        name = _field(text, b"data ?file|ElementDataFile")
+        others = [] if name.upper() in ("", "LOCAL") else [posixpath.join(posixpath.dirname(path), name)]
+        if not re.search("^LIST|%", name):  # Those are one file for each slice.
+            source.require_bytes(math.prod(shape) * dtype.itemsize, True, others)
+        return itk.GetArrayFromImage(run(reader.Execute)).reshape(shape)[region]
 
     return Header(shape, dtype, count == 3, geometry), read
 
 
-def _suits(path: str, ending: str) -> bool:
-    return path.endswith(ending) and path.isprintable()
-
-
 def _write(ending: str, values: Values, like: Header, begin: Begin) -> None:
     assert like.geometry
-    itk, array = library("SimpleITK", "itk", f"a {ending} file"), values[:] if like.is_stack else values[0]
+    itk = format.library("SimpleITK", "itk", f"a {ending} file")
+    array = values[:] if like.is_stack else values[0]
     array = array.astype(np.float32) if array.dtype == np.float16 else array
     image = itk.GetImageFromArray(squeezed(array), isVector=array.shape[-1] > 1)
-    origin, spacing, direction = like.geometry.native
+    origin, spacing, direction, units = like.geometry.native
     image.SetOrigin(origin)
     image.SetSpacing(spacing)
     image.SetDirection(direction)
-    with tempfile.TemporaryDirectory() as folder, begin(0) as file:
-        itk.WriteImage(image, name := os.path.join(folder, f"scan{ending}"), useCompression=True)
-        with open(name, "rb") as written:
-            shutil.copyfileobj(written, file)
+    image.SetMetaData("Description", like.label.text)
+    with begin(0) as file, paths.written_to(file, ending) as path:
+        itk.WriteImage(image, path, useCompression=True)
+        if units:
+            line = f"\nspace units: {units}\nspace origin".encode()
+            Path(path).write_bytes(Path(path).read_bytes().replace(b"\nspace origin", line, 1))
 
 
 def _format(name: str, title: str, endings: tuple[str, str], signature: bytes, driver: str) -> Format:
-    open_, write = functools.partial(_open, driver, endings[0]), functools.partial(_write, endings[0])
-    recognises = starts_with(signature)
-    return Format(
-        name,
-        title,
-        endings,
-        recognises,
-        open_,
-        write,
-        _parts,
-        measures=True,
-        medical=True,
-        alone=False,
-        since=2,
-    )
+    calls = functools.partial(_open, driver, endings[0]), functools.partial(_write, endings[0]), _parts
+    return Format(name, title, endings, signature, *calls, measures=True, medical=True, alone=False, since=2)
 
 
 FORMATS = [

@@ -1,97 +1,77 @@
-"""NIfTI volumes, as stacks of slices along their third axis. Further axes are channels."""
+"""NIfTI volumes, as stacks of slices along their third axis. Further axes are channels, or else time."""
 
 import gzip
 import math
-import zlib
-from typing import IO, Any
+from typing import Any
 
 import nibabel
 import numpy as np
 
-from bbdm_jax.formats.format import (
-    PATIENT,
-    Begin,
-    Format,
-    Geometry,
-    Header,
-    Opened,
-    Reading,
-    Region,
-    Values,
-    starts_with,
-)
+from bbdm_jax.formats.axes import Axes, Index
+from bbdm_jax.formats.format import PATIENT, Begin, Format, Geometry, Header, Opened, Source, Values
 
-_GZIP = b"\x1f\x8b"
-_SIGNATURE = starts_with(rb".{344}n\+1\0|.{4}n\+2\0")
 _MILLIMETRES = {1: 1000.0, 3: 0.001}  # In a metre and in a micron, by NIfTI's codes.
+_CIFTI = range(3000, 3100)  # Intent codes.
 
 
-def _recognises(head: bytes) -> object:
-    try:
-        return _SIGNATURE(zlib.decompressobj(31).decompress(head, 512) if head.startswith(_GZIP) else head)
-    except zlib.error:
-        return False
-
-
-def _open(file: IO[bytes], path: str, reading: Reading) -> Opened:
-    compressed = file.read(2) == _GZIP
-    file.seek(0)
-    stream = gzip.GzipFile(fileobj=file) if compressed else file
-    kind: Any = nibabel.Nifti2Image if stream.read(8)[4:7] == b"n+2" else nibabel.Nifti1Image
-    stream.seek(0)
-    image = kind.from_file_map(kind.make_file_map({"image": stream}), mmap=False)
-    stored, scaled, own = image.get_data_dtype(), image.dataobj, image.header
+def _open(source: Source) -> Opened:
+    """Extensions are passed over unread: they describe the source's values, and may claim any size."""
+    compressed = source.file.read(2) == b"\x1f\x8b"
+    source.file.seek(0)
+    stream: Any = gzip.GzipFile(fileobj=source.file) if compressed else source.file
+    head = stream.read(nibabel.Nifti2Header.sizeof_hdr)
+    kind: Any = nibabel.Nifti2Image if head[4:7] == b"n+2" else nibabel.Nifti1Image
+    own = kind.header_class(head[: kind.header_class.sizeof_hdr])
+    if own["intent_code"] in _CIFTI:
+        raise NotImplementedError("CIFTI's values on surfaces")
+    scaled, stored = nibabel.arrayproxy.ArrayProxy(stream, own, mmap=False), own.get_data_dtype()
+    height, width, depth, *more = (*scaled.shape, 1, 1)[: max(len(scaled.shape), 3)]
 
     def plain(array: np.ndarray) -> np.ndarray:
         if stored.names:  # NIfTI's RGB type.
             return np.stack([array[colour] for colour in stored.names], axis=-1)
-        return array.astype(np.float32) if array.dtype == np.float64 and stored.kind != "f" else array
+        is_scaled = array.dtype == np.float64 and stored.kind != "f"
+        return np.expand_dims(array.astype(np.float32) if is_scaled else array, -1)
 
-    def read(region: Region) -> np.ndarray:
-        z, y, x = region
-        array = scaled[y, x, z] if len(image.shape) > 2 else scaled[y, x][..., None][..., z]
-        return np.ascontiguousarray(np.moveaxis(plain(array).reshape(*array.shape[:3], -1), 2, 0))
+    def part(index: Index) -> np.ndarray:
+        source.require_bytes(scaled.offset + math.prod(scaled.shape) * stored.itemsize, compressed)
+        own_axes = len(scaled.shape)
+        return plain(scaled[index[:own_axes]])[(..., *[None] * (3 - own_axes), slice(None))]
 
     voxel = plain(nibabel.volumeutils.apply_read_scaling(np.zeros((), stored), scaled.slope, scaled.inter))
-    height, width, depth = (*image.shape, 1)[:3]
-    shape = depth, height, width, math.prod(image.shape[3:]) * voxel.size
+    is_timed = bool(more) and "T" in source.reading.axes and source.reading.version > 3
+    names = "YXZ" + "T" * is_timed + "C" * (len(more) - is_timed) + "S"
+    header, read = Axes(names, (height, width, depth, *more, voxel.size)).opened(voxel.dtype, part)
     unit = _MILLIMETRES.get(int(own["xyzt_units"]) % 8, 1.0)
-    affine = np.diag([unit, unit, unit, 1]) @ image.affine[:, [2, 0, 1, 3]]
+    affine = np.diag([unit, unit, unit, 1]) @ own.get_best_affine()[:, [2, 0, 1, 3]]
     space = PATIENT if own["sform_code"] or own["qform_code"] else ""
-    geometry = Geometry(affine, space, (kind, own), own.binaryblock)
-    return Header(shape, voxel.dtype.newbyteorder("="), True, geometry, reads="slices"), read
+    steps = np.linalg.norm(affine[:3, :3], axis=0)
+    spacing = tuple(steps * bool(space or own["xyzt_units"] or (steps != 1).any()))
+    geometry = Geometry(affine, space, (kind, own, is_timed), own.binaryblock, spacing)
+    period = depth * (header.shape[0] > depth)
+    return header._replace(is_stack=True, geometry=geometry, reads="slices", period=period), read
 
 
 def _write(values: Values, like: Header, begin: Begin) -> None:
     """It keeps the affines, voxel sizes and units."""
     assert like.geometry
-    (kind, original), (depth, height, width, channels) = like.geometry.native, values.shape
+    (kind, original, is_timed), (slices, height, width, channels) = like.geometry.native, values.shape
     header = original.copy()
     header.set_data_dtype(np.float32 if values.dtype == np.float16 else values.dtype)
     # These describe the source's values, not the output's.
-    header["cal_min"] = header["cal_max"] = 0
+    header["cal_min"] = header["cal_max"] = header["vox_offset"] = 0
+    header["descrip"], header["aux_file"] = like.label.text, ""
     header.set_intent("none")
-    shape = original.get_data_shape()[:3] if channels == 1 else (height, width, depth, channels)
+    shape = original.get_data_shape()[: 3 + is_timed]
+    shape = shape if channels == 1 else (height, width, *(shape[2:] or [1]), channels)
     header = kind(np.broadcast_to(np.float32(0), shape), original.get_best_affine(), header).header
     header.set_slope_inter(1, 0)
     with begin(0) as file, gzip.GzipFile("", "wb", 3, file, mtime=0) as stream:
         header.write_to(stream)
         stream.write(bytes(header.get_data_offset() - stream.tell()))
-        for channel, z in np.ndindex(channels, depth):
+        for channel, z in np.ndindex(channels, slices):
             stream.write(values[z, :, :, channel].astype(header.get_data_dtype()).tobytes("F"))
 
 
-FORMATS = [
-    Format(
-        "nifti",
-        "NIfTI",
-        (".nii.gz", ".nii"),
-        _recognises,
-        _open,
-        _write,
-        stacks=True,
-        measures=True,
-        medical=True,
-        alone=False,
-    )
-]
+_NAMES = "nifti", "NIfTI", (".nii.gz", ".nii"), rb".{344}n\+1\0|.{4}n\+2\0"
+FORMATS = [Format(*_NAMES, _open, _write, stacks=True, measures=True, medical=True, alone=False)]

@@ -1,13 +1,9 @@
 """Arrays of height x width x channels, and what several formats do to them."""
 
-from collections.abc import Callable
-from typing import Any
-
 import numpy as np
 from jaxtyping import Bool, Shaped
 
 from bbdm_jax.errors import UserError
-from bbdm_jax.formats.format import Header, Opened
 
 Pixels = Shaped[np.ndarray, "height width channels"]
 """Where some pixels hold no data, it is a masked array, and all their channels are masked."""
@@ -21,6 +17,14 @@ def check_values(array: np.ndarray, name: str) -> None:
         raise UserError(
             f"{name} holds {array.dtype} values of shape {array.shape}, not an image. "
             "Save it as integers or real numbers."
+        )
+    if (
+        array.dtype.kind in "iu"
+        and array.itemsize == 8
+        and np.abs(np.asarray(array), dtype=float).max() > 2**53
+    ):
+        raise UserError(
+            f"{name} holds whole numbers beyond 2^53, which float64 cannot tell apart. Subtract their offset."
         )
     if array.dtype.kind == "f" and not np.isfinite(array := np.ma.getdata(array)).all():
         raise UserError(
@@ -79,19 +83,6 @@ def upright(pixels: np.ndarray, orientation: int | None) -> np.ndarray:
     if orientation in (3, 4, 7, 8):
         pixels = np.flip(pixels, -3)
     return pixels
-
-
-def as_read(dtype: Any) -> np.dtype:
-    return np.dtype(np.uint8 if dtype == np.bool_ else dtype).newbyteorder("=")
-
-
-def picture(
-    shape: tuple[int, ...], dtype: Any, orientation: int | None, decode: Callable[[], Pixels]
-) -> Opened:
-    """An image that is decoded whole, and is stored in this orientation."""
-    height, width, channels = upright(np.broadcast_to(False, shape), orientation).shape
-    header = Header((1, height, width, channels), as_read(dtype))
-    return header, lambda region: upright(decode(), orientation)[None][region]
 
 
 def squeezed(pixels: np.ndarray) -> np.ndarray:

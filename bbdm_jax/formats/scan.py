@@ -5,7 +5,7 @@ import functools
 import io
 import math
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from jaxtyping import Shaped
@@ -24,9 +24,13 @@ from bbdm_jax.formats.format import (
     Opened,
     Reading,
     Region,
+    SeveralImages,
+    Source,
+    explained,
 )
 from bbdm_jax.formats.pixels import Pixels, check_values, without_nodata
 from bbdm_jax.system import paths
+from bbdm_jax.system.readings import LATEST_READING
 
 Planes = Shaped[np.ndarray, "slices height width channels"]
 _SLAB_VALUES = 2**24
@@ -65,17 +69,19 @@ class Scan:
         """They change when any of its files does."""
         return [paths.stamp(file) for file in known.files_of(self.path)]
 
-    def read(self, z: slice = ALL, y: slice = ALL, x: slice = ALL) -> Planes:
-        """The values in their own type, masked where there are no data."""
+    def read(self, z: slice = ALL, y: slice = ALL, x: slice = ALL, channels: Sequence[int] = ()) -> Planes:
+        """The values in their own type, masked where there are no data. By default, of every channel."""
         region = z, y, x
         if region != (ALL, ALL, ALL) and self._is_unpacked():
-            array = unpacking.read((self.path, self.stamps, self.reading), self.header, self._slabs, region)
+            key = self.path, self.stamps, self.reading, LATEST_READING  # A release may mend how it is read.
+            array = unpacking.read(key, self.header, self._slabs, region)
         else:
             with self._opened() as (header, read):
                 self._check_size(
                     [*(len(range(n)[part]) for n, part in zip(header.shape, region, strict=False))]
                 )
                 array = _plain(read(region))
+        array = array[..., channels] if channels else array
         if self.reading.version > 1 and self.reading.nodata != "none":
             array = without_nodata(array, self.header.nodata)
         check_values(array, self.path)
@@ -83,7 +89,8 @@ class Scan:
 
     def _is_unpacked(self) -> bool:
         header = self.header
-        return header.reads != "regions" or (header.is_stack and math.prod(header.shape) <= _MOST_UNPACKED)
+        is_slow = header.reads != "regions" or (header.is_stack and math.prod(header.shape) <= _MOST_UNPACKED)
+        return is_slow and not header.has_mask  # The cache holds no masks.
 
     def _slabs(self) -> Iterator[np.ndarray]:
         with self._opened() as (header, read):
@@ -96,22 +103,20 @@ class Scan:
     @contextlib.contextmanager
     def _opened(self) -> Iterator[Opened]:
         format, parts = known.of_several_files(self.path) or (None, [self.path])
-        with paths.open_binary(next(iter(parts))) as file:
-            format = format or known.sniff(file)
-            if format is None:
-                raise UserError(f"{self.path} is empty, damaged or not {known.TITLES}. Replace or remove it.")
+        path, member = known.file_and_member(self.path)
+        with paths.open_binary(next(iter(parts))) as file, contextlib.ExitStack() as cleanup:
+            if not (format := format or known.sniff(file, path)):
+                is_suspect = known.by_name(path) or not file.read(1)
+                fault = "is empty, damaged or not" if is_suspect else "is not"
+                raise UserError(f"{path} {fault} {known.TITLES}. Save it as one of those, or remove it.")
             try:
-                header, read = format.open(file, self.path, self.reading)
+                header, read = format.open(Source(file, path, member, self.reading, cleanup))
                 self._take(header, format)
                 yield self.header, read
             except (UserError, MemoryError):
                 raise
-            except Exception as error:  # Each decoder has exceptions of its own for a damaged file.
-                reason = str(error).split("\n")[0] or type(error).__name__
-                raise UserError(
-                    f"{self.path} is a truncated or damaged {format.title} file ({reason}). "
-                    "Replace or remove it."
-                ) from error
+            except Exception as error:
+                raise explained(error, self.path, format.title) from error
 
     def _take(self, header: Header, format: Format) -> None:
         expected = self._stack
@@ -119,10 +124,8 @@ class Scan:
             what = "image among volumes" if expected else "volume among 2-D images"
             axes = "" if format.stacks is not None else " If its pages are channels, set data.axes=CYX."
             raise UserError(f"{self.path} is a {format.title} {what}. Pair volumes only with volumes.{axes}")
-        if self.reading.nodata != "auto":
-            header = header._replace(
-                nodata=None if self.reading.nodata == "none" else float(self.reading.nodata)
-            )
+        if not header.has_mask:
+            header = header._replace(nodata=self.reading.nodata_for(header.nodata))
         if self.reading.version == 1 and header.geometry:
             header = header._replace(geometry=header.geometry._replace(space=""))
         depth, height, width, channels = header.shape
@@ -145,6 +148,15 @@ class Scan:
             )
 
 
+def images_in(path: str) -> Sequence[str]:
+    """The names of a container's images."""
+    try:
+        _ = Scan(f"{path}/*").header
+    except SeveralImages as several:
+        return several.names
+    return []
+
+
 def _plain(array: np.ndarray) -> np.ndarray:
     if array.dtype == bool:
         return array.astype(np.uint8) * np.uint8(255)
@@ -165,9 +177,6 @@ def encode(slices: np.ndarray, format: Format) -> bytes:
     assert format.write
     depth, height, width, channels = slices.shape
     buffer = io.BytesIO()
-    format.write(
-        slices,
-        Header((depth, height, width, channels), slices.dtype),
-        lambda k: contextlib.nullcontext(buffer),
-    )
+    like = Header((depth, height, width, channels), slices.dtype)
+    format.write(slices, like, lambda k: contextlib.nullcontext(buffer))
     return buffer.getvalue()

@@ -1,40 +1,35 @@
-"""OME-Zarr 0.4 and 0.5, at full resolution, through TensorStore. None of its codecs runs a file's code."""
+"""OME-Zarr 0.4 and 0.5, at full resolution, through zarr-python."""
 
 import itertools
-import json
+import math
 import os
 from collections.abc import Iterator
-from typing import IO, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from bbdm_jax.errors import UserError
+from bbdm_jax.formats import format, ome
 from bbdm_jax.formats.axes import Axes, named
-from bbdm_jax.formats.format import (
-    Begin,
-    Format,
-    Geometry,
-    Header,
-    Opened,
-    Reading,
-    Region,
-    Values,
-    starts_with,
-)
-from bbdm_jax.formats.pixels import as_read
+from bbdm_jax.formats.format import Begin, Format, Geometry, Header, Opened, Source, Values
 from bbdm_jax.system import paths
 
 MARKERS = ("zarr.json", ".zarray", ".zgroup")
 _CHUNK = 1024
+_TRANSFORMS = "coordinateTransformations"
 _KINDS = {"T": "time", "C": "channel"}
+_CODECS = "blosc bz2 gzip lz4 lzma zlib zstd delta shuffle bitround quantize fixedscaleoffset packbits astype"
+"""Those that may decode Zarr 2. Others, such as pickle, would run a file's code."""
 
 
 class _Image(NamedTuple):
-    """`multiscale` is OME's description, with the first level alone."""
+    """`described` has OME's record of each axis. A pixel's centre lies at `scale` x index + `shift`."""
 
     version: int
     axes: Axes
-    multiscale: dict[str, Any]
+    described: dict[str, dict[str, str]]
+    scale: dict[str, float]
+    shift: dict[str, float]
 
 
 def _parts(path: str) -> Iterator[str] | None:
@@ -43,70 +38,90 @@ def _parts(path: str) -> Iterator[str] | None:
     return itertools.chain([marker], inside) if marker else None
 
 
-def _attributes(folder: str) -> dict[str, Any]:
-    for name in ("zarr.json", ".zattrs"):
-        if paths.exists(f"{folder}/{name}"):
-            with paths.open_binary(f"{folder}/{name}") as file:
-                found = json.load(file)
-            found = found.get("attributes", {}) if name == "zarr.json" else found
-            return found.get("ome", found)
-    return {}
+def _image_at(path: str) -> tuple[Any, dict[str, Any]]:
+    """An array, or a group with `multiscales`; and its OME attributes. Any other group gives None."""
+    import zarr  # Slow to import.
+
+    node = zarr.open(zarr.storage.LocalStore(path, read_only=True), mode="r")
+    attributes: Any = node.attrs.get("ome", dict(node.attrs))
+    if "bioformats2raw.layout" in attributes and "plate" not in attributes and not paths.exists(f"{path}/1"):
+        return _image_at(f"{path}/0")
+    return node if isinstance(node, zarr.Array) or "multiscales" in attributes else None, attributes
 
 
-def _open(file: IO[bytes], path: str, reading: Reading) -> Opened:
-    import tensorstore
+def collection_at(path: str) -> str:
+    """`plate`, or `group` for another group of images; either counts as a folder. Else it is empty."""
+    try:
+        node, attributes = _image_at(path) if _parts(path) and not paths.is_remote(path) else (path, {})
+    except Exception:  # Reading it will name the fault.
+        return ""
+    return "" if node is not None else "plate" if "plate" in attributes else "group"
 
-    if paths.is_remote(path):
+
+def _open(source: Source) -> Opened:
+    if paths.is_remote(path := source.path):
         raise UserError(f"{path} is an OME-Zarr in a bucket. Copy it to a disk, or mount the bucket.")
-    root, attributes = path, _attributes(path)
-    if "bioformats2raw.layout" in attributes and not paths.exists(f"{path}/1"):
-        attributes = _attributes(root := f"{path}/0")
-    multiscale = attributes.get("multiscales", [{}])[0]
-    level = multiscale.get("datasets", [{"path": "."}])[0]
-    folder = os.path.normpath(os.path.join(root, level["path"]))
-    if not f"{folder}/".startswith(f"{os.path.normpath(root)}/"):
-        raise ValueError("its pixels lie outside it")
-    if not multiscale and paths.subfolders(root) and _is_group(root):
+    node, attributes = _image_at(path)
+    if node is None:
         raise UserError(f"{path} holds a plate or several images. Name them with a pattern, as in {path}/*.")
-    version = 3 if paths.exists(f"{folder}/zarr.json") else 2
-    array = tensorstore.open(_spec(version, {"driver": "file", "path": folder}), read=True).result()
-    letters = [axis["name"] if isinstance(axis, dict) else axis for axis in multiscale.get("axes", [])]
-    marked = "".join(name.upper() if name.upper() in set("TCZYX") else "Q" for name in letters)
-    marked = marked or ("TCZYX" if array.ndim == 5 else "Q" * (array.ndim - 2) + "YX")
-    axes = named(marked, tuple(array.shape), reading.axes, path)
-    image = _Image(version, axes, multiscale | {"datasets": [level]})
-    geometry = Geometry(np.eye(4), "", image, repr(image).encode())
+    multiscale = attributes.get("multiscales", [{}])[0]
+    level = multiscale.get("datasets", [{}])[0]
+    array = node[level["path"]] if level else node
+    codecs = [*array.filters, *array.compressors] if array.metadata.zarr_format == 2 else []
+    if unknown := {codec.codec_id for codec in codecs} - set(_CODECS.split()):
+        raise NotImplementedError(f"the codec {min(unknown)}")
+    source.require_chunks(array.chunks)
+    source.require_chunks([*np.floor_divide(array.shards or array.chunks, array.chunks), 16])  # Its index.
+    described = [axis if isinstance(axis, dict) else {"name": axis} for axis in multiscale.get("axes", [])]
+    marked = _letters(described) or ("TCZYX" if array.ndim == 5 else "Q" * (array.ndim - 2) + "YX")
+    axes = named(marked, array.shape, source.reading.axes, path)
+    scale, shift = np.ones(array.ndim), np.zeros(array.ndim)
+    for one in (*level.get(_TRANSFORMS, []), *multiscale.get(_TRANSFORMS, [])):
+        scale, shift = scale * one.get("scale", 1), shift * one.get("scale", 1) + one.get("translation", 0)
 
-    def read(region: Region) -> np.ndarray:
-        def stored(index: tuple[slice, ...]) -> np.ndarray:
-            within = tuple(slice(*part.indices(size)) for part, size in zip(index, axes.shape, strict=True))
-            return array[within].read().result()
+    def by_axis(values: list[Any]) -> dict[str, Any]:
+        return dict(zip(axes.names, values, strict=False))
 
-        return axes.read(stored, region)
-
-    return axes.header(as_read(array.dtype.numpy_dtype))._replace(geometry=geometry, reads="regions"), read
-
-
-def _is_group(folder: str) -> bool:
-    if not paths.exists(f"{folder}/zarr.json"):
-        return paths.exists(f"{folder}/.zgroup")
-    with paths.open_binary(f"{folder}/zarr.json") as file:
-        return json.load(file).get("node_type") == "group"
+    image = _Image(
+        array.metadata.zarr_format, axes, *map(by_axis, (described, scale.tolist(), shift.tolist()))
+    )
+    geometry = _geometry(image, is_placed=_TRANSFORMS in level and source.reading.version > 3)
+    names = tuple(str(one.get("label", "")) for one in attributes.get("omero", {}).get("channels", []))
+    header, read = axes.opened(array.dtype, array.__getitem__)
+    return header._replace(geometry=geometry, reads="regions", channel_names=names), read
 
 
-def _spec(version: int, store: dict[str, str]) -> dict[str, Any]:
-    return {"driver": "zarr3" if version == 3 else "zarr", "kvstore": store}
+def _geometry(image: _Image, is_placed: bool) -> Geometry:
+    """A lone plane has no place in depth, so that two at different heights still pair."""
+    affine, spacing = np.eye(4), [0.0, 0.0, 0.0]
+    for k, name in enumerate("ZYX"):
+        if name != "Z" or max(image.axes.sizes("Z"), default=1) > 1:
+            unit = ome.millimetres(image.described.get(name, {}).get("unit"))
+            affine[k, [k, 3]] = np.multiply([image.scale[name], image.shift[name]], unit or 1)
+            spacing[k] = image.scale[name] * unit
+    space = format.STAGE if spacing[2] else format.UNITLESS_STAGE
+    return Geometry(affine, space if is_placed else "", image, repr(image).encode(), tuple(spacing))
+
+
+def _letters(axes: list[dict[str, str]]) -> str:
+    """By their types. Axes of space go by their names if those are z, y and x, and else by their order."""
+    letters = {"time": "T", "channel": "C", "space": "_"}
+    names = [name if (name := axis["name"].upper()) in set("TCZYX") else "Q" for axis in axes]
+    typed = [letters.get(axis.get("type", ""), name) for axis, name in zip(axes, names, strict=True)]
+    spatial = [name for name, letter in zip(names, typed, strict=True) if letter == "_"]
+    order = iter(spatial if set(spatial) <= set("ZYX") else "ZYX"[-len(spatial) :])
+    return "".join(next(order) if letter == "_" else letter for letter in typed)
 
 
 def _layout(like: Header, channels: int) -> tuple[_Image, Axes, list[int], list[tuple[int, ...]]]:
     """The source, and the output's axes, chunk shape and chunks."""
     assert like.geometry
     image = like.geometry.native
-    axes = image.axes.with_channels(channels, keep_one=True)
+    axes = image.axes.with_channels(channels, keep_one=True, before="ZY")
     chunk = [
         min(size, _CHUNK) if name in "YX" else 1 for name, size in zip(axes.names, axes.shape, strict=True)
     ]
-    counts = (-(-size // n) for size, n in zip(axes.shape, chunk, strict=True))
+    counts = (math.ceil(size / side) for size, side in zip(axes.shape, chunk, strict=True))
     return image, axes, chunk, list(np.ndindex(*counts))
 
 
@@ -118,80 +133,45 @@ def _members(like: Header, channels: int) -> list[str]:
 
 
 def _write(values: Values, like: Header, begin: Begin) -> None:
-    import tensorstore
+    """Each chunk is encoded into memory, and moved from there to its file."""
+    import zarr
 
-    image, axes, chunk, chunks = _layout(like, values.shape[-1])
-    spec = _spec(image.version, {"driver": "memory"}) | {"store_data_equal_to_fill_value": True}
+    (image, axes, chunk, chunks), store = _layout(like, values.shape[-1]), dict[str, Any]()
+    described = [
+        {"name": name.lower(), "type": _KINDS.get(name, "space")} | image.described.get(name, {})
+        for name in axes.names
+    ]
+    transforms = [
+        {"type": "scale", "scale": [image.scale.get(name, 1.0) for name in axes.names]},
+        {"type": "translation", "translation": [image.shift.get(name, 0.0) for name in axes.names]},
+    ]
+    multiscale = {"axes": described, "datasets": [{"path": "0", _TRANSFORMS: transforms}]}
+    multiscale |= {"name": like.label.text}
     if image.version == 3:
-        spec["metadata"] = {"codecs": [{"name": "zstd"}], "dimension_names": list(axes.names.lower())}
+        attributes: Any = {"ome": {"version": "0.5", "multiscales": [multiscale]}}
+        options: Any = {"dimension_names": [axis["name"] for axis in described]}
     else:
-        spec["metadata"] = {"dimension_separator": "/", "dtype": values.dtype.str, "fill_value": 0}
-    layout = tensorstore.ChunkLayout(chunk_shape=chunk)
-    array: Any = tensorstore.open(
-        spec, create=True, dtype=values.dtype, shape=axes.shape, chunk_layout=layout
-    ).result()
-    store, keys = array.kvstore, [name.removeprefix(".zarr/0/") for name in _members(like, values.shape[-1])]
+        attributes = {"multiscales": [multiscale | {"version": "0.4"}]}
+        options = {"chunk_key_encoding": {"name": "v2", "separator": "/"}}
+    group = zarr.create_group(store, zarr_format=image.version, attributes=attributes)  # type: ignore[arg-type]
+    options |= {"chunks": chunk, "fill_value": 0, "config": {"write_empty_chunks": True}}
+    array = group.create_array("0", shape=axes.shape, dtype=values.dtype, **options)
 
-    def contents() -> Iterator[bytes]:
-        for place, key in zip(chunks, keys, strict=False):
-            index = [
-                slice(k * n, min((k + 1) * n, size))
-                for k, n, size in zip(place, chunk, axes.shape, strict=True)
-            ]
-            z, channel = axes.plane_at(dict(enumerate(place)))
-            plane = values[z, index[axes.names.index("Y")], index[axes.names.index("X")], channel]
-            array[tuple(index)] = plane.reshape([part.stop - part.start for part in index])
-            yield store[key]
-            del store[key]
-        yield store[keys[len(chunks)]]
-        yield from (json.dumps(one, indent=1).encode() for one in _description(image, axes))
+    def encode(place: tuple[int, ...]) -> None:
+        each = zip(axes.names, place, chunk, strict=True)
+        index = {name: slice(k * side, (k + 1) * side) if name in "YX" else k for name, k, side in each}
+        z, channel = axes.plane_at(dict(enumerate(place)))
+        plane = values[z, index["Y"], index["X"], channel]
+        array[tuple(index.values())] = plane.T if axes.names.index("X") < axes.names.index("Y") else plane
 
-    for k, content in enumerate(contents()):
+    for k, name in enumerate(_members(like, values.shape[-1])):
+        if k < len(chunks):
+            encode(chunks[k])
         with begin(k) as file:
-            file.write(content)
+            file.write(store.pop(name.removeprefix(".zarr/")).to_bytes())
 
 
-def _description(image: _Image, axes: Axes) -> list[dict[str, Any]]:
-    """The source's scales and offsets, on the output's axes."""
-    before = image.axes.names
-
-    def moved(each: list[Any], otherwise: Any) -> list[Any]:
-        own = dict(zip(before, each, strict=False))
-        return [own.get(name, otherwise(name)) for name in axes.names]
-
-    def transforms(holder: dict[str, Any]) -> list[dict[str, Any]]:
-        return [
-            {"type": kind, kind: moved(one[kind], lambda name, kind=kind: float(kind == "scale"))}
-            for one in holder.get("coordinateTransformations", [])
-            if (kind := one["type"]) in ("scale", "translation")
-        ]
-
-    own = image.multiscale
-    marked = [axis for axis in own.get("axes", []) if isinstance(axis, dict)]
-    scaled = transforms(own["datasets"][0]) or [{"type": "scale", "scale": [1.0] * len(axes.names)}]
-    multiscale: dict[str, Any] = {
-        "axes": moved(marked, lambda name: {"name": name.lower(), "type": _KINDS.get(name, "space")}),
-        "datasets": [{"path": "0", "coordinateTransformations": scaled}],
-    }
-    if overall := transforms(own):
-        multiscale["coordinateTransformations"] = overall
-    if image.version == 2:
-        return [{"multiscales": [multiscale | {"version": "0.4"}]}, {"zarr_format": 2}]
-    attributes = {"ome": {"version": "0.5", "multiscales": [multiscale]}}
-    return [{"zarr_format": 3, "node_type": "group", "attributes": attributes}]
-
-
+_FOLDER = rb"(?!)"  # It has no first bytes.
 FORMATS = [
-    Format(
-        "zarr",
-        "OME-Zarr",
-        (".zarr",),
-        starts_with(rb"(?!)"),  # It is a folder.
-        _open,
-        _write,
-        _parts,
-        _members,
-        alone=False,
-        since=2,
-    )
+    Format("zarr", "OME-Zarr", (".zarr",), _FOLDER, _open, _write, _parts, _members, alone=False, since=2)
 ]

@@ -1,6 +1,7 @@
 """Writes that either happen whole or not at all, on local disks and in buckets."""
 
 import contextlib
+import hashlib
 import io
 import json
 import os
@@ -53,7 +54,7 @@ def replacing_together() -> Iterator[Callable[[epath.Path], contextlib.AbstractC
             yield uploads.setdefault(path, io.BytesIO())
             return
         path.parent.mkdir(parents=True, exist_ok=True)
-        partials[path] = path.parent / f".{path.name}.{_HOST}-{os.getpid()}.partial"
+        partials[path] = path.parent / f".{_shortened(path.name)}.{_HOST}-{os.getpid()}.partial"
         with open(partials[path], "w+b") as file:
             yield file
             file.flush()
@@ -68,6 +69,12 @@ def replacing_together() -> Iterator[Callable[[epath.Path], contextlib.AbstractC
     finally:
         for partial in partials.values():
             partial.unlink(missing_ok=True)
+
+
+def _shortened(name: str) -> str:
+    """So that a temporary name is legal wherever the final one is."""
+    encoded = os.fsencode(name)
+    return name if len(encoded) <= 100 else hashlib.sha256(encoded).hexdigest()[:32]
 
 
 def remove_abandoned(folder: epath.PathLike) -> None:

@@ -3,8 +3,11 @@
 Paths are plain strings here: a path object for each of a million files would dominate start-up.
 """
 
+import contextlib
 import os
-from collections.abc import Callable, Collection, Iterator
+import shutil
+import tempfile
+from collections.abc import Callable, Iterator
 from typing import IO
 
 import fsspec
@@ -45,10 +48,10 @@ def names_in(folder: str, unless: Callable[[str], object] = lambda name: False) 
     )
 
 
-def walk(folder: str, markers: Collection[str] = ()) -> list[str]:
+def walk(folder: str, is_one: Callable[[str, set[str]], bool] = lambda path, names: False) -> list[str]:
     """Sorted relative paths of the files under `folder`, without junk or sub-folders that we wrote.
 
-    A sub-folder that holds one of the `markers` counts as one file.
+    A sub-folder counts as one file if `is_one` says so, given its path and the names in it.
     """
 
     def visit(path: str, prefix: str, parents: frozenset[str]) -> Iterator[str]:
@@ -59,7 +62,7 @@ def walk(folder: str, markers: Collection[str] = ()) -> list[str]:
         if prefix and _is_ours({name for name, _ in entries}):
             log.info("Passing over %s, which holds a run or its outputs.", path)
             return
-        if prefix and any(name in markers for name, _ in entries):
+        if prefix and is_one(path, {name for name, _ in entries}):
             yield prefix[:-1]
             return
         for name, is_folder in entries:
@@ -85,12 +88,18 @@ def resolve(path: str) -> str:
 def _entries(folder: str) -> list[tuple[str, bool]]:
     with attempt(f"list {folder}", "Check the path."):
         if is_remote(folder):
-            _, folders, names = next(iter(epath.Path(folder).walk()), (None, [], []))
+            _, folders, names = next(iter(epath.Path(folder).walk(on_error=_unless_absent)), (None, [], []))
             found = [(name.rstrip("/"), True) for name in folders] + [(name, False) for name in names]
         else:
             with os.scandir(folder) as entries:
                 found = [(entry.name, entry.is_dir()) for entry in entries]
     return [entry for entry in found if entry[0]]
+
+
+def _unless_absent(error: OSError) -> None:
+    """By default a folder that cannot be listed is taken for an empty one."""
+    if not isinstance(error, FileNotFoundError):
+        raise error
 
 
 def exists(path: str) -> bool:
@@ -104,6 +113,27 @@ def is_folder(path: str) -> bool:
 def open_binary(path: str) -> IO[bytes]:
     with attempt(f"open {path}", "Restore or remove it."):
         return epath.Path(path).open("rb") if is_remote(path) else open(path, "rb")
+
+
+@contextlib.contextmanager
+def local_copy(path: str, ending: str) -> Iterator[str]:
+    """The file's own path if that is local, printable and has this ending; else a temporary copy's."""
+    if not is_remote(path) and path.isprintable() and path.endswith(ending):
+        yield path
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        with open_binary(path) as file, open(name := f"{folder}/copy{ending}", "wb") as copy:
+            shutil.copyfileobj(file, copy)
+        yield name
+
+
+@contextlib.contextmanager
+def written_to(file: IO[bytes], ending: str) -> Iterator[str]:
+    """A temporary path with this ending. What is written there is then copied into `file`."""
+    with tempfile.TemporaryDirectory() as folder:
+        yield (name := f"{folder}/written{ending}")
+        with open(name, "rb") as written:
+            shutil.copyfileobj(written, file)
 
 
 def stamp(path: str) -> tuple[int, int]:

@@ -10,6 +10,7 @@ from pathlib import PurePosixPath
 from etils import epath
 
 from bbdm_jax.errors import UserError, attempt, listed, log
+from bbdm_jax.formats import known
 from bbdm_jax.system import files, paths
 from bbdm_jax.system.ledger import Ledger, Opener, Record
 from bbdm_jax.translation.inputs import Input
@@ -26,7 +27,7 @@ class Destination:
             raise UserError(f"{folder} is a file. --output takes a folder.")
         self.folder, self.outputs, self.settings = folder, outputs, settings
         self.ledger = Ledger(folder)
-        self._inputs = {paths.resolve(file) for file in input_files}
+        self._inputs = {paths.resolve(known.file_and_member(file)[0]) for file in input_files}
         self._overwrite = overwrite
         self._ours: dict[str, dict[str, str]] = {}  # Of each claimed input, until it is written again.
 

@@ -102,7 +102,7 @@ def file_inputs(run: Run, given: str, mask: str) -> tuple[list[Input], list[str]
     spec, (first, *others) = run.settings.data, (named := places.several(given))
     found = places.find(first, "--input")
     entries = [Entry(key, name, path, path) for name, key, path in found]
-    if len(entries) == 1 and all(map(known.is_scan, named)):
+    if len(entries) == 1 and all(map(places.is_one_scan, named)):
         entries = [entries[0]._replace(more=tuple(others))]
     else:
         for further in (places.find(place, "--input") for place in others):
@@ -110,7 +110,7 @@ def file_inputs(run: Run, given: str, mask: str) -> tuple[list[Input], list[str]
             matching.warn_of_spares(entries, further)
     if mask:
         entries = matching.masked(entries, places.find(mask, "--mask"), paths.absolute(mask))
-    views = [access_of(spec).source(entry.sources, entry.mask) for entry in entries]
+    views = [access_of(spec).source(entry.sources, entry.mask, alone=True) for entry in entries]
     return _of_views(run, entries, views), [scan for entry in entries for scan in entry.scans]
 
 
@@ -208,11 +208,14 @@ def warn_if_unlike(sources: np.ndarray, name: str, domain: Domain) -> None:
 
 def _other_spacing(view: View, domain: Domain) -> dict[str, str]:
     own, usual = view.grid.spacing[1:], domain.spacing[1:]
-    if not (own and usual) or np.abs(np.log(np.divide(own, usual))).max() < math.log(_OTHER_SPACING):
+    is_known = own and usual and all(own + usual)
+    if not is_known or np.abs(np.log(np.divide(own, usual))).max() < math.log(_OTHER_SPACING):
         return {}
     sizes = [" x ".join(f"{step:.4g}" for step in steps) for steps in (own, usual)]
-    note = f"{view.path} has pixels of {sizes[0]}, but the model was trained on {sizes[1]}. Resample it."
-    return {"spacing": note}
+    return {
+        "training spacing": f"{view.path} has pixels of {sizes[0]}, but the model was trained on {sizes[1]} "
+        "(in millimetres, or a map's units). Resample it."
+    }
 
 
 def _held(planes: list[Plane], view: View | None) -> Sources:

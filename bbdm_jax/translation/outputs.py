@@ -12,7 +12,7 @@ from bbdm_jax.data import resizing, sheets
 from bbdm_jax.data.domain import Domain
 from bbdm_jax.errors import UserError
 from bbdm_jax.formats import known
-from bbdm_jax.formats.format import Format, Header
+from bbdm_jax.formats.format import Format, Header, Label
 from bbdm_jax.system.ledger import Opener
 from bbdm_jax.system.spool import Spool
 from bbdm_jax.translation.inputs import Input, Sources
@@ -25,6 +25,11 @@ class Picture(NamedTuple):
     stem: str
     format: Format
     dtype: np.dtype
+    label: Label
+
+
+def _label(what: str, number: int, image: bool = True) -> Label:
+    return Label(f"Synthetic {what}, not acquired (bbdm-jax)", number, image)
 
 
 @dataclass(frozen=True)
@@ -40,16 +45,28 @@ class Outputs:
 
     def pictures(self, item: Input) -> list[Picture]:
         format, dtype = self._format(item), np.dtype(self.target.dtype)
-        stems = [item.name] if self.samples == 1 else [f"{item.name}/output_{k}" for k in range(self.samples)]
-        stems += [f"{item.name}/low", f"{item.name}/high"] * self.summary
-        pictures = [Picture(stem, format, dtype) for stem in stems]
+        pictures = [
+            Picture(
+                item.name if self.samples == 1 else f"{item.name}/output_{k}",
+                format,
+                dtype,
+                _label("estimate", 9001) if self.estimate else _label(f"sample {k}", 9100 + k),
+            )
+            for k in range(self.samples)
+        ]
+        for stem, end, number in (("low", "lower", 9004), ("high", "upper", 9005)) if self.summary else ():
+            label = _label(f"{end} {100 * self.level:.5g}% bound", number, image=False)
+            pictures.append(Picture(f"{item.name}/{stem}", format, dtype, label))
         if self.summary and not self.estimate:
             exact = format if format.floats or self.target.is_picture else known.ANY_IMAGE
             is_colour = format.medical and self.target.is_colour
-            spread = Picture(
-                f"{item.name}/spread", exact, np.dtype("f4" if exact.floats and not is_colour else "u1")
-            )
-            pictures += [Picture(f"{item.name}/mean", format, dtype), spread]
+            real = self.target.float_type if exact.floats and not is_colour else np.dtype(np.uint8)
+            pictures += [
+                Picture(f"{item.name}/mean", format, dtype, _label(f"mean of {self.samples} samples", 9002)),
+                Picture(
+                    f"{item.name}/spread", exact, real, _label(f"SD of {self.samples} samples", 9003, False)
+                ),
+            ]
         return pictures
 
     def files(self, item: Input, picture: Picture) -> list[str]:
@@ -64,7 +81,9 @@ class Outputs:
 
     def _format(self, item: Input) -> Format:
         if item.view and item.like:
-            return item.view.grid.scan.format
+            own, target = item.view.grid.scan.format, self.target
+            holds = own.write and own.holds(np.dtype(target.dtype), target.channels)
+            return own if holds and not (own.rounds and target.float_type == np.float64) else known.ANY_IMAGE
         own = known.FORMATS[self.target.format]
         return own if own.alone and not (own.is_plain and item.is_vast) else known.ANY_IMAGE
 
@@ -130,9 +149,9 @@ class Result:
             like = item.like or Header((depth, height, width, channels), values.dtype)
             declared = nodata if self._declares or self._has_gaps else None
             assert picture.format.write
-            picture.format.write(
-                values, like._replace(nodata=declared, modality=outputs.target.modality), member
-            )
+            like = like._replace(nodata=declared, modality=outputs.target.modality, label=picture.label)
+            is_fine = outputs.target.float_type == np.float64
+            picture.format.write(values, like._replace(needs_float64=is_fine), member)
         if frames is not None:
             previews, encoders = (
                 outputs.target.preview(frames),
@@ -143,7 +162,15 @@ class Result:
                     file.write(encode(previews))
 
     def notes(self) -> dict[str, str]:
-        picture = self._pictures[0]
+        picture, like = self._pictures[0], self._item.like
+        if like and like.geometry and like.geometry.space and self._grid:
+            own = self._grid.scan.format
+            if own.write and own is not picture.format:
+                return {
+                    "format": f"{own.title} cannot hold outputs of {self._outputs.target}, so those of "
+                    f"{self._item.name} are OME-TIFF, which keeps the spacing but not the place. "
+                    "For both, convert the inputs to NIfTI."
+                }
         if not self._has_gaps or picture.format.declares_nodata or picture.dtype.kind == "f":
             return {}
         return {
@@ -162,8 +189,11 @@ class Result:
         if outputs.summary:
             parts += list(outputs.target.bounds(images[None, outputs.samples :])[0])
         if outputs.summary and not outputs.estimate:
-            precision = np.result_type(samples.dtype, np.float32)
-            moments = samples.mean(0, dtype=precision), samples.std(0, dtype=precision)
+            # In float32, the squares of values near 1e30 would overflow, and those near 1e-30 vanish.
+            moments = (
+                samples.mean(0, dtype=np.result_type(samples.dtype, np.float32)),
+                samples.std(0, dtype=float),
+            )
             for picture, values in zip(self._pictures[-2:], moments, strict=True):
                 parts.append((values if picture.dtype.kind == "f" else np.rint(values)).astype(picture.dtype))
         return parts

@@ -1,5 +1,6 @@
 """`sample`: translate files with a trained run."""
 
+import contextlib
 import dataclasses
 import json
 import os
@@ -13,6 +14,7 @@ from bbdm_jax.data.pairing.places import several
 from bbdm_jax.errors import UserError, log
 from bbdm_jax.run.workdir import Run
 from bbdm_jax.system import parallel, paths
+from bbdm_jax.system.claims import claiming
 from bbdm_jax.system.files import remove_abandoned
 from bbdm_jax.system.ledger import Ledger, checksum
 from bbdm_jax.translation import intervals
@@ -77,23 +79,27 @@ def translate_files(
     settings = [translator.identity, sampling, samples, summary, trajectory, outputs.target.to_json()]
     settings += ["estimate"] * estimate + [outputs.level] * summary
 
-    with parallel.failing_together():  # No host starts unless all can.
-        places = Places(str(data or ""), source, target, mask)
-        items, files = _list_inputs(translator.run, str(input or ""), places, folder)
-        destination = Destination(folder, outputs, checksum(json.dumps(settings).encode()), files, overwrite)
-        destination.check_names(items)
-        mine = [items[i] for i in parallel.host_share(len(items))]
-        destination.claim(mine, lambda item: item.read().checksum)
+    with contextlib.ExitStack() as held:
+        with parallel.failing_together():  # No host starts unless all can.
+            places = Places(str(data or ""), source, target, mask)
+            items, files = _list_inputs(translator.run, str(input or ""), places, folder)
+            identity = checksum(json.dumps(settings).encode())
+            destination = Destination(folder, outputs, identity, files, overwrite)
+            destination.check_names(items)
+            if parallel.is_lead():
+                is_alone = held.enter_context(claiming(folder, [item.name for item in items]))
+            mine = [items[i] for i in parallel.host_share(len(items))]
+            destination.claim(mine, lambda item: item.read().checksum)
 
-    with parallel.failing_together():
-        try:
-            result = Job(translator, destination, sampling).run(mine)
-        finally:
-            destination.warn_of_outdated()
-    parts = [JobResult(**part) for part in parallel.gather_objects(dataclasses.asdict(result))]
-    if parallel.is_lead():
-        Ledger(folder).merge()
-        remove_abandoned(folder)
+        with parallel.failing_together():
+            try:
+                result = Job(translator, destination, sampling).run(mine)
+            finally:
+                destination.warn_of_outdated()
+        parts = [JobResult(**part) for part in parallel.gather_objects(dataclasses.asdict(result))]
+        if parallel.is_lead() and is_alone():  # Another job may be appending to its part of the ledger.
+            Ledger(folder).merge()
+            remove_abandoned(folder)
     failures = [message for part in parts for message in part.failures]
     return JobResult(sum(part.written for part in parts), sum(part.skipped for part in parts), failures)
 

@@ -127,8 +127,9 @@ def _with_absolute_paths(settings: Settings) -> Settings:
         is_place = data.mask and ("*" in data.mask or paths.exists(found["data.mask"]))
         titles = ("data.source", "data.target") if is_place else ("data.source", "data.target", "data.mask")
         found = {name: place for name, place in found.items() if name not in titles}
-    elif data.source:
-        found["data.source"] = ",".join(places.several(data.source))
+    else:
+        sides = {name: settings[name] for name in ("data.source", "data.target") if settings[name]}
+        found |= {name: ",".join(places.several(text)) for name, text in sides.items()}
     return settings.changed(found)
 
 

@@ -11,11 +11,13 @@ from PIL import Image
 from scans import smooth
 from tiny import picture
 
+from bbdm_jax.cli.main import main
 from bbdm_jax.config.schema import DataSettings
 from bbdm_jax.data.opening import open_dataset
 from bbdm_jax.data.pairing import places
 from bbdm_jax.errors import UserError
 from bbdm_jax.formats import known
+from bbdm_jax.system import paths
 
 pytestmark = pytest.mark.usefixtures("in_empty_folder")
 
@@ -222,6 +224,32 @@ def listed(root, header, row):
 def test_a_list_is_read_by_its_header(tmp_path, header):
     data = opened(path=listed(tmp_path, f"{header},subset", "b{k}.png,a{k}.png,{split}"))
     assert (found(data.train), found(data.test)) == (expected(0, 1)[:3], expected(0, 1)[3:])
+
+
+def test_advice_works_for_titles_with_commas(tmp_path):
+    _, data = as_suggested(listed(tmp_path, '"T1, before","T1, after"', "a{k}.png,b{k}.png"))
+    assert found(data.train, data.test) == expected(0, 1)
+
+
+@pytest.mark.parametrize("folder", ["back\\slash", "com,ma"])
+def test_a_written_list_is_read_back_whatever_the_folders_name(tmp_path, folder):
+    write(root := tmp_path / folder, "a/{k}.png", "b/{k}.png", "c/{k}.png")
+    sides = f"--source={root}/a,{root}/c", f"--target={root}/b"
+    assert main(["check", *sides, f"--pairs={tmp_path}/list.csv", f"--output={tmp_path}/check"]) == 0
+    data = opened(path=tmp_path / "list.csv")
+    assert found(data.train, data.test) == expected(0, 2, 1)
+
+
+def test_a_bucket_folder_that_cannot_be_listed_is_not_taken_for_empty(bucket, monkeypatch):
+    def listed_unless_private(path, ls=bucket.ls, **options):
+        if path.endswith("private"):
+            raise PermissionError(13, "Forbidden")
+        return ls(path, **options)
+
+    bucket.pipe({"gs://data/pairs/a.png": b"", "gs://data/pairs/private/b.png": b""})
+    monkeypatch.setattr(bucket, "ls", listed_unless_private)
+    with pytest.raises(UserError, match="Cannot list gs://data/pairs/private: Forbidden"):
+        paths.walk("gs://data/pairs")
 
 
 def test_unknown_headers_are_asked_about(tmp_path):

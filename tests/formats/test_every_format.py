@@ -1,9 +1,9 @@
 """What holds for every format. One that can write is tested on its own files; others need a maker here."""
 
-import functools
 import time
 from pathlib import Path
 
+import instruments
 import nibabel
 import numpy as np
 import pytest
@@ -30,6 +30,8 @@ def make(format, path):
         path.write_bytes(image.to_bytes())
     elif format.name == "dicom":
         next(scans.dicom(path.parent / "series", scans.smooth((1, 11, 13))).iterdir()).rename(path)
+    elif format.name in instruments.WRITERS:
+        instruments.WRITERS[format.name](path, RNG.integers(999, size=(4, 11, 13), dtype=np.uint16))
     elif not format.alone:
         scans.itk(path.parent / f"made{format.endings[0]}", scans.smooth((4, 11, 13))).rename(path)
     elif format.write:
@@ -122,6 +124,17 @@ def test_an_arrays_axes_are_guessed_aloud_unless_they_are_plain(tmp_path, stored
     assert (header.shape, bool(header.guess)) == (shape, said)
 
 
+@pytest.mark.parametrize("name", [*FILES, "geotiff"])
+def test_a_file_in_a_bucket_reads_as_on_a_disk(name, tmp_path, bucket):
+    path = tmp_path / f"a{FILES.get(name, known.ANY_IMAGE).endings[0]}"
+    make(FILES[name], path) if name in FILES else scans.geotiff(path, scans.smooth((2, 11, 13)))
+    bucket.pipe(f"gs://bucket/{path.name}", path.read_bytes())
+    local, remote = Scan(str(path)), Scan(f"gs://bucket/{path.name}")
+    np.testing.assert_array_equal(remote.read(), local.read())
+    assert_regions_are_parts(remote)
+    assert (remote.geometry and remote.geometry.digest) == (local.geometry and local.geometry.digest)
+
+
 @EVERY
 def test_nothing_is_opened_until_it_is_asked_for(format, tmp_path):
     scan = Scan(f"{tmp_path}/absent{format.endings[0]}")
@@ -144,17 +157,15 @@ def test_values_are_written_without_loss_and_like_their_source(format, dtype, tm
     for channels in (1, 2, 3, 4, 9):
         values = RNG.uniform(-3000, 3000, (*like.shape[:3], channels)).astype(np.int64).astype(dtype)
         written = known.for_values(format, values.dtype, channels)
-        write = functools.partial(written.write, values, like, lambda k: (tmp_path / "output").open("wb"))
-        if format.name == "dicom" and (channels, dtype) not in ((1, dtype), (3, "uint8")):
-            with pytest.raises(UserError, match="Convert the inputs to NIfTI"):
-                write()
-            continue
-        write()
+        written = written if written.write is format.write or not like.geometry else known.ANY_IMAGE
+        written.write(values, like, lambda k: (tmp_path / "output").open("wb"))
         output = Scan(str(tmp_path / "output"))
-        assert output.format is written and (output.header.dtype == dtype or format.name == "dicom")
-        rounded = format.name == "dicom" and dtype == "float32"  # To 16 bits.
+        assert output.format is written and (output.header.dtype == dtype or written.name in ("dicom", "mrc"))
+        rounded = written.name == "dicom" and dtype == "float32"  # To 16 bits.
         np.testing.assert_allclose(output.read(), values, rtol=0, atol=0.05 * rounded)
         if like.geometry:
+            np.testing.assert_allclose(output.geometry.spacing, like.geometry.spacing, rtol=1e-6)
+        if like.geometry and written is format:
             np.testing.assert_allclose(output.geometry.affine, like.geometry.affine, atol=1e-12)
 
 

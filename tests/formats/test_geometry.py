@@ -126,7 +126,7 @@ def test_series_that_share_a_folder_stay_apart(tmp_path):
     assert_on_the_grid(scans.read_series(output / "T2"), CT[::-1])
 
 
-def test_a_series_with_a_slice_missing_or_damaged_is_refused(tmp_path):
+def test_a_series_with_a_damaged_slice_is_refused_and_a_missing_one_is_told(tmp_path):
     files = sorted(
         scans.dicom(tmp_path, CT).iterdir(), key=lambda file: pydicom.dcmread(file).ImagePositionPatient[2]
     )
@@ -136,8 +136,7 @@ def test_a_series_with_a_slice_missing_or_damaged_is_refused(tmp_path):
         with pytest.raises(UserError, match=rf"{files[2].name}.*damaged"):
             Scan(str(tmp_path)).read()
     files[2].unlink()
-    with pytest.raises(UserError, match=r"2\.5 to 5 mm apart"):
-        Scan(str(tmp_path)).read()
+    assert "2.5 to 5 mm apart" in Scan(str(tmp_path)).header.guess
 
 
 @pytest.mark.parametrize(

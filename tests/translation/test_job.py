@@ -9,7 +9,6 @@ from pathlib import Path
 import numpy as np
 import pytest
 from etils import epath
-from fsspec.implementations.memory import MemoryFileSystem
 from PIL import Image
 from stand_in import Fake
 
@@ -413,19 +412,7 @@ def test_a_folder_name_is_not_a_pattern(run):
     assert run(output="out [1] *") == job.JobResult(0, 5, [])
 
 
-def test_data_and_outputs_in_a_bucket(tmp_path, monkeypatch):
-    class Bucket(MemoryFileSystem):
-        @classmethod
-        def _strip_protocol(cls, path):
-            return str(path).removeprefix("gs://").strip("/")
-
-        def info(self, path, **options):
-            return super().info(path, **options) | {"mtime": 0}
-
-    bucket, backend = Bucket(), epath.backend.fsspec_backend
-    bucket.store, bucket.pseudo_dirs = {}, [""]
-    monkeypatch.setattr(backend, "_get_filesystem", lambda name: bucket)
-    monkeypatch.setattr(epath.gpath, "_is_tf_installed", lambda: False)  # TensorFlow would bypass the mock.
+def test_data_and_outputs_in_a_bucket(tmp_path, monkeypatch, bucket):
     save(tmp_path / "pair.png", (8, 16, 3))
     for name in ("train/t", "val/v", "val/deep/w"):
         bucket.pipe(f"gs://bucket/pairs/{name}.png", (tmp_path / "pair.png").read_bytes())

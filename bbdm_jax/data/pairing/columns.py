@@ -2,6 +2,7 @@
 
 import re
 import shlex
+from collections.abc import Callable
 from typing import NamedTuple
 
 from bbdm_jax.config.schema import DataSettings
@@ -24,7 +25,7 @@ class Columns(NamedTuple):
 
     rows: list[Row]
     sources: list[int]
-    target: int
+    targets: list[int]
     split: int | None
     group: int | None
     mask: int | None = None
@@ -43,10 +44,19 @@ def find(rows: list[Row], path: str, spec: DataSettings) -> Columns:
                 raise UserError(f"{path}, line {rows[index - 1][0]}: a source or a target is missing. {FORM}")
             data = [row for row in rows[index:] if not _is_comment(row[1])]
             source, target = _by_files(files, above, path, line, spec)
-            columns = _completed(data, above, [source], target, spec)
+            columns = _completed(data, above, [source], [target], spec)
             in_row = next((column for column, cell in enumerate(cells) if cell.lower() in SPLITS), None)
             return columns._replace(split=in_row) if columns.split is None else columns
     raise UserError(f"{path} lists no pairs. {FORM}")
+
+
+def split_at_commas(text: str, is_whole: Callable[[str], object]) -> list[str]:
+    """The names in a list with commas. A name keeps its own commas, if it `is_whole` with them."""
+    pieces, names = text.split(","), list[str]()
+    while pieces:
+        count = next((n for n in range(len(pieces), 1, -1) if is_whole(",".join(pieces[:n]).strip())), 1)
+        names, pieces = [*names, ",".join(pieces[:count]).strip()], pieces[count:]
+    return names
 
 
 def _word(head: str, version: int) -> str:
@@ -58,11 +68,11 @@ def _word(head: str, version: int) -> str:
     return "".join(word for word in re.split(r"[_\-. ]+", words) if word not in _FILLERS)
 
 
-def _by_header(cells: list[str], spec: DataSettings, where: str) -> tuple[list[int], int] | None:
-    """The columns of the sources and the target: as the user named them, or by titles that we know."""
-    asked = [name.strip() for name in (*spec.source.split(","), spec.target)]
-    if all(name and name in cells for name in asked):
-        return [cells.index(name) for name in asked[:-1]], cells.index(spec.target)
+def _by_header(cells: list[str], spec: DataSettings, where: str) -> tuple[list[int], list[int]] | None:
+    """The columns of the sources and the targets: as the user named them, or by titles that we know."""
+    asked = [split_at_commas(titles, cells.__contains__) for titles in (spec.source, spec.target)]
+    if all(name and name in cells for names in asked for name in names):
+        return list(map(cells.index, asked[0])), list(map(cells.index, asked[1]))
     heads = [_word(cell, spec.reading) for cell in cells]
     for source, target in SIDES:
         if source in heads and target in heads:
@@ -71,11 +81,14 @@ def _by_header(cells: list[str], spec: DataSettings, where: str) -> tuple[list[i
             further = [
                 k for k, head in enumerate(heads) if spec.reading > 1 and re.fullmatch(rf"{source}\d+", head)
             ]
-            return [heads.index(source), *further], heads.index(target)
+            more = [
+                k for k, head in enumerate(heads) if spec.reading > 3 and re.fullmatch(rf"{target}\d+", head)
+            ]
+            return [heads.index(source), *further], [heads.index(target), *more]
     sources = [k for k, head in enumerate(heads) if SOURCES.fullmatch(head.rstrip("0123456789"))]
     targets = [k for k, head in enumerate(heads) if TARGETS.fullmatch(head)]
     is_plain = len({heads[k].rstrip("0123456789") for k in sources}) == 1 and len(targets) == 1
-    return (sources, targets[0]) if is_plain and spec.reading > 1 else None
+    return (sources, targets) if is_plain and spec.reading > 1 else None
 
 
 def _by_files(
@@ -107,7 +120,7 @@ def _by_files(
 
 
 def _completed(
-    data: list[Row], cells: list[str], sources: list[int], target: int, spec: DataSettings
+    data: list[Row], cells: list[str], sources: list[int], targets: list[int], spec: DataSettings
 ) -> Columns:
     heads = [cell.lower() for cell in cells]
     groups = [column for column, head in enumerate(heads) if _GROUP.fullmatch(head)]
@@ -117,8 +130,8 @@ def _completed(
     )
     split = heads.index("split") if "split" in heads else None
     if spec.reading == 1:
-        return Columns(data, sources, target, split, group)
-    spare = [column for column in range(len(cells)) if column not in (*sources, target)]
+        return Columns(data, sources, targets, split, group)
+    spare = [column for column in range(len(cells)) if column not in (*sources, *targets)]
     splits = [
         column
         for column in spare
@@ -131,7 +144,7 @@ def _completed(
     return Columns(
         data,
         sources,
-        target,
+        targets,
         next(iter(splits), None) if split is None else split,
         group,
         next(iter(masks), None),

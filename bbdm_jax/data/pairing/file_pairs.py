@@ -13,7 +13,9 @@ from typing import NamedTuple
 import numpy as np
 
 from bbdm_jax.data import levels
-from bbdm_jax.data.views import AS_STORED, Grid, View
+from bbdm_jax.data.channels import Picked
+from bbdm_jax.data.grids import AS_STORED, Grid
+from bbdm_jax.data.views import View
 from bbdm_jax.errors import Notes, UserError
 from bbdm_jax.formats import known
 from bbdm_jax.formats.format import ALL, Reading, Region
@@ -35,14 +37,19 @@ class Entry(NamedTuple):
     group: str = ""  # The patient, slide or scene, if a list says.
     more: tuple[str, ...] = ()  # Further sources.
     mask: str = ""
+    more_targets: tuple[str, ...] = ()
 
     @property
     def sources(self) -> tuple[str, ...]:
         return self.source, *self.more
 
     @property
+    def targets(self) -> tuple[str, ...]:
+        return self.target, *self.more_targets
+
+    @property
     def scans(self) -> tuple[str, ...]:
-        return *self.sources, self.target, *filter(None, [self.mask])
+        return *self.sources, *self.targets, *filter(None, [self.mask])
 
 
 @dataclass(frozen=True)
@@ -53,6 +60,7 @@ class Access:
         stack: whether they must be volumes, or images. By default each is what it is.
         labels: `data.labels`.
         part: the least side of the parts that images are cut into, if they are.
+        picked: the channels of the sources and of the targets.
     """
 
     reading: Reading = dataclasses.field(default_factory=Reading)
@@ -60,24 +68,32 @@ class Access:
     orientation: str = AS_STORED
     labels: str = "none"
     part: int = 0
+    picked: tuple[Picked, Picked] = (Picked(), Picked())
     notes: Notes = dataclasses.field(default_factory=Notes, compare=False)
 
     def scan(self, path: str) -> Scan:
         return Scan(path, self.reading, self.stack)
 
-    def source(self, files: Sequence[str], mask: str = "") -> View:
+    def source(self, files: Sequence[str], mask: str = "", alone: bool = False) -> View:
+        """Sources that come `alone`, without targets, may hold just the channels that are picked."""
         scans = [self.scan(file) for file in files]
         grid, is_labels = Grid(scans[0], self.orientation), self.labels in ("source", "both")
-        return View(scans, grid, self.scan(mask) if mask else None, is_labels)
+        picked = self.picked[0]._replace(optional=alone)
+        return View(scans, grid, self.scan(mask) if mask else None, is_labels, picked)
 
     def views(self, entry: Entry) -> tuple[View, View]:
         """The source and the target, both on the first source's grid."""
-        source = self.source(entry.sources, entry.mask)
-        if entry.sources == (entry.target,):
+        source, is_one = self.source(entry.sources, entry.mask), entry.sources == entry.targets
+        if is_one and self.picked[0] == self.picked[1]:
             return source, source
-        return source, View(
-            [self.scan(entry.target)], source.grid, source.mask, self.labels in ("target", "both")
-        )
+        scans = source.scans if is_one else [self.scan(file) for file in entry.targets]
+        target = View(scans, source.grid, source.mask, self.labels in ("target", "both"), self.picked[1])
+        if is_one and (shared := set(source.chosen) & set(target.chosen)):
+            raise UserError(
+                f"Channel {min(shared)} of {source.path} would be in both the source and the target. Set "
+                "data.source_channels and data.target_channels to different ones."
+            )
+        return source, target
 
 
 class FilePairs:
@@ -139,7 +155,7 @@ class FilePairs:
             if access.reading.version > 1
             else ""
         )
-        return _fingerprint(self.entries, kind + how)
+        return _fingerprint(self.entries, kind + how + "".join(one.key + one.text for one in access.picked))
 
     def entry_of(self, i: int) -> int:
         return self._place(i)[0]

@@ -12,11 +12,12 @@ from bbdm_jax.data.pairing import halves, kinds, matching, places
 from bbdm_jax.data.pairing.file_pairs import Entry
 from bbdm_jax.data.pairing.places import SPLITS, Found
 from bbdm_jax.errors import UserError, listed, log
-from bbdm_jax.formats import known
+from bbdm_jax.formats import known, zarr
 from bbdm_jax.formats.format import Reading
 from bbdm_jax.formats.listing import list_scans
 from bbdm_jax.formats.scan import Scan, read_image
 from bbdm_jax.system import paths
+from bbdm_jax.system.readings import LATEST_READING
 
 SIDES = (
     ("a", "b"),
@@ -46,7 +47,8 @@ def reading_of(spec: DataSettings) -> Reading:
 def find_layout(root: str, spec: DataSettings) -> Layout:
     """The pairs in or under the folder `root`."""
     version = spec.reading
-    if spec.layout == "auto" and (found := _joined_names(root, version) or _side_folders(root, version)):
+    may_hold_sides = spec.layout == "auto" and zarr.collection_at(root) != "plate"  # Its A and B are rows.
+    if may_hold_sides and (found := _joined_names(root, version) or _side_folders(root, version)):
         return found
     folders = _split_folders(root)
     if spec.layout == "auto":
@@ -58,37 +60,40 @@ def find_layout(root: str, spec: DataSettings) -> Layout:
         suffixed = {split: _suffixed(folders[split], names) for split, names in listings.items()}
         if any(suffixed.values()):
             return _merge(folders, suffixed)
+    if spec.source_channels and spec.target_channels and spec.task == "pairs" and spec.layout == "auto":
+        splits = {split: _single_files(folders[split], names) for split, names in listings.items()}
+        return Layout(splits, "both sides in each file's channels")
     parallel = []
     if spec.layout == "auto" and spec.task == "pairs" and version > 1:
         files = [
             f"{folders[split]}/{name}"[len(root) + 1 :] for split in listings for name in listings[split]
         ]
         if sides := kinds.sides(parallel := kinds.find(root, files, version)):
-            return two_sides([sides[0].place], sides[1].place, version)
+            return two_sides([sides[0].place], [sides[1].place], version)
     splits = {split: _single_files(folders[split], names) for split, names in listings.items()}
     if _is_side_by_side(root, next(iter(splits.values())), spec, parallel):
         return Layout(splits, f"side by side, source on the {'right' if spec.reverse else 'left'}", True)
     return Layout(splits, "plain photos")
 
 
-def two_sides(sources: Sequence[str], target: str, version: int) -> Layout:
-    """The pairs of some places of sources and one of targets, which may each hold split folders."""
-    first, targets = by_split(sources[0], "--source", version), by_split(target, "--target", version)
-    if first.keys() != targets.keys():
-        raise _other_splits(sources[0], first, target, targets)
-    if all(map(known.is_scan, (*sources, target))) and len(only := first.get("train", [])) == 1:
+def two_sides(sources: Sequence[str], targets: Sequence[str], version: int) -> Layout:
+    """The pairs of some places of sources and some of targets, which may each hold split folders."""
+    first, partners = by_split(sources[0], "--source", version), by_split(targets[0], "--target", version)
+    if first.keys() != partners.keys():
+        raise _other_splits(sources[0], first, targets[0], partners)
+    if all(map(places.is_one_scan, (*sources, *targets))) and len(only := first.get("train", [])) == 1:
         name = only[0].name  # Named outright, they are a pair.
-        splits = {"train": [Entry(name, name, only[0].path, target, more=tuple(sources[1:]))]}
+        entry = Entry(name, name, only[0].path, targets[0])
+        splits = {"train": [entry._replace(more=tuple(sources[1:]), more_targets=tuple(targets[1:]))]}
     else:
-        splits = {split: matching.match(own, targets[split]) for split, own in first.items()}
-        for place in sources[1:]:
-            further = _beside(splits, place, "--source", version)
-            splits = {
-                split: matching.widened(splits[split], first[split], further[split]) for split in splits
-            }
-            matching.warn_of_spares(chain(*splits.values()), chain(*further.values()))
-    names = [posixpath.basename(place) for place in (*sources, target)]
-    what = "files" if places.is_pattern(target) else "folders"
+        splits = {split: matching.match(own, partners[split]) for split, own in first.items()}
+        for flag, more in (("--source", sources[1:]), ("--target", targets[1:])):
+            for further in (_beside(splits, place, flag, version) for place in more):
+                for split, own in splits.items():
+                    splits[split] = matching.widened(own, first[split], further[split], flag == "--target")
+                matching.warn_of_spares(chain(*splits.values()), chain(*further.values()))
+    names = [posixpath.basename(place) for place in (*sources, *targets)]
+    what = "files" if places.is_pattern(targets[0]) else "folders"
     return Layout(splits, f"{what} {', '.join(names[:-1])} and {names[-1]}")
 
 
@@ -116,7 +121,7 @@ def _without(path: str, word: str) -> str:
 
 
 def with_masks(layout: Layout, place: str) -> Layout:
-    found = _beside(layout.splits, place, "--mask", 2)
+    found = _beside(layout.splits, place, "--mask", LATEST_READING)
     splits = {split: matching.masked(own, found[split], place) for split, own in layout.splits.items()}
     return Layout(splits, layout.description, layout.side_by_side)
 
@@ -165,7 +170,7 @@ def _side_folders(root: str, version: int) -> Layout | None:
     for source, target in SIDES:
         if source in names and target in names:
             _warn_unused(root, [names[source], names[target]])
-            return two_sides([f"{root}/{names[source]}"], f"{root}/{names[target]}", version)
+            return two_sides([f"{root}/{names[source]}"], [f"{root}/{names[target]}"], version)
     return None
 
 
@@ -227,7 +232,8 @@ def _is_side_by_side(root: str, entries: list[Entry], spec: DataSettings, parall
     if spec.layout != "auto":
         return spec.layout == "side_by_side"
     cure = (
-        "Name the two sides with --source and --target, or for plain photos set data.task. If each file is a "
+        "Name the two sides with --source and --target, or with data.source_channels and "
+        "data.target_channels; or for plain photos set data.task. If each file is a "
         f"pair side by side, say so:\n  bbdm train --data={shlex.quote(root)} "
         "--config.data.layout=side_by_side"
     )
@@ -239,7 +245,8 @@ def _is_side_by_side(root: str, entries: list[Entry], spec: DataSettings, parall
         if derived:
             return False
         raise UserError(
-            f"The scans in {root} are not in pairs. Name the two sides with --source and --target."
+            f"The scans in {root} are not in pairs. Name the two sides with --source and --target; or if "
+            "each file holds both, with data.source_channels and data.target_channels."
         )
     seen = halves.evidence([read_image(entry.source, reading) for entry in entries[:: -(-len(entries) // 8)]])
     folders = {folder for entry in entries for folder in entry.name.split("/")[:-1]}

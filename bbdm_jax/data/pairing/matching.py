@@ -26,14 +26,18 @@ def match(sources: Sequence[Found], targets: Sequence[Found]) -> list[Entry]:
     ]
 
 
-def widened(entries: Sequence[Entry], sources: Sequence[Found], further: Sequence[Found]) -> list[Entry]:
-    """The entries of `sources`, each with one source more."""
+def widened(
+    entries: Sequence[Entry], sources: Sequence[Found], further: Sequence[Found], targets: bool = False
+) -> list[Entry]:
+    """The entries of `sources`, each with one source more; or with one of these `targets`."""
     each = zip(entries, _joined(sources, further, spares=True)[1], strict=True)
+    if targets:
+        return [entry._replace(more_targets=(*entry.more_targets, found.path)) for entry, found in each]
     return [entry._replace(more=(*entry.more, found.path)) for entry, found in each]
 
 
 def warn_of_spares(entries: Iterable[Entry], further: Iterable[Found]) -> None:
-    used = {path for entry in entries for path in entry.more}
+    used = {path for entry in entries for path in (*entry.more, *entry.more_targets)}
     if spare := sorted({one.path for one in further} - used):
         log.warning(f"Not using {len(spare):,} file(s) that go with no first source:{listed(spare, 3)}")
 

@@ -1,8 +1,8 @@
 """A list of pairs in a CSV file, as people and spreadsheets save one."""
 
-import codecs
 import csv
 import io
+import json
 import posixpath
 import re
 import unicodedata
@@ -21,29 +21,28 @@ from bbdm_jax.formats import known
 from bbdm_jax.system import paths
 from bbdm_jax.system.paths import is_remote
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _HEADS = ("source", "target", "split", "group")
 
 
 def read_pair_list(path: str, spec: DataSettings) -> Layout:
     """Columns are found by a header (source, target; split, group, mask), or are the first two."""
     found, folder = columns.find(_rows(_text(path), path), path, spec), posixpath.dirname(path)
-    width = max(*found.sources, found.target, found.split or 0, found.group or 0, found.mask or 0) + 1
+    width = max(*found.sources, *found.targets, found.split or 0, found.group or 0, found.mask or 0) + 1
     splits: dict[str, list[Entry]] = {}
     lines: dict[tuple[str, ...], int] = {}
     missing = []
     for line, cells in found.rows:
         cells = cells + [""] * (width - len(cells))
-        named = [cells[column] for column in (*found.sources, found.target)]
-        if not all(named):
+        sources, targets = (
+            [
+                name
+                for k in side
+                for name in columns.split_at_commas(cells[k], lambda one: _locate(one, folder))
+            ]
+            for side in (found.sources, found.targets)
+        )
+        if not all(named := sources + targets):
             raise UserError(f"{path}, line {line}: a source or a target is missing. {FORM}")
-        if "," in named[0] and not _locate(named[0], folder):
-            named[:1] = map(str.strip, named[0].split(","))
         part = "train" if found.split is None else SPLITS.get(cells[found.split].lower())
         if part is None:
             raise UserError(
@@ -54,13 +53,13 @@ def read_pair_list(path: str, spec: DataSettings) -> Layout:
         if absent := [cell for cell, file in located.items() if not file]:
             missing.append(f"line {line}: {absent[0]}")
             continue
-        files = first, *more, target = tuple(located[cell] for cell in named)
+        files = tuple(located[cell] for cell in named)
         if lines.setdefault(files, line) != line:
             raise UserError(f"{path}, line {line} repeats line {lines[files]}. Remove one.")
         whose = "" if found.group is None else re.sub(r"^'(?=\s*[-=+@])", "", cells[found.group])
-        entry = Entry(
-            first.removeprefix(f"{folder}/"), "", first, target, whose, tuple(more), located.get(mask, "")
-        )
+        (first, *more), (target, *others) = files[: len(sources)], files[len(sources) :]
+        entry = Entry(first.removeprefix(f"{folder}/"), "", first, target, whose, tuple(more))
+        entry = entry._replace(mask=located.get(mask, ""), more_targets=tuple(others))
         splits.setdefault(part, []).append(entry)
     if missing:
         raise UserError(
@@ -76,6 +75,7 @@ def read_pair_list(path: str, spec: DataSettings) -> Layout:
         else None
     )
     halves = spec.reading > 1 and spec.task == "pairs" and all(len(set(files)) == 1 for files in lines)
+    halves = halves and not (spec.source_channels or spec.target_channels)
     description = "a list of pairs" + " side by side" * halves
     return Layout({part: name_pairs(own, depth) for part, own in splits.items()}, description, halves)
 
@@ -87,9 +87,8 @@ def write_pair_list(splits: Mapping[str, Sequence[tuple[Entry, str]]]) -> bytes:
     writer.writerow([*_HEADS, *["mask"] * masks])
     for split, own in splits.items():
         for entry, group in own:
-            writer.writerow(
-                [",".join(entry.sources), entry.target, split, as_text(group), *[entry.mask] * masks]
-            )
+            sides = ",".join(entry.sources), ",".join(entry.targets)
+            writer.writerow([*sides, split, as_text(group), *[entry.mask] * masks])
     try:
         return text.getvalue().encode()
     except UnicodeEncodeError as error:
@@ -139,11 +138,8 @@ def _text(path: str) -> str:
         content = file.read()
     if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
         raise UserError(f"{path} is a workbook or an archive. Save the sheet as CSV UTF-8, or unpack it.")
-    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and content[:200].count(0) > len(content[:200]) / 5:  # UTF-16, unmarked.
-        encoding = "utf-16-be" if content[:200:2].count(0) > content[1:200:2].count(0) else "utf-16-le"
     try:
-        return content.decode(encoding)
+        return content.decode(json.detect_encoding(content))
     except UnicodeDecodeError as error:
         line = content[: error.start].count(b"\n") + 1
         raise UserError(
@@ -172,6 +168,8 @@ def _rows(text: str, path: str) -> list[Row]:
 
 def _locate(cell: str, folder: str) -> str:
     """The scan that a cell names. It is empty if there is none."""
+    if "\\" in cell and known.is_scan(literal := paths.absolute(posixpath.join(folder, cell))):
+        return literal  # Outside Windows, a backslash may be part of a name.
     text = cell.replace("\\", "/")
     if is_remote(text):
         candidates = [text]

@@ -7,8 +7,10 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from bbdm_jax.errors import UserError
-from bbdm_jax.formats import known, listing
+from bbdm_jax.formats import known, listing, zarr
+from bbdm_jax.formats.scan import images_in
 from bbdm_jax.system import paths
+from bbdm_jax.system.readings import LATEST_READING
 
 SPLITS = {
     "train": "train",
@@ -40,6 +42,10 @@ def is_pattern(place: str) -> bool:
     return "*" in place and not paths.exists(place)
 
 
+def is_one_scan(place: str) -> bool:
+    return not is_pattern(place) and known.is_scan(place)
+
+
 def several(text: str) -> list[str]:
     """Places with commas between them, made absolute. A name that exists keeps its commas."""
     found: list[str] = []
@@ -61,12 +67,12 @@ def _root(pattern: str) -> str:
     return pattern[: pattern.index("*")].rpartition("/")[0] or "/"
 
 
-def find(place: str, flag: str, version: int = 2) -> list[Found]:
+def find(place: str, flag: str, version: int = LATEST_READING) -> list[Found]:
     """`version` is `data.reading`. The names differ, since they name the outputs."""
     if is_pattern(place := paths.absolute(place)):
-        found = sorted(_matching(place, flag))
+        found = sorted(_matching(place, flag, max(version, 2)))
     elif known.is_scan(place) and not _holds_more(place):
-        name = known.stem(posixpath.basename(place))
+        name = known.stem(posixpath.basename(known.file_and_member(place)[0]))
         found = [Found(name, name, place)]
     elif paths.exists(place):
         return in_folder(place, listing.list_scans(place, flag, version))
@@ -76,9 +82,10 @@ def find(place: str, flag: str, version: int = 2) -> list[Found]:
 
 
 def _holds_more(place: str) -> bool:
-    """Whether the folder of a series has other scans in it too."""
-    parts = known.of_several_files(place)
-    return bool(parts and parts[0].medical and paths.is_folder(place) and len(listing.sort_out(place)[0]) > 1)
+    """Whether it is a group of OME-Zarr images, or the folder of a series that has other scans in it too."""
+    if not (paths.is_folder(place) and (parts := known.of_several_files(place))):
+        return False
+    return len(listing.sort_out(place)[0]) > 1 if parts[0].medical else bool(zarr.collection_at(place))
 
 
 def in_folder(folder: str, files: list[str]) -> list[Found]:
@@ -100,21 +107,29 @@ def _unique(found: list[Found]) -> list[Found]:
     return found
 
 
-def _matching(pattern: str, flag: str) -> list[Found]:
+def _matching(pattern: str, flag: str, version: int) -> list[Found]:
     """A star stands for anything within one part of a path. A folder stands for all that it holds."""
     root = _root(pattern)
+    if (file := known.file_and_member(f"{root}/*")[0]) != f"{root}/*":
+        root = posixpath.dirname(file)
     parts = pattern[len(root) :].lstrip("/").split("/")
-    expressions = [
-        re.compile("(.*)".join(map(re.escape, re.split(r"\*+", part))), re.DOTALL) for part in parts
-    ]
-    others: list[str] = []
+    expressions, others = list(map(_expression, parts)), list[str]()
+
+    def members(name: str, stars: list[str], depth: int) -> Iterator[Found]:
+        """The images in one file that the rest of the pattern names. A star there may span a slash."""
+        for member in images_in(f"{root}/{name}"):
+            if match := _expression("/".join(parts[depth + 1 :])).fullmatch(member):
+                key = "/".join([*stars, *_starred(match, member)])
+                yield Found(f"{known.stem(name)}/{member}", key, f"{root}/{name}/{member}")
 
     def visit(below: str, stars: list[str], depth: int) -> Iterator[Found]:
         folder, is_last = posixpath.join(root, below).rstrip("/"), depth == len(parts) - 1
-        folders, names = paths.subfolders(folder), paths.names_in(folder) if is_last else []
-        if is_last and any(not format or format.medical for format in map(known.by_name, names)):
-            names, passed = listing.sort_out(folder, deep=False)
-            others.extend(f"{below}{name}" for name in passed if expressions[depth].fullmatch(name))
+        folders = paths.subfolders(folder)
+        names, passed = _scans_among(folder, parts[-1], version) if is_last else ([], [])
+        others.extend(below + name for name in passed)
+        for name in () if is_last else filter(_is_container, paths.names_in(folder)):
+            if match := expressions[depth].fullmatch(name):
+                yield from members(below + name, [*stars, *_starred(match, known.stem(name))], depth)
         for name in (*folders, *names):
             if not (match := expressions[depth].fullmatch(name)):
                 continue
@@ -122,7 +137,7 @@ def _matching(pattern: str, flag: str) -> list[Found]:
             if not is_last:
                 yield from visit(f"{below}{name}/", [*stars, *_starred(match, name)], depth + 1)
             elif paths.is_folder(path) and (not known.is_scan(path) or _holds_more(path)):
-                scans, passed = listing.sort_out(path)
+                scans, passed = listing.sort_out(path, version)
                 others.extend(f"{below}{name}/{one}" for one in passed)
                 for file, stem in zip(scans, map(known.stem, scans), strict=True):
                     key = "/".join([*stars, *_starred(match, name), stem])
@@ -136,6 +151,22 @@ def _matching(pattern: str, flag: str) -> list[Found]:
     if not found:
         raise UserError(f"No image matches {pattern}. Check {flag}; each * stands for part of one name.")
     return found
+
+
+def _expression(pattern: str) -> re.Pattern[str]:
+    return re.compile("(.*)".join(map(re.escape, re.split(r"\*+", pattern))), re.DOTALL)
+
+
+def _is_container(name: str) -> bool:
+    return bool((format := known.by_name(name)) and format.container)
+
+
+def _scans_among(folder: str, pattern: str, version: int) -> tuple[list[str], list[str]]:
+    """A folder's scans, and the other files that match. A pattern with an ending asks for that format."""
+    names, passed = listing.sort_out(folder, version, deep=False)
+    passed = list(filter(_expression(pattern).fullmatch, passed))
+    asked = [name for name in passed if (format := known.by_name(pattern)) and format.since > 3]
+    return sorted(names + asked), [name for name in passed if name not in asked]
 
 
 def _starred(match: re.Match[str], stem: str) -> list[str]:

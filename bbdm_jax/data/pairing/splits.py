@@ -8,11 +8,12 @@ import unicodedata
 from collections.abc import Sequence
 
 from bbdm_jax.config.schema import DataSettings
+from bbdm_jax.data.channels import Picked
+from bbdm_jax.data.grids import orientation_of
 from bbdm_jax.data.groups import Groups, grouped
 from bbdm_jax.data.pairing import layouts, pair_list
 from bbdm_jax.data.pairing.file_pairs import Access, Entry, FilePairs
 from bbdm_jax.data.pairs import Dataset
-from bbdm_jax.data.views import orientation_of
 from bbdm_jax.errors import UserError, listed, log
 from bbdm_jax.formats import known
 from bbdm_jax.formats.scan import Scan
@@ -30,7 +31,7 @@ def dataset_of(layout: layouts.Layout, where: str, spec: DataSettings, cut: bool
     splits, notes = _held_apart(layout.splits, spec)
     if spec.task != "pairs":  # The source files are never read.
         splits = {
-            split: [one._replace(source=one.target, more=()) for one in found]
+            split: [one._replace(source=one.target, more=one.more_targets) for one in found]
             for split, found in splits.items()
         }
     entries = splits.get("train") or next(iter(splits.values()))
@@ -59,7 +60,11 @@ def dataset_of(layout: layouts.Layout, where: str, spec: DataSettings, cut: bool
 
 
 def access_of(spec: DataSettings, stack: bool | None = None) -> Access:
-    return Access(layouts.reading_of(spec), stack, spec.orientation, spec.labels)
+    keys = "source_channels", "target_channels"
+    picked = [Picked(text, f"data.{key}" * bool(text)) for key in keys for text in [getattr(spec, key)]]
+    source, target = picked[::-1] if spec.reverse else picked
+    sides = source if spec.task == "pairs" else target, target
+    return Access(layouts.reading_of(spec), stack, spec.orientation, spec.labels, picked=sides)
 
 
 def _access(entries: list[Entry], spec: DataSettings, cut: bool) -> Access:
@@ -154,8 +159,10 @@ def draw(key: str) -> int:
 
 def _reversed(entries: list[Entry]) -> list[Entry]:
     """The same entries the other way round, named after their new sources."""
-    if entries[0].more:
-        raise UserError("data.reverse does not go with several sources. Name the sides the other way round.")
+    if entries[0].more or entries[0].more_targets:
+        raise UserError(
+            "data.reverse does not go with several files a side. Name the sides the other way round."
+        )
     if entries[0].source == entries[0].target:
         return entries
     swapped = [one._replace(source=one.target, target=one.source) for one in entries]
