@@ -70,7 +70,7 @@ def add_side_flags(parser: Any) -> None:
         parser,
         "--target",
         "PLACE",
-        "their targets. With a list as --data, the two name its columns",
+        "their targets, likewise. With a list as --data, the two name its columns",
         default="",
     )
 
