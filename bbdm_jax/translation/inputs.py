@@ -207,11 +207,10 @@ def warn_if_unlike(sources: np.ndarray, name: str, domain: Domain) -> None:
 
 
 def _other_spacing(view: View, domain: Domain) -> dict[str, str]:
-    own, usual = view.grid.spacing[1:], domain.spacing[1:]
-    is_known = own and usual and all(own + usual)
-    if not is_known or np.abs(np.log(np.divide(own, usual))).max() < math.log(_OTHER_SPACING):
+    both = [pair for pair in zip(view.grid.spacing[1:], domain.spacing[1:], strict=False) if all(pair)]
+    if all(abs(math.log(own / usual)) < math.log(_OTHER_SPACING) for own, usual in both):
         return {}
-    sizes = [" x ".join(f"{step:.4g}" for step in steps) for steps in (own, usual)]
+    sizes = [" x ".join(f"{step:.4g}" for step in steps) for steps in zip(*both, strict=True)]
     return {
         "training spacing": f"{view.path} has pixels of {sizes[0]}, but the model was trained on {sizes[1]} "
         "(in millimetres, or a map's units). Resample it."

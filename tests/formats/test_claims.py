@@ -3,10 +3,12 @@
 import gzip
 import json
 import struct
+import sys
 
 import h5py
 import nibabel
 import numpy as np
+import pytest
 import scans
 import tifffile
 import zarr
@@ -17,7 +19,7 @@ MODULO = (
     '<ModuloAlongT Start="0" End="999999999"/></Modulo></Value></XMLAnnotation></StructuredAnnotations>'
 )
 READER = """
-import resource, sys
+import re, sys
 from bbdm_jax.errors import UserError
 from bbdm_jax.formats.scan import Scan
 for path in sys.argv[1:]:
@@ -26,7 +28,8 @@ for path in sys.argv[1:]:
         print("read", path)
     except UserError as error:
         print("refused", error)
-print("peak", resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024))
+# getrusage would count the parent's peak too.
+print("peak", 1024 * int(re.search(r"VmHWM:(.*)kB", open("/proc/self/status").read())[1]))
 """
 
 
@@ -69,6 +72,7 @@ def absurd_files(folder):
     return sorted(folder.iterdir())
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="it reads its peak memory from /proc")
 def test_each_is_refused_by_name_in_little_memory(tmp_path):
     files = absurd_files(tmp_path)
     with Process(files, program=("-c", READER)) as reader:

@@ -205,6 +205,15 @@ def test_spacings_that_differ_are_never_paired_in_silence(tmp_path, caplog, name
     assert ("spacing of 0.25" in caplog.text and "0.4 µm" in caplog.text) == differs
 
 
+@pytest.mark.parametrize("name", SPACED)
+@pytest.mark.parametrize(("microns", "differs"), [(0.28, False), (0.4, True)])
+def test_an_input_at_another_magnification_gets_a_warning(tmp_path, caplog, name, microns, differs):
+    model = fitted(instruments.czi(tmp_path / "b.czi", STACK[0, 0], "YX"), holdout=0)
+    SPACED[name](tmp_path / name, microns)
+    copied(tmp_path / name, tmp_path / "out", model)
+    assert ("was trained on 0.00025" in caplog.text) == differs
+
+
 @pytest.mark.parametrize("name", ["czi", "nd2", "lif"])
 def test_a_microscopes_output_is_ome_tiff_with_its_axes_and_spacing(tmp_path, name):
     values = np.stack([STACK, STACK + 5])

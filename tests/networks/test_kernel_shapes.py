@@ -66,5 +66,5 @@ def test_values_and_gradients_are_those_of_float64(kind, seed, record_property):
         )
     pairs = zip(jax.device_get(ours(*arguments)), wanted, strict=True)
     error = max(np.abs(found - truth).max() / max(np.abs(truth).max(), 1) for found, truth in pairs)
-    record_property("error", error)
+    record_property("error", float(error))
     assert wanted[0].dtype == np.float64 and error < 3e-5
