@@ -78,4 +78,5 @@ def test_each_is_refused_by_name_in_little_memory(tmp_path):
     with Process(files, program=("-c", READER)) as reader:
         output = reader.ends_with(0)
     assert [file.name for file in files if f"refused {file}" not in output] == [], output
+    assert output.count("declares chunks") == 3, output
     assert int(output.split()[-1]) < 2**30
