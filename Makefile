@@ -36,14 +36,16 @@ test-oldest:
 	uv pip install --python build/oldest --resolution lowest-direct -e '.[test]'
 	build/oldest/bin/python -m $(PYTEST)
 
-# A short training and translation on what a new install gets, with a CPU device for each core. It needs uv.
+# A short training and translation on what a new install gets, with a CPU device for each core; and the
+# formats against the newest releases of their libraries. It needs uv.
 test-newest:
 	uv venv --quiet --clear --python $(NEWEST_PYTHON) build/newest
-	uv pip install --quiet --upgrade --python build/newest . '$(NEWEST_JAX)'
+	uv pip install --quiet --upgrade --python build/newest '.[test]' '$(NEWEST_JAX)'
 	build/newest/bin/python -c 'import jax, sys; print("Python", sys.version.split()[0], "and JAX", jax.__version__)'
 	cd build/newest && export BBDM_CACHE=cache JAX_NUM_CPU_DEVICES=2 && \
 	    bin/bbdm train --workdir=run $(addprefix --config.,$(SHORT_RUN)) && \
 	    bin/bbdm sample --workdir=run --input=run/previews/data.png --samples=2 --summary
+	build/newest/bin/python -m pytest -q -p no:cacheprovider tests/formats/test_properties.py
 
 # The C kernels against float64 on SHAPES odd shapes each, under the address and undefined-behaviour sanitizers.
 test-kernels: install

@@ -5,15 +5,16 @@ import struct
 import h5py
 import mrcfile
 import numpy as np
+import pytest
 import rasterio
 import scipy.io
-from pylibCZIrw import czi as czilib
 
 MICRONS = {"Z": 1.5, "Y": 0.25, "X": 0.25}
 
 
 def czi(path, values, axes="ZYX", names=(), compression=None, skip=()):
     """`axes` are any of P (scenes), T, Z and C; then Y and X; then perhaps S, for RGB."""
+    czilib = pytest.importorskip("pylibCZIrw.czi", reason="pylibCZIrw has no wheel for this Python")
     outer = axes[: axes.index("Y")]
     with czilib.create_czi(str(path), exist_ok=True, compression_options=compression) as file:
         for place in np.ndindex(values.shape[: len(outer)]):

@@ -235,11 +235,11 @@ def explained(error: BaseException, path: str, title: str) -> UserError:
     return UserError(f"{path} is a truncated or damaged {title} file ({reason}). Replace or remove it.")
 
 
-def library(module: str, extra: str, path: str) -> Any:
+def library(module: str, extra: str, path: str, caveat: str = "") -> Any:
     try:
         return importlib.import_module(module)
     except ImportError as error:
         raise UserError(
             f"Reading {path} needs {module}. Install the `{extra}` extra: in bbdm-jax's folder, "
-            f"pip install '.[{extra}]'"
+            f"pip install '.[{extra}]'{caveat}"
         ) from error

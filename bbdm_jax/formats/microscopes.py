@@ -53,7 +53,7 @@ def _from_frames(frame: Callable[..., np.ndarray], counts: Sequence[int], index:
 
 def _open_czi(source: Source) -> Opened:
     """A scene is one image, with its tiles joined."""
-    zeiss = library("pylibCZIrw.czi", "microscopy", source.path)
+    zeiss = library("pylibCZIrw.czi", "microscopy", source.path, ", under Python 3.11 to 3.13")
     czi = source.cleanup.enter_context(zeiss.open_czi(source.on_disk("")))
     scenes = czi.scenes_bounding_rectangle_no_pyramid or {None: czi.total_bounding_rectangle_no_pyramid}
     scene, box = source.choose({str(number or 0): (number, box) for number, box in scenes.items()})
@@ -135,7 +135,8 @@ def _open_lif(source: Source) -> Opened:
         whole = image.asarray(out="memmap" if can_map else None)
         return np.array(whole[tuple(tile if name == "M" else slice(None) for name in image.sizes)][index])
 
-    steps = {name: abs(float(at[1] - at[0])) for name, at in image.coords.items() if len(at) > 1}
+    coords = {name: image.coords.get(name, ()) for name in "TZYX"}
+    steps = {name: abs(float(at[1] - at[0])) for name, at in coords.items() if len(at) > 1}
     spacing = [1e3 * steps.get(name, 0) for name in "ZYX"]
     return _opened(source, sizes, image.dtype, stored, spacing, seconds=steps.get("T", 0))
 

@@ -108,7 +108,20 @@ def _part(source: Source, series: Any, index: Index) -> np.ndarray:
     import zarr  # Slow to import.
 
     with series.aszarr(level=0) as store:
-        return np.asarray(zarr.open_array(store, mode="r")[index])
+        return np.asarray(zarr.open_array(_store_of_ranges()(store), mode="r")[index])
+
+
+@functools.cache
+def _store_of_ranges() -> Any:
+    """Zarr 3.5 asks for a range of a chunk's bytes, but tifffile's store gives only whole chunks."""
+    from zarr.storage import WrapperStore
+
+    class Ranges(WrapperStore[Any]):
+        async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
+            whole = await super().get(key, prototype)
+            return whole if whole is None or not byte_range else whole[byte_range.start : byte_range.end]
+
+    return Ranges
 
 
 def continues_a_set(path: str) -> bool:
