@@ -1,4 +1,4 @@
-"""Microscopes' files and containers of arrays. No library writes ND2 or LIF, so those are made by hand."""
+"""Microscopes' files and containers of arrays. No library writes ND2 or LIF, so this module does."""
 
 import struct
 

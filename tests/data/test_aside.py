@@ -5,6 +5,7 @@ import dataclasses
 import nibabel
 import numpy as np
 import pytest
+import scans
 from PIL import Image
 from tiny import picture, tiny_config
 
@@ -160,3 +161,12 @@ def test_what_is_chosen_for_volumes(tmp_path, changes, chosen):
 def test_what_cannot_work_is_refused(tmp_path, changes, cure):
     with pytest.raises(UserError, match=cure):
         setup_of(pictures(tmp_path / "d", train="abc", val="d"), changes)
+
+
+def test_a_training_examples_neighbours_are_of_its_own_time_point(tmp_path):
+    values = np.broadcast_to(np.arange(6, dtype=np.uint8).reshape(2, 3, 1, 1), (2, 3, 8, 8))
+    for side in ("source", "target"):
+        scans.imagej(tmp_path / "d" / side / "a.tif", values, "TZYX")
+    setup = setup_of(tmp_path / "d", {"data.source_scale": "0,255"})
+    sources = [image_source(setup.examples).load(i, None)["source"][0, 0, :, None] for i in (2, 3)]
+    assert setup.run.source.from_model(np.array(sources))[..., 0].tolist() == [[2, 1, 2], [3, 3, 4]]

@@ -11,6 +11,7 @@ from stand_in import Fake, copied, fitted
 from tiny import picture
 
 from bbdm_jax.config.schema import DataSettings
+from bbdm_jax.data.domain import Domain
 from bbdm_jax.formats.pixels import missing_in
 from bbdm_jax.formats.scan import Scan, read_image
 
@@ -168,3 +169,11 @@ def test_the_depth_of_deeper_pictures_is_decided_once_for_a_job(tmp_path, caplog
         tmp_path / "in", tmp_path / "earlier", Fake(DataSettings(size="8x12", fit="resize", reading=1))
     )
     assert read_image(earlier / "bright.png").max() < 64 and "read as 16-bit" in caplog.text
+
+
+@pytest.mark.parametrize("dtype", ["uint8", "int8", "uint16", "int16", "uint32", "int32"])
+def test_whole_numbers_reach_both_ends_of_their_type_and_stop_there(dtype):
+    limits = np.iinfo(dtype)
+    domain = Domain(1, dtype, "tiff", (float(limits.min),), (float(limits.max),))
+    stored = domain.from_model(np.array([[-3], [-1], [1], [3]], np.float32))
+    assert stored.ravel().tolist() == [limits.min, limits.min, limits.max, limits.max]

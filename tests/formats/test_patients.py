@@ -17,7 +17,7 @@ from scans import dicom_file, smooth
 from stand_in import copied, fitted, paired
 
 from bbdm_jax.errors import UserError
-from bbdm_jax.formats import dicom_series
+from bbdm_jax.formats import dicom_series, known
 from bbdm_jax.formats.format import Reading
 from bbdm_jax.formats.listing import sort_out
 from bbdm_jax.formats.pixels import missing_in
@@ -252,6 +252,11 @@ def test_a_flat_folder_is_parsed_once_however_many_files_it_holds(tmp_path, monk
     monkeypatch.setattr(dicom_series.paths, "open_binary", lambda path: opened.add(path) or plain(path))
     monkeypatch.setattr(dicom_series.paths, "names_in", pytest.fail)
     assert (Scan(f"{tmp_path}/s3.series").read()[..., 0] == VOLUME).all() and len(opened) == 4
+
+
+def test_no_file_of_another_format_is_opened_in_the_search_for_slices():
+    others = [one for format in known.FORMATS.values() if format.name != "dicom" for one in format.endings]
+    assert [ending for ending in others if not dicom_series._OTHER_FORMAT.search(f"a{ending}")] == []
 
 
 def as_pydicom_reads(path):

@@ -22,15 +22,16 @@ class Pairs:
         return np.zeros((SIDE, SIDE, 1)), np.random.default_rng(i).normal(0, ERROR, (SIDE, SIDE, 1))
 
 
-@pytest.mark.parametrize(("calls", "draws"), [(1, 8), (2, 8), (3, 4), (4, 2), (20, 2)])
-def test_fewer_calls_buy_more_draws_and_any_number_finds_what_is_lacking(calls, draws):
-    rng, asked = np.random.default_rng(100), set()
+def stand_in(calls=3, asked=None):
+    """Its estimate is 0 with a scale of 1, and its samples vary by SPREAD."""
+    rng = np.random.default_rng(100)
 
     def translate(sources, names, steps, samples):
-        asked.add(samples)
+        if asked is not None:
+            asked.add(samples)
         return rng.normal(0, SPREAD, (len(sources), samples, *sources.shape[1:]))
 
-    translator = SimpleNamespace(
+    return SimpleNamespace(
         calibrate=lambda measured: None,
         default_steps=calls,
         batch_size=8,
@@ -38,6 +39,20 @@ def test_fewer_calls_buy_more_draws_and_any_number_finds_what_is_lacking(calls, 
         translate=translate,
         guess=lambda sources: Guess(np.zeros_like(sources), np.ones_like(sources)),
     )
-    drift = measure(translator, Pairs(), groups=4, seen=False).drift
-    assert asked == {draws}
+
+
+@pytest.mark.parametrize(("calls", "samples"), [(1, 8), (2, 8), (3, 4), (4, 2), (20, 2)])
+def test_fewer_calls_buy_more_samples_and_any_number_finds_the_missing_variance(calls, samples):
+    drift = measure(stand_in(calls, asked := set()), Pairs(), groups=4, seen=False).drift
+    assert asked == {samples}
     assert np.hypot(SPREAD, drift) == pytest.approx(ERROR, abs=0.02)
+
+
+@pytest.mark.parametrize("groups", [1, 4, 100])
+def test_errors_on_training_patients_are_widened_less_the_more_patients_there_are(groups):
+    guess = Guess(np.zeros(1), np.ones(1))
+    new, trained_on = (
+        measure(stand_in(), Pairs(), groups, seen).half_width(guess, 0.9) for seen in (False, True)
+    )
+    assert new == pytest.approx(1.645 * ERROR, rel=0.02)
+    assert trained_on / new == pytest.approx(np.sqrt(1 + 1 / groups), rel=1e-3)

@@ -14,8 +14,10 @@ import SimpleITK
 import tifffile
 import zarr
 from PIL import Image
-from stand_in import copied, fitted
+from stand_in import Fake, copied, fitted
 
+from bbdm_jax.config.schema import DataSettings
+from bbdm_jax.data.domain import Domain
 from bbdm_jax.errors import UserError
 from bbdm_jax.formats.scan import Scan
 from bbdm_jax.workflows.sample import translate_files
@@ -162,3 +164,17 @@ def test_jobs_share_a_folder_only_if_their_inputs_differ(tmp_path):
     (tmp_path / "out/.bbdm-job-killed.json").write_text('["a", "b"]')
     assert translate_files(fitted(first), input=tmp_path / "in", output=tmp_path / "out").skipped == 2
     assert {file.name for file in (tmp_path / "out").iterdir()} == {"a.tif", "b.tif", ".bbdm-outputs.jsonl"}
+
+
+@pytest.mark.parametrize("held", [2**25, 1], ids=["in memory", "slice by slice"])
+def test_a_slices_neighbours_are_of_its_own_time_point(tmp_path, monkeypatch, held):
+    class Previous(Fake):
+        def translate(self, sources, names, **sampling):
+            return sources[:, None, ..., 1:2]
+
+    monkeypatch.setattr("bbdm_jax.translation.inputs.HELD_VALUES", held)
+    values = np.broadcast_to(np.arange(6, dtype=np.uint8).reshape(2, 3, 1, 1), (2, 3, 8, 12))
+    scans.imagej(tmp_path / "in/a.tif", values, "TZYX")
+    model = Previous(DataSettings(size="8x12", fit="crop", depth=3), *[Domain.eight_bit(1)] * 2)
+    written = tifffile.imread(copied(tmp_path / "in", tmp_path / "out", model) / "a.tif")
+    assert written[..., 0, 0].tolist() == [[0, 0, 1], [3, 3, 4]]

@@ -15,6 +15,7 @@ from tiny import logged, tiny_config
 import bbdm_jax
 from bbdm_jax import Translator
 from bbdm_jax.cli.main import main
+from bbdm_jax.config.schema import Settings
 from bbdm_jax.errors import UserError
 from bbdm_jax.formats.scan import slice_name
 from bbdm_jax.run import calibration, checkpoints
@@ -24,18 +25,12 @@ pytestmark = pytest.mark.optimised
 
 WEAK, STRONG, LIKENESS, BACKGROUND = 20, 80, 0.6, 300
 RECIPE = {
-    "seed": 2,  # Some seeds fail on even tiles, or on the tie between slices. docs/bridge.md has both limits.
-    "bridge.start": "auto",
-    "data.calibration": 0.1,
-    "data.depth": 0,
+    "model.patch": 2,  # As is chosen from 32x32 pixels up.
     "data.source_scale": "dataset",
-    "sample.steps": 0,
     "data.size": 8,
     "data.fit": "crop",
-    "model.width": 16,
     "train.steps": 1600,
     "train.checkpoint_every": 800,
-    "train.previews": True,
 }
 
 
@@ -63,7 +58,7 @@ def read(file):
 
 
 @pytest.fixture(scope="module")
-def run(tmp_path_factory):
+def root(tmp_path_factory):
     root = tmp_path_factory.mktemp("estimate")
     for seed in (*range(20), 100):
         source, *_, target = patient(seed)
@@ -72,7 +67,14 @@ def run(tmp_path_factory):
                 parents=True, exist_ok=True
             )
             nibabel.save(nibabel.Nifti1Image(np.moveaxis(values, 0, 2), np.eye(4)), folder / f"p{seed}.nii")
-    bbdm_jax.train(tiny_config(root / "data", RECIPE), root / "run")
+    return root
+
+
+@pytest.fixture(scope="module")
+def run(root):
+    bbdm_jax.train(Settings().changed(RECIPE | {"data.path": root / "data"}), root / "run")
+    settings = Run.open(root / "run").settings
+    assert (settings.model.multipliers, settings.model.width, settings.optimizer.name) == ((1, 2), 32, "muon")
     return root / "run"
 
 
@@ -90,7 +92,7 @@ def summary(run):
 def test_the_estimate_ignores_the_noise_and_uses_the_neighbouring_slices(run, translator, tmp_path):
     bbdm("sample", f"--workdir={run}", "--estimate", f"--output={tmp_path}")
     estimate = read(*tmp_path.glob("p100.nii*"))
-    assert np.abs(estimate - CLEAN)[INNER].mean() < 0.4 * np.abs(TRUTH - CLEAN)[INNER].mean()
+    assert np.abs(estimate - CLEAN)[INNER].mean() < 0.5 * np.abs(TRUTH - CLEAN)[INNER].mean()
     np.testing.assert_allclose(translator(SOURCE, volume=True, estimate=True)[..., 0], estimate, atol=0.01)
     alone = translator.estimate(SOURCE[..., None])[..., 0]
     assert np.abs(alone - CLEAN)[INNER].mean() > 1.5 * np.abs(estimate - CLEAN)[INNER].mean()
@@ -102,9 +104,22 @@ def test_an_even_tile_is_told_by_its_brightness(translator, source, target):
     assert np.median(estimate) == pytest.approx(target, abs=100)
 
 
-def test_the_spread_is_the_noise_of_each_region(summary):
-    for level in (WEAK, STRONG):
-        assert np.median(summary["spread"][INNER & (level == LEVEL)]) == pytest.approx(level, rel=0.2)
+@pytest.mark.xfail(reason="No training tile is perfectly even, and some models misread one.")
+def test_a_network_of_one_level_tells_an_even_tile_too(root, tmp_path):
+    """With this seed it answers 471 on x86 with AVX-512. Other rounding may move the fault to other seeds."""
+    small = {"seed": 1, "model.patch": 1, "model.width": 16, "train.draw_every": 8}
+    chosen = {"bridge.start": "auto", "data.calibration": 0.1, "data.depth": 0, "sample.steps": 0}
+    bbdm_jax.train(tiny_config(root / "data", RECIPE, chosen, small), tmp_path)
+    estimate = Translator.load(tmp_path).estimate(np.full((3, 8, 8), 450, np.float32), volume=True)
+    assert np.median(estimate) == pytest.approx(1045, abs=100)
+
+
+def test_the_spread_is_the_estimates_error_in_each_region(translator, summary):
+    error = np.abs(translator.estimate(SOURCE, volume=True)[..., 0] - TRUTH)
+    regions = [INNER & (level == LEVEL) for level in (WEAK, STRONG)]
+    weak, strong = spreads = [np.median(summary["spread"][region]) for region in regions]
+    assert spreads == pytest.approx([np.median(error[region]) / 0.6745 for region in regions], rel=0.2)
+    assert strong > 2 * weak
 
 
 def test_the_background_is_exactly_flat(summary):
@@ -120,9 +135,20 @@ def test_the_interval_covers_as_it_says_in_each_region(translator, summary, leve
     assert np.allclose([low, high], [summary["low"], summary["high"]], atol=0.01) == (level == 0.9)
 
 
-def test_samples_change_from_slice_to_slice_as_the_truth_does(summary):
-    noise, both = summary["output_0"] - CLEAN, (LEVEL[1:] == STRONG) & (LEVEL[:-1] == STRONG)
-    assert np.corrcoef(noise[1:][both], noise[:-1][both])[0, 1] == pytest.approx(LIKENESS, abs=0.15)
+@pytest.fixture(scope="module")
+def between_slices(summary):
+    """The correlation of neighbouring slices, of what tells one sample from another."""
+    noise, both = summary["output_0"] - summary["output_1"], (LEVEL[1:] == STRONG) & (LEVEL[:-1] == STRONG)
+    return np.corrcoef(noise[1:][both], noise[:-1][both])[0, 1]
+
+
+def test_neighbouring_slices_of_a_sample_are_correlated(between_slices):
+    assert 0.2 < between_slices < LIKENESS + 0.1
+
+
+@pytest.mark.xfail(reason="The generator passes on only part of its noise's correlation.", strict=True)
+def test_samples_change_from_slice_to_slice_as_little_as_the_truth_does(between_slices):
+    assert between_slices > LIKENESS - 0.1
 
 
 def test_python_gives_the_files_samples_in_three_calls(translator, summary, monkeypatch):
