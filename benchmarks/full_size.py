@@ -68,7 +68,7 @@ def run_preset(pairs: list[Path], scratch: Path, mirror: loopback.Mirror) -> dic
     with Image.open(output / f"{pairs[2].stem}.png") as image:
         size = image.size
     return {
-        "unet_parameters": count(shapes(run.model.unet)),
+        "unet_parameters": count(shapes(run.method.networks)),
         "vqgan_parameters": count(run.read("vqgan")),
         "downloads": [path for path, _ in mirror.requests],
         "losses": losses,

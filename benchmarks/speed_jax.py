@@ -17,14 +17,12 @@ import nibabel
 import numpy as np
 from accelerator_parts import paper, volumes
 from contender import Work, Workload
-from etils import epath
 
 from bbdm_jax import config as configs
-from bbdm_jax.config.rules import choose_recipe, choose_unet
+from bbdm_jax.bridge.noise import ImageId
 from bbdm_jax.config.schema import Settings
 from bbdm_jax.data import pipeline, statistics
-from bbdm_jax.data.domain import Domain
-from bbdm_jax.model import CodecWeights, vqgan_of
+from bbdm_jax.methods.codec import CodecWeights
 from bbdm_jax.networks.params import count, initial, shapes
 from bbdm_jax.run.workdir import Run
 from bbdm_jax.system import parallel, tuning
@@ -32,6 +30,7 @@ from bbdm_jax.training import latents, stages, state_files
 from bbdm_jax.training.keeper import merge
 from bbdm_jax.training.stage import Stage
 from bbdm_jax.translation.translator import Translator
+from bbdm_jax.workflows.plan import weightless_run
 from bbdm_jax.workflows.setup import Setup, resolve
 
 del sys.modules["torch"]
@@ -52,10 +51,7 @@ def _run(preset: str, workload: Workload) -> Run:
     """With one U-Net, as the peer has."""
     changes = {"bridge.start": "source", "train.batch_size": workload.batch}
     settings = Settings.of(configs.load(preset)).changed(changes | (paper.SMALL if workload.small else {}))
-    settings = choose_recipe(settings, volumes=False, colour=True)
-    vqgan = vqgan_of(settings, 3) if settings.vqgan.used else None
-    settings = choose_unet(settings, vqgan.factor if vqgan else 1, 3, jax.default_backend())
-    return _Untrained(epath.Path("unused"), settings, Domain.eight_bit(), Domain.eight_bit(), vqgan)
+    return _Untrained(**vars(weightless_run(settings, (3, 3), 1, jax.default_backend())))
 
 
 def _images(batch: int, side: int) -> np.ndarray:
@@ -83,7 +79,7 @@ def _steps_of(stage: Stage, steps: int) -> Callable[[], None]:
 
 def _training(preset: str, workload: Workload) -> Work:
     run, batch = _run(preset, workload), workload.batch
-    images = _images(2 * batch, run.settings.data.shape[0] // run.model.codec.factor)
+    images = _images(2 * batch, run.settings.data.shape[0] // run.method.codec.factor)
     pairs = pipeline.Source(batch, lambda i, rng: {"source": images[i], "target": images[batch + i]})
     stage = stages.unet_stage(run, pairs, pairs)
     return _steps_of(stage, 1), {"parameters": stage.parameters}
@@ -100,9 +96,9 @@ def small_pixel(workload: Workload) -> Work:
 def translate(workload: Workload) -> Work:
     run, batch = _run("edges2shoes", workload), workload.batch
     codec = CodecWeights(initial(run.vqgan, 0), {})
-    translator = Translator(run, initial(run.model.unet, 0), codec, consume=True)  # As `Translator.load`.
-    sources, names = _images(batch, run.settings.data.shape[0]), [str(i) for i in range(batch)]
-    sizes = {"parameters": count(shapes(run.model.unet))}
+    translator = Translator(run, initial(run.method.networks, 0), codec, consume=True)
+    sources, names = _images(batch, run.settings.data.shape[0]), [ImageId(str(i)) for i in range(batch)]
+    sizes = {"parameters": count(shapes(run.method.networks))}
     return lambda: translator.translate(sources, names, steps=workload.steps), sizes
 
 
@@ -133,9 +129,9 @@ def default_train(workload: Workload) -> Work:
 def default_translate(workload: Workload) -> Work:
     """One sample of a volume, from an array to an array."""
     run = _default_setup(workload).run
-    translator = Translator(run, initial(run.model.unet, 0), run.codec_weights()).with_full_batches()
+    translator = Translator(run, initial(run.method.networks, 0), run.codec_weights()).with_full_batches()
     slices = nibabel.load(min(Path(workload.data).glob("test/source/*"))).get_fdata().T[..., None]
-    sizes = {"voxels": slices.size, "parameters": count(shapes(run.model.unet))}
+    sizes = {"voxels": slices.size, "parameters": count(shapes(run.method.networks))}
     return lambda: translator(slices, volume=True, names=["volume"]), sizes
 
 

@@ -25,6 +25,7 @@ from bbdm_jax.data import identity
 from bbdm_jax.data.examples import Examples
 from bbdm_jax.data.opening import open_dataset
 from bbdm_jax.data.survey import survey
+from bbdm_jax.run.planner import plan_patch
 
 
 def make_pairs(root: Path, count: int) -> None:
@@ -51,7 +52,8 @@ def measure(root: str) -> tuple[float, float, float]:
     memory, start = peak_megabytes(), time.process_time()
     spec = DataSettings(path=root)
     dataset = open_dataset(spec)
-    examples = Examples(dataset.train, *survey(dataset, spec))
+    found = survey(dataset, spec)
+    examples = Examples(dataset.train, plan_patch(spec, found), found.source, found.target)
     examples.fingerprint()
     identity.sample(dataset.train)
     examples.load(0)

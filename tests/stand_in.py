@@ -10,6 +10,7 @@ from bbdm_jax.data.domain import Domain
 from bbdm_jax.data.opening import open_dataset
 from bbdm_jax.data.survey import survey
 from bbdm_jax.errors import UserError
+from bbdm_jax.run.planner import plan_patch
 from bbdm_jax.run.workdir import Run
 from bbdm_jax.workflows.sample import translate_files
 
@@ -29,10 +30,11 @@ class Fake:
             raise UserError("steps out of range")
         return steps or self.default_steps
 
-    def only_estimates(self, steps):
-        return False
+    def has_samples(self, steps):
+        return True
 
-    def translate(self, sources, names, *, steps, seed, samples, eta, origin):
+    def translate(self, sources, ids, *, steps, seed, samples, eta, origin):
+        names = [image.name for image in ids]
         if len(self.seen) == self.batches:
             raise KeyboardInterrupt
         self.seen.append(names)
@@ -44,10 +46,16 @@ class Fake:
         return np.stack([source * k for k in (-1, 0, 1)])
 
 
+def surveyed(dataset, spec):
+    """The spec with its size and fit planned, and both domains."""
+    found = survey(dataset, spec)
+    return plan_patch(spec, found), found.source, found.target
+
+
 def fitted(source, target=None, **keys):
     """With the size and the scaling that training would choose for these files."""
     spec = DataSettings(source=str(source), target=str(target or source), **keys)
-    spec, *domains = survey(open_dataset(spec), spec)
+    spec, *domains = surveyed(open_dataset(spec), spec)
     return Fake(dataclasses.replace(spec, depth=1), *domains)
 
 

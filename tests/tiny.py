@@ -5,6 +5,7 @@ import json
 import numpy as np
 from PIL import Image
 
+from bbdm_jax.bridge.noise import ImageId
 from bbdm_jax.config.schema import Settings
 
 TINY = {
@@ -62,6 +63,10 @@ def write_pairs(folder, size=(8, 8), first=0, change=lambda source: 255 - source
             source = picture(seed, size)
             Image.fromarray(np.hstack([source, change(source)])).save(folder / split / f"{seed}.png")
     return folder
+
+
+def ids(names):
+    return [ImageId(name) for name in names]
 
 
 def error(outputs, expected):

@@ -1,7 +1,7 @@
-"""Walking the bridge from source to target: a plan of steps, and one scan that follows it."""
+"""Sampling from source to target: a plan of steps, and the one loop that follows it."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,12 +13,12 @@ from bbdm_jax.bridge.schedule import Bridge, times
 
 
 class Plan(NamedTuple):
-    """The walk starts at start_source * y + start_noise * z, then takes one step at each index."""
+    """Sampling starts at start_source * y + start_noise * z, then takes one step at each time index."""
 
-    indices: Int[Array, " steps"]
+    indices: Int[Any, " steps"]
     steps: Step
-    start_source: Float[Array, ""]
-    start_noise: Float[Array, ""]
+    start_source: Float[Any, ""]
+    start_noise: Float[Any, ""]
 
 
 def _ends(bridge: Bridge, indices: Int[np.ndarray, " steps"]) -> tuple[np.ndarray, np.ndarray]:
@@ -37,7 +37,7 @@ def plan(
     return _reverse_plan(indices, *_ends(bridge, indices), bridge.variance, eta, carry_above)
 
 
-@jax.jit  # Or each of its operations would be compiled apart.
+@jax.jit  # Otherwise each of its operations would be compiled separately.
 def _reverse_plan(indices: Array, m: Array, n: Array, s: float, eta: float, carry_above: float) -> Plan:
     etas = jnp.where(n > carry_above, 0.0, eta).at[0].set(1.0)
     return Plan(indices, reverse_step(m, n, s, etas), jnp.ones(()), jnp.zeros(()))
@@ -46,7 +46,7 @@ def _reverse_plan(indices: Array, m: Array, n: Array, s: float, eta: float, carr
 def student_plan(bridge: Bridge, indices: Int[np.ndarray, " steps"]) -> Plan:
     """Consistency sampling: jump to the target, put fresh noise on it, jump again.
 
-    The stochastic step off the source costs no call: so near m = 1 the target's share is left out.
+    The first noisy state costs no call: this close to m = 1, the target's share of it is negligible.
     """
     m, n = map(jnp.asarray, _ends(bridge, indices))
     start_noise = jnp.sqrt(variance(m[0], bridge.variance))
@@ -54,29 +54,26 @@ def student_plan(bridge: Bridge, indices: Int[np.ndarray, " steps"]) -> Plan:
 
 
 def jump() -> Plan:
-    """One call, at index 0, whose prediction is the end."""
+    """One call, at index 0, whose prediction is the output."""
     zero, one = jnp.zeros(1), jnp.ones(1)
     return Plan(jnp.zeros(1, int), Step(zero, one, zero, zero), jnp.ones(()), jnp.zeros(()))
 
 
-def sample(
-    plan: Plan,
-    denoise: Callable[[Array, Array], Array],
-    source: Float[Array, "*shape"],
-    noise: Callable[[Array], Array],
-    keep: bool = False,
-) -> Array:
-    """The walk's end, or with `keep` its start and every state after it.
+_compiled_step = jax.jit(Step.__call__)
 
-    `denoise(x, index)` predicts the target. `noise(k)` is the unit noise of step k; k = steps is the start's.
+
+def trajectory(
+    plan: Plan, predict: Callable[[Any, Any], Any], source: Float[Any, "*shape"], noise: Callable[[int], Any]
+) -> Iterator[Float[Any, "*shape"]]:
+    """Yields the initial state, and the state after every step. The last is the sample.
+
+    `predict(x, index)` predicts the target. `noise(k)` is the unit noise in state k, and is called only where
+    that has any weight. The arrays may be NumPy's, or JAX's, whose steps then queue on the device.
     """
-
-    def advance(x: Array, planned: tuple[Array, Array, Step]) -> tuple[Array, Array | None]:
-        k, index, step = planned
-        x = step(x, denoise(x, index), source, noise(k))
-        return x, x if keep else None
-
-    count = len(plan.indices)
-    start = plan.start_source * source + plan.start_noise * noise(jnp.asarray(count))
-    end, states = jax.lax.scan(advance, start, (jnp.arange(count), plan.indices, plan.steps))
-    return end if states is None else jnp.concatenate([start[None], states])
+    plan, advance = jax.device_get(plan), _compiled_step if isinstance(source, jax.Array) else Step.__call__
+    x = plan.start_source * source + plan.start_noise * (noise(0) if plan.start_noise else 0)
+    yield x
+    for k, (index, *weights) in enumerate(zip(plan.indices, *plan.steps, strict=False), 1):
+        step = Step(*weights)
+        x = advance(step, x, predict(x, index), source, noise(k) if step.noise else 0)
+        yield x

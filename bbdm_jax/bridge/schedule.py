@@ -5,8 +5,9 @@ A bridge has T indices, 0 to T-1. Index i lies at m[i] in (0, 1]: m = 0 is the t
 
 from dataclasses import dataclass
 
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Array, Float, Int
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,16 @@ def times(bridge: Bridge) -> Float[np.ndarray, " T"]:
             rising = 1.0075 ** (np.linspace(0, count, count) - count)
             return np.append(rising[:-1], 0.999)
     raise ValueError(f"unknown schedule {bridge.schedule!r}")
+
+
+def index_at(time: Float[Array, " n"], count: int) -> Int[Array, " n"]:
+    """Maps uniform times in [0, 1] to uniform indices below `count`."""
+    return jnp.minimum((time * count).astype(int), count - 1)
+
+
+def position(times: Float[np.ndarray, " T"], index: Array) -> Float[Array, "rows 1 1 1"]:
+    """m at `index`, shaped to broadcast over images."""
+    return jnp.asarray(times, jnp.float32)[index].reshape(-1, 1, 1, 1)
 
 
 def grid(total: int, steps: int, kind: str = "even") -> Int[np.ndarray, " steps"]:

@@ -8,9 +8,11 @@ from dataclasses import dataclass, field
 import numpy as np
 from jaxtyping import Float
 
+from bbdm_jax.bridge.noise import ImageId
 from bbdm_jax.config.schema import DataSettings
 from bbdm_jax.data import levels, resizing, tasks
 from bbdm_jax.data.domain import Domain
+from bbdm_jax.data.groups import image_id
 from bbdm_jax.data.pairing.file_pairs import FilePairs
 from bbdm_jax.data.pairs import Pairs
 from bbdm_jax.data.tasks import Image
@@ -46,6 +48,9 @@ class Examples:
 
     def name(self, i: int) -> str:
         return self.pairs.name(self.place(i))
+
+    def image_id(self, i: int) -> ImageId:
+        return image_id(self.name(i))
 
     @property
     def domains(self) -> dict[str, Domain]:

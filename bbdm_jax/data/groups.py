@@ -5,6 +5,7 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from bbdm_jax.bridge.noise import ImageId
 from bbdm_jax.errors import UserError, listed
 from bbdm_jax.system.readings import LATEST_READING
 
@@ -155,3 +156,9 @@ def _matched(names: list[str], rule: str, key: str) -> Groups:
     if unmatched := [name for name in names if not groups.get(name)]:
         raise UserError(f"{key}={rule} matches nothing in these names. Widen it:{listed(unmatched)}")
     return Groups([groups[name] for name in names], f"the pattern {rule}", True)
+
+
+def image_id(name: str) -> ImageId:
+    """A picture that is named as `VOLUME/slice_0003` counts as that slice of a volume."""
+    match = re.fullmatch(r"(.*)/slice_(\d+)", name, re.DOTALL)
+    return ImageId(name, match[1], int(match[2])) if match else ImageId(name)

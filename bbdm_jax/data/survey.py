@@ -1,4 +1,4 @@
-"""A look at the training pairs, which settles their size and each side's domain."""
+"""The dataset fingerprint: image sizes, and each side's number type and intensity normalisation."""
 
 import dataclasses
 import math
@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from bbdm_jax.config.schema import DataSettings
 from bbdm_jax.data import levels
@@ -24,8 +24,6 @@ from bbdm_jax.formats.pixels import Pixels, present
 SURVEY_PAIRS, _FOR_EXTREMES = 128, 2048
 _SURVEY_VALUES = 200_000_000  # Of large images, fewer pairs are read.
 _KEPT_VALUES = 65_536  # Of each surveyed image.
-_LARGEST_NATIVE_AREA = 320 * 320
-_DEFAULT_SIDE = 256
 _DIM = 0.1  # Of the range.
 
 
@@ -40,8 +38,23 @@ class _Seen(NamedTuple):
     level: levels.Brightness | None
 
 
-def survey(dataset: Dataset, spec: DataSettings) -> tuple[DataSettings, Domain, Domain]:
-    """Settles `size`, `fit` and `orientation`, and both domains, from a seeded sample of the pairs."""
+class Survey(NamedTuple):
+    """`sizes` are the heights and widths of some sources and their targets."""
+
+    source: Domain
+    target: Domain
+    sizes: Int[np.ndarray, "pairs 2 2"]
+    volumes: bool
+    orientation: str
+
+    @classmethod
+    def assumed(cls, spec: DataSettings, source: Domain, target: Domain, volumes: bool) -> "Survey":
+        """For data that are not read, and are taken to have `data.size`."""
+        return cls(source, target, np.array([[spec.shape] * 2]), volumes, spec.orientation)
+
+
+def survey(dataset: Dataset, spec: DataSettings) -> Survey:
+    """Reads a seeded sample of the training pairs."""
     pairs = dataset.train
     if not len(pairs):
         raise UserError(f"There are no training pairs in {dataset.description}. Add a train folder.")
@@ -71,7 +84,7 @@ def survey(dataset: Dataset, spec: DataSettings) -> tuple[DataSettings, Domain, 
         )
     sizes = np.array([[one.size for one in side] for side in seen]).swapaxes(0, 1)
     orientation = pairs.access.orientation if isinstance(pairs, FilePairs) else AS_STORED
-    return dataclasses.replace(_settle_size(spec, sizes), orientation=orientation), source, target
+    return Survey(source, target, sizes, dataset.volumes, orientation)
 
 
 def _look_at(pairs: Pairs, spec: DataSettings, by_scan: list[bool]) -> tuple[list[_Seen], list[_Seen]]:
@@ -202,24 +215,3 @@ def _warn_if_most_are_dim(sample: list[np.ndarray], ends: Sequence[np.ndarray], 
             f"Most {side}s take up under {_DIM:.0%} of the range that the brightest set. If they are in "
             f"arbitrary units, as MRI is, add --config.data.{side}_scale=scan."
         )
-
-
-def _settle_size(spec: DataSettings, sizes: np.ndarray) -> DataSettings:
-    """`sizes` is pairs x (source, target) x (height, width)."""
-    aligned = (sizes[:, 0] == sizes[:, 1]).all()
-    typical = np.median(sizes[:, 1], axis=0).astype(int)
-    modest = typical.prod() <= _LARGEST_NATIVE_AREA
-    fit = spec.fit
-    if fit == "auto":
-        native = modest and (sizes[:, 1] == typical).all()
-        fit = "resize" if spec.size != "auto" or native or not aligned else "crop"
-    if spec.size != "auto":
-        height, width = spec.shape
-    elif fit == "crop":
-        side = min(int(np.quantile(sizes[:, 1].min(-1), 0.25)), _DEFAULT_SIDE)
-        height = width = max(side // 8 * 8, 8)
-    elif modest:
-        height, width = typical
-    else:
-        height, width = np.maximum(np.rint(typical * _DEFAULT_SIDE / typical.max() / 8).astype(int) * 8, 8)
-    return dataclasses.replace(spec, fit=fit, size=str(height) if height == width else f"{height}x{width}")

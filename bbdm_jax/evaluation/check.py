@@ -18,7 +18,7 @@ from bbdm_jax.data.pairs import Dataset, Pairs
 from bbdm_jax.data.sheets import save_sheet
 from bbdm_jax.errors import UserError, listed, log
 from bbdm_jax.evaluation.fidelity import MAX_PSNR
-from bbdm_jax.model import Codec
+from bbdm_jax.methods.codec import Codec
 from bbdm_jax.networks.params import Params
 from bbdm_jax.system import parallel
 from bbdm_jax.system.threads import or_mistake, read_ahead

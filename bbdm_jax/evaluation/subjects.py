@@ -8,9 +8,10 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from bbdm_jax.bridge.noise import ImageId
 from bbdm_jax.errors import UserError
 from bbdm_jax.evaluation.cases import Case, Reference, References, Size, resized
-from bbdm_jax.model import match_channels
+from bbdm_jax.methods.codec import match_channels
 from bbdm_jax.run.workdir import Run
 from bbdm_jax.system.threads import read_ahead
 
@@ -66,12 +67,12 @@ def sampled(
 ) -> Subject:
     """What `bbdm sample` would write with these settings."""
 
-    def translate(sources: np.ndarray, names: list[str]) -> np.ndarray:
-        outputs = translator.translate(sources, names, steps=steps, seed=seed, samples=samples)
+    def translate(sources: np.ndarray, ids: list[ImageId]) -> np.ndarray:
+        outputs = translator.translate(sources, ids, steps=steps, seed=seed, samples=samples)
         return np.concatenate([outputs, translator.bounds(sources, 0.9)], 1) if bounded else outputs
 
     run, size = translator.run, written_size(translator.run)
-    facts, bounded = {"workdir": str(run.path), "steps": steps, "seed": seed}, run.model.process.estimates
+    facts, bounded = {"workdir": str(run.path), "steps": steps, "seed": seed}, run.method.has_interval
     cases = _computed(translator, references, size, 0, translate, bounded)
     return Subject(label, references, cases, size, facts)
 
@@ -81,7 +82,7 @@ def round_trip(
 ) -> Subject:
     """The targets, encoded and decoded: the ceiling for a latent model."""
 
-    def decode(targets: np.ndarray, names: list[str]) -> np.ndarray:
+    def decode(targets: np.ndarray, ids: list[ImageId]) -> np.ndarray:
         return translator.round_trip(targets)[:, None]
 
     return Subject("VQGAN round trip", references, _computed(translator, references, size, 1, decode), size)
@@ -124,7 +125,7 @@ def _computed(
     references: References,
     size: Callable[[Reference], Size | None],
     side: int,
-    compute: Callable[[np.ndarray, list[str]], np.ndarray],
+    compute: Callable[[np.ndarray, list[ImageId]], np.ndarray],
     bounded: bool = False,
 ) -> Callable[[Sequence[Reference]], Iterator[Case]]:
     """Cases whose outputs `compute` makes of one side's slices. A batch of slices may span several cases.
@@ -138,16 +139,16 @@ def _computed(
             reference, side, neighbours=not side
         )
 
-    def results(slices: Iterator[tuple[str, np.ndarray]]) -> Iterator[np.ndarray]:
+    def results(slices: Iterator[tuple[ImageId, np.ndarray]]) -> Iterator[np.ndarray]:
         for shape, alike in itertools.groupby(slices, lambda named: named[1].shape):
             rows = translator.batch_size
             if run.settings.data.fit == "crop":
                 rows = min(rows, max(1, _BATCH_VALUES // int(np.prod(shape))))
             while batch := dict(itertools.islice(alike, rows)):
-                for name, outputs in zip(batch, compute(np.stack([*batch.values()]), [*batch]), strict=True):
+                for image, outputs in zip(batch, compute(np.stack([*batch.values()]), [*batch]), strict=True):
                     if not np.isfinite(outputs).all():
                         raise UserError(
-                            f"The output of {run.path} for {name} is not finite. "
+                            f"The output of {run.path} for {image.name} is not finite. "
                             "Check that its training did not diverge."
                         )
                     yield outputs
@@ -163,11 +164,11 @@ def _computed(
     def cases(some: Sequence[Reference]) -> Iterator[Case]:
         begun: collections.deque[Case] = collections.deque()
 
-        def slices() -> Iterator[tuple[str, np.ndarray]]:
+        def slices() -> Iterator[tuple[ImageId, np.ndarray]]:
             for case, given in read_ahead(read, some, depth(some)):
                 begun.append(case)
                 pairs = case.reference.span[case.reference.slices]
-                yield from zip(map(references.examples.name, pairs), given, strict=True)
+                yield from zip(map(references.examples.image_id, pairs), given, strict=True)
 
         made = results(slices())
         for first in made:

@@ -10,6 +10,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from jaxtyping import Shaped
 
+from bbdm_jax.bridge.noise import ImageId
 from bbdm_jax.errors import UserError
 from bbdm_jax.formats import known, unpacking
 from bbdm_jax.formats.format import (
@@ -170,6 +171,10 @@ def read_image(path: str | os.PathLike[str], reading: Reading | None = None) -> 
 
 def slice_name(name: str, index: int) -> str:
     return f"{name}/slice_{index:04d}"
+
+
+def slice_id(volume: str, z: int) -> ImageId:
+    return ImageId(slice_name(volume, z), volume, z)
 
 
 def encode(slices: np.ndarray, format: Format) -> bytes:

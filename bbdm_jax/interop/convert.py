@@ -7,7 +7,6 @@ import numpy as np
 from etils import epath
 
 from bbdm_jax.bridge.schedule import Bridge, times
-from bbdm_jax.config.rules import validate
 from bbdm_jax.config.schema import Settings
 from bbdm_jax.data.domain import Domain
 from bbdm_jax.errors import UserError, log
@@ -15,6 +14,7 @@ from bbdm_jax.interop.original_config import BRIDGE, RESCALER, UNET, OriginalCon
 from bbdm_jax.interop.torch_file import load_torch
 from bbdm_jax.interop.vqgan import import_vqgan
 from bbdm_jax.interop.weights import import_weights
+from bbdm_jax.methods.choice import validate
 from bbdm_jax.networks.params import Params
 from bbdm_jax.networks.vqgan import VQGANSpec
 from bbdm_jax.run.workdir import Run
@@ -61,10 +61,10 @@ def converted(
         log.warning("%s has no EMA weights, though its config uses them. Taking the plain ones.", checkpoint)
     if averaged:
         tensors = {str(name): tensor for name, tensor in saved["ema"].items()}
-    arrays["initial"] = import_weights(run.model.unet, tensors, what, _CURE)
-    _check_schedule(saved["model"], run.model.process.bridge, what)
+    arrays["initial"] = import_weights(run.method.networks, tensors, what, _CURE)
+    _check_schedule(saved["model"], run.method.bridge, what)
     if settings.vqgan.normalize:
-        arrays["statistics"] = _statistics(saved, run.model.unet.channels, what)
+        arrays["statistics"] = _statistics(saved, run.method.networks.channels, what)
     return run, arrays, averaged
 
 

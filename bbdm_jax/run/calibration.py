@@ -1,29 +1,30 @@
-"""What a run measured of its own errors on pairs that it never trained on, and the intervals that follow."""
+"""A run's calibration: what it measured of its own errors on the calibration set."""
 
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
+from bbdm_jax.methods.method import Estimate
 from bbdm_jax.networks.params import Params, digest
-from bbdm_jax.processes.cascade import Guess
 from bbdm_jax.run.workdir import Run
 
 LEVELS = np.concatenate([np.linspace(0, 0.99, 100), np.linspace(0.991, 0.999, 9)])
-"""Those at which quantiles are kept. An interval can have any level up to the last."""
+"""The coverage levels at which quantiles are stored. An interval can have any level up to the last."""
+_STORED_AS = ("edges", "quantiles", "drift", "steps", "eta", "likeness", "groups", "seen")
 
 
 class Calibration(NamedTuple):
-    """Split conformal prediction on |truth - value| / scale, apart for pixels of low and of high scale.
+    """Split conformal prediction on |truth - median| / scale, with the pixels binned by their scale.
 
     Attributes:
-        edges: the scales that divide the bins of pixels. The first bin holds the flat background.
+        edges: the scales that separate the bins. The first bin holds the flat background.
         quantiles: of that ratio in each bin, at `LEVELS`.
-        drift: the deviation, in scales, of a smooth field that makes up the spread that samples lack.
-        steps, eta: the sampling settings at which they lacked it.
-        likeness: the correlation of the errors of neighbouring slices.
-        groups: how many patients, slides or separate images the pairs come from.
-        seen: whether those also gave training pairs. The quantiles are then widened.
+        drift: the standard deviation, in scales, of a smooth field that adds the variance that samples lack.
+        steps, eta: the sampling settings at which `drift` was measured.
+        slice_correlation: the correlation of the errors of adjacent slices.
+        groups: how many patients, slides or separate images the calibration set comes from.
+        shares_groups: whether the model trained on other parts of those. The quantiles are then widened.
     """
 
     edges: Float[np.ndarray, " bins-1"]
@@ -31,16 +32,20 @@ class Calibration(NamedTuple):
     drift: float
     steps: int
     eta: float
-    likeness: float
+    slice_correlation: float
     groups: int
-    seen: bool
+    shares_groups: bool
 
     def holds_for(self, steps: int, eta: float) -> bool:
         return (steps, eta) == (self.steps, self.eta)
 
-    def half_width(self, guess: Guess, level: float) -> Float[np.ndarray, "*shape"]:
+    def half_width(self, estimate: Estimate, level: float) -> Float[np.ndarray, "*shape"]:
         ratios = [np.interp(level, LEVELS, row) for row in self.quantiles]
-        return guess.scale * np.array(ratios, np.float32)[np.digitize(guess.scale, self.edges)]
+        return estimate.scale * np.array(ratios, np.float32)[np.digitize(estimate.scale, self.edges)]
+
+    def arrays(self) -> Params:
+        """Its fields, under the names that they are stored with."""
+        return dict(zip(_STORED_AS, map(np.asarray, self), strict=True))
 
 
 class Checkpoint(NamedTuple):
@@ -64,20 +69,20 @@ def weights_of(run: Run, checkpoint: str) -> Checkpoint:
 
 
 def read(run: Run, weights: Params) -> Calibration | None:
-    """That of exactly these weights, if it was measured."""
+    """The calibration of exactly these weights, if it was measured."""
     if not run.has("calibration"):
         return None
     stored, identity = run.read("calibration"), digest("", weights)
     if f"{identity}.edges" not in stored:
         return None
-    edges, quantiles, *numbers = (stored[f"{identity}.{name}"] for name in Calibration._fields)
+    edges, quantiles, *numbers = (stored[f"{identity}.{name}"] for name in _STORED_AS)
     return Calibration(edges, quantiles, *(number.item() for number in numbers))
 
 
 def as_arrays(by_identity: dict[str, Calibration]) -> Params:
-    """Each is filed under the `digest("", weights)` of the weights that it holds for."""
+    """Each calibration is keyed by the `digest("", weights)` of the weights that it was measured with."""
     return {
-        f"{identity}.{name}": np.asarray(value)
+        f"{identity}.{name}": value
         for identity, calibration in by_identity.items()
-        for name, value in calibration._asdict().items()
+        for name, value in calibration.arrays().items()
     }

@@ -32,9 +32,8 @@ def require_training_fits(run: Run) -> None:
             _require(run, "vqgan", layers, rows, mesh, passes=1)
         _require(run, "vqgan", layers, (mesh := parallel.local_mesh()).size, mesh)
     if not settings.vqgan.only:
-        mesh = parallel.training_mesh(count(shapes(run.model.unet)), rows)
-        passes = 1 + run.model.process.estimates / max(train.draw_every, 1)
-        _require(run, "model", _unet_layers(run), rows, mesh, passes, recomputed=train.remat)
+        mesh = parallel.training_mesh(count(shapes(run.method.networks)), rows)
+        _require(run, "model", _unet_layers(run), rows, mesh, run.method.passes, recomputed=train.remat)
 
 
 def require_translation_fits(run: Run, rows: int, mesh: Mesh, *, unet: bool) -> None:
@@ -58,8 +57,8 @@ def least_bytes(layers: Sequence[AttentionShape], platform: str, passes: float, 
 
 
 def _unet_layers(run: Run) -> list[AttentionShape]:
-    model = run.model
-    return model.unet.attention_layers([math.ceil(n / model.codec.factor) for n in run.settings.data.shape])
+    size = [math.ceil(n / run.method.codec.factor) for n in run.settings.data.shape]
+    return run.method.networks.attention_layers(size)
 
 
 def _require(
@@ -72,7 +71,7 @@ def _require(
     recomputed: bool = False,
 ) -> None:
     """`section` holds the network's keys, and `rows` are shared among the mesh's devices."""
-    platform, dtype = parallel.platform(mesh), run.model.codec.dtype
+    platform, dtype = parallel.platform(mesh), run.method.codec.dtype
     if platform == "tpu":  # Its compiler refuses what cannot fit, and may recompute to make it fit.
         return
     plain = [layer for layer in layers if platform == "cpu" or "cuda" not in fused_on(layer, dtype)]

@@ -22,7 +22,9 @@ from bbdm_jax.data.examples import Examples
 from bbdm_jax.data.opening import open_dataset
 from bbdm_jax.data.pairs import Dataset
 from bbdm_jax.errors import UserError
-from bbdm_jax.model import CodecWeights, Model, model_of
+from bbdm_jax.methods.choice import method_of
+from bbdm_jax.methods.codec import CodecWeights
+from bbdm_jax.methods.method import Method
 from bbdm_jax.networks.params import Params, equal
 from bbdm_jax.networks.vqgan import VQGANSpec
 from bbdm_jax.run import checkpoints
@@ -136,13 +138,13 @@ class Run:
         return self.path / results
 
     @property
-    def model(self) -> Model:
-        return model_of(self.settings, self.source.channels, self.target.channels, self.vqgan)
+    def method(self) -> Method:
+        return method_of(self.settings, self.source.channels, self.target.channels, self.vqgan)
 
     @property
     def given_channels(self) -> int:
         """Of a source with its neighbouring slices."""
-        return self.source.channels * self.model.depth
+        return self.source.channels * self.method.depth
 
     def configured(self, values: dict[str, Any]) -> "Run":
         """This run with some config keys changed, in memory only."""
@@ -211,10 +213,8 @@ class Run:
         )
 
     def codec_weights(self) -> CodecWeights:
-        if self.vqgan is None:
-            return CodecWeights({}, self.read("statistics") if self.model.process.estimates else {})
-        statistics = self.settings.vqgan.normalize
-        return CodecWeights(self.read("vqgan"), self.read("statistics") if statistics else {})
+        statistics = self.read("statistics") if self.method.statistics else {}
+        return CodecWeights(self.read("vqgan") if self.vqgan else {}, statistics)
 
 
 def require_vacant(workdir: epath.Path, flag: str, apart_from: Collection[str] = ()) -> None:

@@ -78,12 +78,6 @@ def over_rows(function: Callable[..., Any], mesh: Mesh, shared: int) -> Callable
     return compiling.jit(spread, platform(mesh))
 
 
-def inference_rows(pixels: int, mesh: Mesh) -> int:
-    """How many images of this many pixels keep the devices busy with inference, in modest memory."""
-    budget = 2**15 if platform(mesh) == "cpu" else 2**19
-    return min(max(budget // pixels, 1), 64) * mesh.size
-
-
 def platform(mesh: Mesh) -> str:
     return mesh.devices.flat[0].platform
 

@@ -12,6 +12,7 @@ from bbdm_jax.data.examples import Examples
 from bbdm_jax.data.latent_cache import Encoder, LatentCache
 from bbdm_jax.data.pipeline import Source
 from bbdm_jax.networks.params import Params, digest
+from bbdm_jax.run.planner import inference_batch
 from bbdm_jax.run.workdir import Run
 from bbdm_jax.system import parallel
 from bbdm_jax.system.locations import cache_dir, locate
@@ -19,12 +20,12 @@ from bbdm_jax.system.locations import cache_dir, locate
 
 def cached_arrays(run: Run) -> Callable[[Params, dict[str, jax.Array]], dict[str, jax.Array]]:
     """(VQGAN, pairs of images) -> what the cache holds of them."""
-    model = run.model
+    method = run.method
 
     def latents(vqgan: Params, images: dict[str, jax.Array]) -> dict[str, jax.Array]:
-        arrays = {"target": model.codec.encode(vqgan, images["target"])}
+        arrays = {"target": method.codec.encode(vqgan, images["target"])}
         fresh_sources = run.settings.data.task == "inpainting"
-        return arrays if fresh_sources else arrays | model.source_arrays(vqgan, images["source"])
+        return arrays if fresh_sources else arrays | method.source_latents(vqgan, images["source"])
 
     return latents
 
@@ -32,13 +33,13 @@ def cached_arrays(run: Run) -> Callable[[Params, dict[str, jax.Array]], dict[str
 def encoder(run: Run, vqgan: Params) -> Encoder:
     mesh, size = parallel.local_mesh(), run.settings.data.shape
     latents = cached_arrays(run)
-    rows = parallel.inference_rows(math.prod(size), mesh)
+    rows = inference_batch(math.prod(size), mesh)
     images = {
         name: jax.ShapeDtypeStruct((rows, *size, domain.channels), np.float32)
         for name, domain in (("source", run.source), ("target", run.target))
     }
     shapes = {name: array.shape[1:] for name, array in jax.eval_shape(latents, vqgan, images).items()}
-    identity = digest(repr(dataclasses.astuple(run.model.codec)), vqgan)
+    identity = digest(repr(dataclasses.astuple(run.method.codec)), vqgan)
     weights = parallel.place(vqgan, parallel.replicated(mesh))
     encode = parallel.over_rows(latents, mesh, shared=1)
     return Encoder(lambda images: jax.device_get(encode(weights, images)), rows, shapes, identity)

@@ -22,11 +22,11 @@ def translations(run: Run, examples: Examples, translate_with: Callable[[Params]
 
     def draw(weights: Params, step: int) -> None:
         rows = range(min(ROWS, len(examples)))
-        names = [examples.name(i) for i in rows]
+        ids = [examples.image_id(i) for i in rows]
         sources, targets = examples.stacked(rows, neighbours=True).values()
         steps = min(run.settings.sample.steps, MOST_STEPS)
-        samples = SAMPLES if run.model.process.draws else 1
-        outputs = translate_with(weights)(sources, names, steps=steps, samples=samples)
+        samples = SAMPLES if run.method.has_samples(steps) else 1
+        outputs = translate_with(weights)(sources, ids, steps=steps, samples=samples)
         columns = {"source": run.source.preview(sources)}
         columns |= {f"output {k + 1}": run.target.preview(outputs[:, k]) for k in range(samples)}
         columns["target"] = run.target.preview(targets)
@@ -37,7 +37,7 @@ def translations(run: Run, examples: Examples, translate_with: Callable[[Params]
 
 def round_trips(run: Run, examples: Examples) -> Preview:
     """Both domains beside their trips through the VQGAN, in vqgan/previews/<step>.png."""
-    trip = jax.jit(run.model.codec.round_trip)
+    trip = jax.jit(run.method.codec.round_trip)
 
     def draw(weights: Params, step: int) -> None:
         columns = {}

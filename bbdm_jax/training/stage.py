@@ -12,11 +12,12 @@ from jax.sharding import Mesh
 
 from bbdm_jax.config.schema import Settings
 from bbdm_jax.data.pipeline import Source
+from bbdm_jax.methods.method import Batch
 from bbdm_jax.networks.params import Params
 from bbdm_jax.system import parallel
 from bbdm_jax.system.costs import Program, abstract, floats
 from bbdm_jax.training.optimizer import share_of_a_step
-from bbdm_jax.training.step import Batch, Task, TrainState, make_step, new_state, state_shardings
+from bbdm_jax.training.step import Task, TrainState, make_step, new_state, state_shardings
 
 Preview = Callable[[Params, int], None]
 

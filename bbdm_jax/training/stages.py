@@ -10,36 +10,41 @@ from jax.sharding import Mesh
 
 from bbdm_jax.config.schema import EmaSettings, OptimizerSettings
 from bbdm_jax.data.pipeline import Example, Source
-from bbdm_jax.model import CodecWeights, match_channels
+from bbdm_jax.methods.codec import CodecWeights, match_channels
+from bbdm_jax.methods.method import Frozen
 from bbdm_jax.networks.lpips_weights import load_lpips
 from bbdm_jax.networks.params import Params, count, initial, shapes
 from bbdm_jax.networks.vqgan import VQGANSpec
 from bbdm_jax.run.workdir import Run
 from bbdm_jax.system.costs import Program, floats
 from bbdm_jax.training import latents
-from bbdm_jax.training.cascade_task import cascade_task
 from bbdm_jax.training.stage import Stage
-from bbdm_jax.training.unet_task import Frozen, unet_task
+from bbdm_jax.training.step import Task
 from bbdm_jax.training.vqgan_task import vqgan_task, with_discriminator
 
 
 def unet_stage(run: Run, train: Source, validation: Source, **more: Any) -> Stage:
-    settings, model, codec = run.settings, run.model, run.codec_weights()
+    settings, method, codec = run.settings, run.method, run.codec_weights()
     frozen = Frozen(
         CodecWeights(codec.vqgan if settings.data.task == "inpainting" else {}, codec.statistics),
-        load_lpips() if model.process.perceptual else {},
-        run.read("initial") if model.process.follows_teacher else {},
+        load_lpips() if method.perceptual else {},
+        run.read("initial") if method.needs_teacher else {},
     )
     return Stage(
-        title=model.process.title,
+        title=method.title,
         folder=run.path,
-        task=cascade_task(settings, model) if model.process.estimates else unet_task(settings, model),
+        task=Task(
+            lambda params, frozen, batch, randomness, late: method.loss(params, frozen, batch, randomness),
+            dtype=method.codec.dtype,
+        ),
         settings=settings,
-        initial=lambda: run.read("initial") if run.has("initial") else initial(model.unet, settings.seed),
+        initial=lambda: (
+            run.read("initial") if run.has("initial") else initial(method.networks, settings.seed)
+        ),
         frozen=frozen,
         train=train,
         validation=validation,
-        parameters=count(shapes(model.unet)),
+        parameters=count(shapes(method.networks)),
         **more,
     )
 
@@ -60,7 +65,7 @@ def vqgan_stage(run: Run, train: Source, validation: Source, pretrained: Params 
     return Stage(
         title="VQGAN",
         folder=run.path / "vqgan",
-        task=vqgan_task(settings, vqgan, run.model.codec.dtype),
+        task=vqgan_task(settings, vqgan, run.method.codec.dtype),
         settings=dataclasses.replace(own, optimizer=optimizer, ema=EmaSettings(0.0, 0, 1, warmup=False)),
         initial=first_weights,
         frozen=load_lpips() if settings.vqgan.perceptual else {},

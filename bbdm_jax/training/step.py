@@ -9,31 +9,18 @@ import jax.numpy as jnp
 import optax
 from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
-from jaxtyping import Array, Float, Int, Key
+from jaxtyping import Array
 
 from bbdm_jax.config.schema import Settings
+from bbdm_jax.methods.method import Batch, Randomness
 from bbdm_jax.networks.params import Params
 from bbdm_jax.networks.precision import as_multiplied, products_for
 from bbdm_jax.system import compiling, parallel
 from bbdm_jax.system.parallel import AXIS
 from bbdm_jax.training import fused_update, optimizer
 
-Batch = dict[str, Any]
 Outputs = dict[str, Array]
-
-
-class Draw(NamedTuple):
-    """Each example's randomness. Over a batch, `quantiles` cover [0, 1) evenly.
-
-    In training, `places` are the examples' in the global batch. A device's follow one another.
-    """
-
-    keys: Key[Array, " n"]
-    quantiles: Float[Array, " n"]
-    places: Int[Array, " n"] | None = None
-
-
-Rows = tuple[Batch, Draw]
+Rows = tuple[Batch, Randomness]
 
 
 @dataclass(frozen=True)
@@ -41,8 +28,8 @@ class Task:
     """What is learnt.
 
     Attributes:
-        loss: (params, frozen, batch, draw, late) -> each example's objective, and outputs with a row for
-            each example. Outputs of rank 1 are logged; `loss` must be one of them.
+        loss: (params, frozen, batch, randomness, late) -> each example's objective, and outputs with a row
+            for each example. Outputs of rank 1 are logged; `loss` must be one of them.
         late_start: the step from which `late` is true. Each phase is compiled on its own.
         after: (params, extra, outputs, key) -> params, extra and scalars to log; for changes that are
             no gradient step.
@@ -50,7 +37,7 @@ class Task:
         dtype: what the networks compute in. In float32 the losses and the optimizer multiply in full too.
     """
 
-    loss: Callable[[Params, Any, Batch, Draw, bool], tuple[Array, Outputs]]
+    loss: Callable[[Params, Any, Batch, Randomness, bool], tuple[Array, Outputs]]
     late_start: int | None = None
     after: Callable[[Params, Params, Outputs, Array], tuple[Params, Params, Outputs]] | None = None
     extra: Params = field(default_factory=dict)
@@ -90,11 +77,11 @@ def _layout(weight: Any, settings: Settings, mesh: Mesh) -> P:
     return parallel.split_spec(weight.shape, mesh) if splits else P()
 
 
-def _draw(key: Array, count: int) -> Draw:
+def _randomness(key: Array, count: int) -> Randomness:
     """Randomness by place in the global batch, so that it does not depend on the devices."""
-    places = jnp.arange(count)
-    keys = jax.vmap(jax.random.fold_in, (None, 0))(key, places + 1)
-    return Draw(keys, (places / count + jax.random.uniform(jax.random.fold_in(key, 0))) % 1, places)
+    rows = jnp.arange(count)
+    keys = jax.vmap(jax.random.fold_in, (None, 0))(key, rows + 1)
+    return Randomness(keys, (rows / count + jax.random.uniform(jax.random.fold_in(key, 0))) % 1, rows)
 
 
 def _gradients(
@@ -111,16 +98,16 @@ def _gradients(
             losses, outputs = task.loss(params, frozen, *rows, late)
             return losses.sum() / count, outputs
 
-        def slopes(rows: Rows) -> tuple[Params, Outputs]:
+        def gradients(rows: Rows) -> tuple[Params, Outputs]:
             grads, outputs = jax.grad(share, has_aux=True)(params, rows)
             return optax.tree.cast(grads, jnp.float32), outputs
 
         def add(total: Params, rows: Rows) -> tuple[Params, Outputs]:
-            grads, outputs = slopes(rows)
+            grads, outputs = gradients(rows)
             return jax.tree.map(jnp.add, total, grads), outputs
 
         if settings.train.accumulate == 1:
-            grads, outputs = slopes(rows)
+            grads, outputs = gradients(rows)
         else:
             micro = jax.tree.map(lambda x: x.reshape(settings.train.accumulate, -1, *x.shape[1:]), rows)
             grads, outputs = jax.lax.scan(add, optax.tree.zeros_like(params, jnp.float32), micro)
@@ -176,8 +163,8 @@ def make_step(task: Task, settings: Settings, mesh: Mesh, shardings: TrainState,
         state: TrainState, frozen: Any, batch: Batch, per_step: Any = None
     ) -> tuple[TrainState, Outputs]:
         key, after_key = jax.random.split(jax.random.fold_in(jax.random.key(settings.seed), state.step))
-        draw = _draw(key, len(jax.tree.leaves(batch)[0]))
-        grads, outputs = _gradients(task, settings, mesh, state.params, frozen, (batch, draw), late)
+        randomness = _randomness(key, len(jax.tree.leaves(batch)[0]))
+        grads, outputs = _gradients(task, settings, mesh, state.params, frozen, (batch, randomness), late)
         scalars = {name: rows.mean() for name, rows in outputs.items() if rows.ndim == 1}
         fused = fused_update.applies(settings, mesh, state.params)
         scalars["gradient_norm"] = fused_update.global_norm(grads) if fused else optax.tree.norm(grads)

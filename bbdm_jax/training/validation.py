@@ -11,10 +11,11 @@ from jax import Array
 from jax.sharding import Mesh
 from jax.sharding import PartitionSpec as P
 
+from bbdm_jax.methods.method import Batch, Randomness
 from bbdm_jax.networks.params import Params
 from bbdm_jax.networks.precision import products_for
 from bbdm_jax.system import compiling, parallel
-from bbdm_jax.training.step import Batch, Draw, Task
+from bbdm_jax.training.step import Task
 
 _GOLDEN = (5**0.5 - 1) / 2  # Its multiples spread evenly over [0, 1) for any count.
 HeldOut = tuple[Batch, np.ndarray]
@@ -51,7 +52,9 @@ def _adding_up(task: Task, mesh: Mesh) -> Any:
     def on_device(params: Params, frozen: Any, batch: Batch, indices: Array) -> Array:
         keys = jax.vmap(jax.random.fold_in, (None, 0))(jax.random.key(0), jnp.maximum(indices, 0))
         with products_for(task.dtype):
-            _, outputs = task.loss(params, frozen, batch, Draw(keys, (0.5 + indices * _GOLDEN) % 1), False)
+            _, outputs = task.loss(
+                params, frozen, batch, Randomness(keys, (0.5 + indices * _GOLDEN) % 1), False
+            )
         sums = jnp.stack([jnp.where(indices >= 0, outputs["loss"], 0).sum(), (indices >= 0).sum()])
         return jax.lax.psum(sums, parallel.AXIS)
 

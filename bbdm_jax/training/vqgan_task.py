@@ -12,6 +12,7 @@ from jax.lax import stop_gradient
 
 from bbdm_jax.bridge.objectives import distance
 from bbdm_jax.config.schema import Settings
+from bbdm_jax.methods.method import Batch, Randomness
 from bbdm_jax.networks.conv import SAME, convolve
 from bbdm_jax.networks.discriminator import DiscriminatorSpec
 from bbdm_jax.networks.layers import pad_to_multiple, to_patches
@@ -19,7 +20,7 @@ from bbdm_jax.networks.lpips import perceptual_loss
 from bbdm_jax.networks.params import Params, bind, initial
 from bbdm_jax.networks.vqgan import VQGANSpec
 from bbdm_jax.system.parallel import AXIS
-from bbdm_jax.training.step import Batch, Draw, Outputs, Task
+from bbdm_jax.training.step import Outputs, Task
 
 COMMITMENT = 0.25
 DISCRIMINATOR = "discriminator."
@@ -66,7 +67,9 @@ def vqgan_task(settings: Settings, vqgan: VQGANSpec, dtype: str) -> Task:
     latents_a_step = settings.train.batch_size * math.prod(settings.data.shape) / vqgan.factor**2
     patience = max(10, round(LATENTS_PER_CODE * vqgan.codes / latents_a_step))
 
-    def loss(params: Params, frozen: Any, batch: Batch, draw: Draw, late: bool) -> tuple[Array, Outputs]:
+    def loss(
+        params: Params, frozen: Any, batch: Batch, randomness: Randomness, late: bool
+    ) -> tuple[Array, Outputs]:
         network, images = bind(vqgan, params), pad_to_multiple(batch["image"], vqgan.factor)
         latents = network.encode(images, dtype=dtype)
         codes = network.nearest(latents)
@@ -80,7 +83,7 @@ def vqgan_task(settings: Settings, vqgan: VQGANSpec, dtype: str) -> Task:
         def reconstruction(decoded: Array) -> Array:
             error = distance("l1", decoded, images)
             if spec.perceptual:
-                error += spec.perceptual * perceptual_loss(frozen, decoded, images, draw.keys)
+                error += spec.perceptual * perceptual_loss(frozen, decoded, images, randomness.keys)
             return error
 
         outputs = {"codebook": codebook, "codes": codes, "latents": latents}

@@ -10,10 +10,12 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool
 
+from bbdm_jax.bridge.noise import ImageId
 from bbdm_jax.config.places import Places
 from bbdm_jax.data import levels
 from bbdm_jax.data.domain import Domain
 from bbdm_jax.data.examples import around, filled, prepare_source
+from bbdm_jax.data.groups import image_id
 from bbdm_jax.data.pairing import matching, places
 from bbdm_jax.data.pairing.file_pairs import Entry, FilePairs
 from bbdm_jax.data.pairing.splits import access_of
@@ -23,7 +25,7 @@ from bbdm_jax.errors import Notes, UserError, log
 from bbdm_jax.formats import known
 from bbdm_jax.formats.format import ALL, MAX_PIXELS, Header
 from bbdm_jax.formats.pixels import missing_in
-from bbdm_jax.formats.scan import slice_name
+from bbdm_jax.formats.scan import slice_id
 from bbdm_jax.run.workdir import Run
 from bbdm_jax.system import paths
 from bbdm_jax.system.ledger import checksum, of_file
@@ -92,9 +94,8 @@ class Input:
                 return math.prod(scan.header.shape[1:3]) > (_VAST if scan.reading.version > 1 else MAX_PIXELS)
         return False
 
-    def slice_name(self, index: int) -> str:
-        """The name that the slice's noise is drawn from."""
-        return slice_name(self.name, index) if self.like and self.like.is_stack else self.name
+    def image_id(self, z: int) -> ImageId:
+        return slice_id(self.name, z) if self.like and self.like.is_stack else image_id(self.name)
 
 
 def file_inputs(run: Run, given: str, mask: str) -> tuple[list[Input], list[str]]:

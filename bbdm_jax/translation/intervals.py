@@ -1,4 +1,4 @@
-"""The interval in which a pixel's truth should lie, and what a user must know before relying on it."""
+"""Per-pixel prediction intervals, and what a user must know before relying on them."""
 
 import numpy as np
 from jaxtyping import Float
@@ -6,7 +6,7 @@ from scipy import special
 
 from bbdm_jax.data.aside import LEAST_PAIRS
 from bbdm_jax.errors import UserError
-from bbdm_jax.processes.cascade import Guess
+from bbdm_jax.methods.method import Estimate
 from bbdm_jax.run.calibration import LEVELS, Calibration
 from bbdm_jax.run.workdir import Run
 
@@ -18,16 +18,17 @@ def check_level(level: float) -> None:
         raise UserError(f"The level is {level}. Give a share above 0 and up to {LEVELS[-1]:g}, such as 0.9.")
 
 
-def about_guess(guess: Guess, measured: Calibration | None, level: float) -> Float[np.ndarray, "n 2 h w c"]:
-    """Low and high. Without a calibration, the errors are taken for Gaussian and the scale for right."""
-    half = (
-        measured.half_width(guess, level) if measured else guess.scale * float(special.ndtri(0.5 + level / 2))
-    )
-    return np.stack([guess.value - half, guess.value + half], 1)
+def about_estimate(
+    estimate: Estimate, measured: Calibration | None, level: float
+) -> Float[np.ndarray, "n 2 h w c"]:
+    """Lower and upper bounds. Without a calibration, errors are taken as Gaussian at the predicted scale."""
+    gaussian = float(special.ndtri(0.5 + level / 2))
+    half = measured.half_width(estimate, level) if measured else estimate.scale * gaussian
+    return np.stack([estimate.median - half, estimate.median + half], 1)
 
 
 def about_samples(samples: Float[np.ndarray, "n k h w c"], level: float) -> Float[np.ndarray, "n 2 h w c"]:
-    """Student's interval for one more sample. It holds the truth only if the samples' spread is honest."""
+    """Student's t prediction interval. It covers the truth only if the samples' spread is calibrated."""
     count, mean = samples.shape[1], samples.mean(1)
     half = samples.std(1, ddof=1) * float(
         special.stdtrit(count - 1, 0.5 + level / 2) * (1 + 1 / count) ** 0.5
@@ -36,18 +37,18 @@ def about_samples(samples: Float[np.ndarray, "n k h w c"], level: float) -> Floa
 
 
 def caveat(run: Run, measured: Calibration | None) -> str:
-    """Why this run's intervals may hold the truth less often than they say. Empty if nothing is known."""
-    if not run.model.process.estimates:
+    """Why this run's intervals may cover less than their level. Empty if no reason is known."""
+    if not run.method.has_interval:
         return (
             "The interval is uncalibrated: it comes from the samples' spread, which may be far too small. "
             "A run with bridge.start=estimate calibrates its own."
         )
     if not measured:
         return (
-            "The interval is uncalibrated. Training calibrates it when it ends, on pairs set aside, which "
-            f"takes {LEAST_PAIRS} training pairs, and data.calibration and data.holdout above 0."
+            "The interval is uncalibrated. Training calibrates it when it ends, on a calibration set. "
+            f"That takes {LEAST_PAIRS} training pairs, and data.calibration and data.holdout above 0."
         )
-    if measured.seen:
+    if measured.shares_groups:
         return (
             f"The interval was calibrated on very few patients or scenes ({measured.groups}), and the model "
             "trained on other parts of them. It is widened by a rule of thumb to allow for a new one, on "

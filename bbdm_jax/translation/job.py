@@ -70,7 +70,7 @@ class Job:
         self.translator, self.destination = translator, destination
         self.sampling, self.batch_size = sampling, translator.batch_size
         self._tiled = translator.run.settings.data.fit == "crop"
-        self._depth = translator.run.model.depth
+        self._depth = translator.run.method.depth
         self.result, self._notes = JobResult(), Notes()
         self.writing: deque[tuple[Input, Future[None]]] = deque()
 
@@ -139,18 +139,18 @@ class Job:
 
     def _translate(self, batch: list[_Piece]) -> np.ndarray:
         sources = np.stack([piece.given for piece in batch])
-        names = [piece.work.item.slice_name(piece.z) for piece in batch]
+        ids = [piece.work.item.image_id(piece.z) for piece in batch]
         translator, wanted = self.translator, self.destination.outputs
         origin = batch[0].region.origin
         if wanted.estimate:
             results = translator.estimated(sources, origin=origin)[:, None]
         else:
             results = translator.translate(
-                sources, names, samples=wanted.samples, **self.sampling, origin=origin
+                sources, ids, samples=wanted.samples, **self.sampling, origin=origin
             )
         if not wanted.summary:
             return results
-        own = translator.run.model.process.estimates
+        own = translator.run.method.has_interval
         bounds = (
             translator.bounds(sources, wanted.level, origin=origin)
             if own
@@ -177,7 +177,7 @@ class Job:
             return None
         z, region = work.sources.shape[0] // 2, work.regions[len(work.regions) // 2]
         source, _ = work.sources.given(z, region, self._depth)
-        return self.translator.trajectory(source, work.item.slice_name(z), **self.sampling)
+        return self.translator.trajectory(source, work.item.image_id(z), **self.sampling)
 
     def _write(self, work: _Work, frames: np.ndarray | None) -> None:
         with contextlib.closing(work.result):

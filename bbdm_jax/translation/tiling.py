@@ -1,17 +1,14 @@
-"""Images of any size in overlapping tiles. Whole images stay in host memory; devices only see tiles."""
+"""Sliding-window inference in any number of dimensions. Whole images stay in host memory."""
 
+import functools
 import itertools
-from collections.abc import Callable, Iterator
+import math
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Float, UInt32
 
-from bbdm_jax.bridge.sampler import Plan
-from bbdm_jax.translation import noise as fields
-
-Images = Float[np.ndarray, "n height width channels"]
 OVERLAP = 0.25
 
 
@@ -26,82 +23,53 @@ def tile_starts(length: int, tile: int) -> list[int]:
     )
 
 
-def _fade(length: int) -> np.ndarray:
-    """Smoothly down to almost nothing at a tile's edges, where the network sees least."""
-    inward = np.minimum(np.arange(length) + 0.5, length - 0.5 - np.arange(length))
-    return (np.sin(np.pi / 2 * np.minimum(inward / (OVERLAP * length), 1)) ** 2).astype(np.float32)
-
-
-def map_tiles(
-    function: Callable[[Any], Any], images: Any, cells: tuple[int, int], tile: tuple[int, int], rows: int
+def sliding_window(
+    predictor: Callable[..., Any], images: Sequence[Any], cells: Sequence[int], tile: Sequence[int], rows: int
 ) -> Any:
-    """Apply `function` to batches of tiles of `images`, and cross-fade its results.
+    """Calls `predictor(*tiles)` on batches of overlapping tiles of `images`, and blends its outputs.
 
-    Both are trees of `Images` that cover one grid of `cells`, each at its own whole number of pixels a cell.
-    `tile` counts cells. A batch has the same tiles of every image: one each, or as many as make `rows`.
+    Inputs and outputs are trees of arrays [n, *space, channels] that all cover one grid of `cells`. Each may
+    have its own whole number of pixels in a cell, along each axis. `tile` is in cells. A batch holds the same
+    tiles of all n images: one of each, or as many as fit in `rows`.
     """
     count = len(jax.tree.leaves(images)[0])
     corners = list(itertools.product(*map(tile_starts, cells, tile)))
 
-    def window(corner: tuple[int, ...], scale: int) -> tuple[slice, ...]:
-        spans = zip(corner, tile, strict=True)
-        return slice(None), *(slice(start * scale, (start + side) * scale) for start, side in spans)
+    def window(array: np.ndarray, corner: tuple[int, ...]) -> np.ndarray:
+        axes = zip(corner, tile, np.floor_divide(array.shape[1:-1], cells), strict=True)
+        return array[:, *(slice(start * scale, (start + side) * scale) for start, side, scale in axes)]
 
-    def cut(whole: Images, chosen: list[tuple[int, ...]]) -> np.ndarray:
-        return np.concatenate([whole[window(corner, whole.shape[1] // cells[0])] for corner in chosen])
+    def cut(chosen: list[tuple[int, ...]], array: np.ndarray) -> np.ndarray:
+        return np.concatenate([window(array, corner) for corner in chosen])
 
-    def blank(tiles: np.ndarray) -> Images:
-        scale = tiles.shape[1] // tile[0]
-        return np.zeros((count, cells[0] * scale, cells[1] * scale, tiles.shape[3]), np.float32)
+    def blank(tiles: np.ndarray) -> np.ndarray:
+        return np.zeros(
+            (count, *np.floor_divide(tiles.shape[1:-1], tile) * cells, tiles.shape[-1]), np.float32
+        )
 
-    def shares(axis: int, scale: int) -> dict[int, np.ndarray]:
-        """Each tile's part of every pixel along one axis. The parts add up to one."""
-        fade, total = _fade(tile[axis] * scale), np.zeros(cells[axis] * scale, np.float32)
-        spans = {
-            start: slice(start * scale, start * scale + len(fade))
-            for start in tile_starts(cells[axis], tile[axis])
-        }
-        for span in spans.values():
-            total[span] += fade
-        return {start: fade / total[span] for start, span in spans.items()}
-
-    totals, weights, at_once = None, {}, max(rows // count, 1)
+    totals, at_once = None, max(rows // count, 1)
     for first in range(0, len(corners), at_once):
         chosen = corners[first : first + at_once]
-        results = function(jax.tree.map(lambda whole, chosen=chosen: cut(whole, chosen), images))
-        totals = jax.tree.map(blank, results) if totals is None else totals
-        for total, tiles in zip(jax.tree.leaves(totals), jax.tree.leaves(results), strict=True):
-            scale = tiles.shape[1] // tile[0]
-            if scale not in weights:
-                weights[scale] = shares(0, scale), shares(1, scale)
-            down, across = weights[scale]
-            for (top, left), piece in zip(chosen, np.split(tiles, len(chosen)), strict=True):
-                total[window((top, left), scale)] += piece * np.outer(down[top], across[left])[..., None]
+        outputs = predictor(*jax.tree.map(functools.partial(cut, chosen), images))
+        totals = jax.tree.map(blank, outputs) if totals is None else totals
+        for total, tiles in zip(jax.tree.leaves(totals), jax.tree.leaves(outputs), strict=True):
+            by_axis = list(map(_blending_weights, cells, tile, tiles.shape[1:-1]))
+            for corner, piece in zip(chosen, np.split(tiles, len(chosen)), strict=True):
+                weights = np.ix_(*(own[start] for own, start in zip(by_axis, corner, strict=True)))
+                window(total, corner)[...] += piece * math.prod(weights[1:], start=weights[0])[..., None]
     return totals
 
 
-def walk(
-    plan: Plan,
-    denoise: Callable[[Images, Any], Images],
-    source: Images,
-    keys: UInt32[np.ndarray, "n 2"],
-    origin: tuple[int, ...] = (),
-) -> Iterator[Images]:
-    """`sampler.sample` on the host, for whole images: its start, and every state after it.
+@functools.lru_cache(16)
+def _blending_weights(cells: int, tile: int, pixels: int) -> dict[int, np.ndarray]:
+    """Along one axis, each tile's weight at its `pixels` pixels, by its start. They sum to one everywhere.
 
-    An image's tiles share one state and one field of noise, and `denoise` blends them at every step, so
-    neighbours settle on the same picture and not on two that meet at a seam. `origin` is that of a region.
+    A weight fades smoothly towards the tile's edges, where the network has least context.
     """
-    plan, rngs = jax.device_get(plan), [np.random.default_rng(key) for key in keys]
-
-    def noise(number: int) -> Images:
-        if origin:
-            return np.stack([fields.window([*key, number], origin, source.shape[1:]) for key in keys])
-        return np.stack([rng.standard_normal(source.shape[1:], np.float32) for rng in rngs])
-
-    x: Any = plan.start_source * source + plan.start_noise * noise(0)
-    yield x
-    for k, index in enumerate(plan.indices):
-        step = jax.tree.map(lambda weights, k=k: weights[k], plan.steps)
-        x = step(x, denoise(x, index), source, noise(k + 1))
-        yield x
+    inward = np.minimum(np.arange(pixels) + 0.5, pixels - 0.5 - np.arange(pixels))
+    fade = (np.sin(np.pi / 2 * np.minimum(inward / (OVERLAP * pixels), 1)) ** 2).astype(np.float32)
+    total = np.zeros(cells * (scale := pixels // tile), np.float32)
+    spans = {start: slice(start * scale, start * scale + pixels) for start in tile_starts(cells, tile)}
+    for span in spans.values():
+        total[span] += fade
+    return {start: fade / total[span] for start, span in spans.items()}

@@ -11,28 +11,29 @@ from etils import epath
 from jaxtyping import Bool, Float
 
 from bbdm_jax.bridge import sampler
-from bbdm_jax.config.rules import validate
+from bbdm_jax.bridge.noise import ImageId
 from bbdm_jax.config.schema import DataSettings
 from bbdm_jax.data import levels
 from bbdm_jax.data.examples import filled, prepare_source, with_neighbours
+from bbdm_jax.data.groups import image_id
 from bbdm_jax.errors import UserError, log
 from bbdm_jax.formats.pixels import without_nodata
-from bbdm_jax.formats.scan import slice_name
-from bbdm_jax.model import CodecWeights
+from bbdm_jax.formats.scan import slice_id
+from bbdm_jax.methods.choice import validate
+from bbdm_jax.methods.codec import CodecWeights
+from bbdm_jax.methods.method import Estimate
 from bbdm_jax.networks.params import Params, digest
-from bbdm_jax.processes.cascade import Guess
 from bbdm_jax.run import calibration
 from bbdm_jax.run.calibration import Calibration
 from bbdm_jax.run.exported import open_trained
 from bbdm_jax.run.workdir import Run
 from bbdm_jax.system.locations import locate
 from bbdm_jax.translation import intervals
-from bbdm_jax.translation.cascade_walker import CascadeWalker
 from bbdm_jax.translation.inputs import warn_if_unlike
 from bbdm_jax.translation.regions import Region, is_large, regions_of
-from bbdm_jax.translation.walker import Sources, Walker
+from bbdm_jax.translation.sampler import Sampler, Sources
 
-_USUAL_LIKENESS = 0.5  # Of neighbouring slices' noise, where none was measured.
+_DEFAULT_SLICE_CORRELATION = 0.5  # For a run without a calibration.
 
 
 class Translator:
@@ -47,12 +48,11 @@ class Translator:
         self, run: Run, weights: Params, codec: CodecWeights, identity: str = "", *, consume: bool = False
     ) -> None:
         """With `consume`, the dictionaries of weights are emptied, so that none is in memory twice."""
-        self.run, self.identity, self._process = run, identity, run.model.process
-        self.default_steps: int = self._process.calls(run.settings.sample.steps)
-        self._plans = functools.cache(self._process.plan)
+        self.run, self.identity, self._method = run, identity, run.method
+        self.default_steps: int = self._method.calls(run.settings.sample.steps)
+        self._plans = functools.cache(self._method.plan)
         weights, vqgan, statistics = (arrays if consume else dict(arrays) for arrays in (weights, *codec))
-        kind = CascadeWalker if self._process.estimates else Walker
-        self._walker = kind(run, weights, CodecWeights(vqgan, statistics))
+        self._sampler = Sampler(run, weights, CodecWeights(vqgan, statistics))
         self.calibrate(None)
 
     @classmethod
@@ -115,9 +115,9 @@ class Translator:
             wanted = "the volume one name" if volume else "one name for each"
             raise UserError(f"There are {len(sources)} images. Give {wanted} or none.")
         names = names or [hashlib.sha256(whole.tobytes()).hexdigest() for whole in wholes]
-        names = [slice_name(names[0], k) for k in range(len(sources))] if volume else names
+        ids = [slice_id(names[0], z) for z in range(len(sources))] if volume else list(map(image_id, names))
         count = 1 if samples is None else samples
-        outputs = self.translate(sources, names, steps=steps, seed=seed, samples=count, eta=eta)
+        outputs = self.translate(sources, ids, steps=steps, seed=seed, samples=count, eta=eta)
         outputs = _marked(self.run.target.from_model(outputs), missing[:, None])
         outputs = outputs[:, 0] if samples is None else outputs
         return outputs[0] if single else outputs
@@ -131,9 +131,9 @@ class Translator:
     def interval(
         self, images: Any, level: float = 0.9, *, volume: bool = False
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Low and high, between which the truth lies at a share `level` of the pixels."""
+        """The lower and upper bounds of a prediction interval that covers a share `level` of the pixels."""
         intervals.check_level(level)
-        if not self._process.estimates:
+        if not self._method.has_interval:
             raise UserError(
                 f"{self.run.path} does not estimate its own error. Draw samples and look at their spread, "
                 "or train a run with bridge.start=estimate."
@@ -147,27 +147,27 @@ class Translator:
 
     @property
     def batch_size(self) -> int:
-        return self._walker.batch_size
+        return self._sampler.batch_size
 
     @batch_size.setter
     def batch_size(self, rows: int) -> None:
-        self._walker.batch_size = rows
+        self._sampler.batch_size = rows
 
     def with_full_batches(self) -> "Translator":
         """Compile for full batches from the first call on, which are the programs that a long job needs."""
-        self._walker.full_batches = True
+        self._sampler.full_batches = True
         return self
 
     def with_weights(self, weights: Params) -> "Translator":
         """Swap the U-Net's weights, keeping what is compiled."""
-        self._walker.take(dict(weights))
+        self._sampler.take(dict(weights))
         return self
 
     def calibrate(self, measured: Calibration | None) -> "Translator":
         self.calibration = measured
-        if isinstance(walker := self._walker, CascadeWalker):
-            usual = _USUAL_LIKENESS if self.run.model.depth > 1 else 0.0
-            walker.likeness, walker.drift = (measured.likeness, measured.drift) if measured else (usual, 0.0)
+        default = _DEFAULT_SLICE_CORRELATION if self._method.depth > 1 else 0.0
+        self._sampler.slice_correlation = measured.slice_correlation if measured else default
+        self._sampler.drift = measured.drift if measured else 0.0
         return self
 
     def check_steps(self, steps: int | None) -> int:
@@ -175,12 +175,12 @@ class Translator:
         steps, most = self.default_steps if steps is None else steps, self.run.settings.bridge.steps
         if not isinstance(steps, int | np.integer) or not 1 <= steps <= most:
             raise UserError(f"steps is {steps}, but this model takes a whole number from 1 to {most}.")
-        return self._process.calls(int(steps))
+        return self._method.calls(int(steps))
 
     def translate(
         self,
         sources: Sources,
-        names: Sequence[str],
+        ids: Sequence[ImageId],
         *,
         steps: int | None = None,
         seed: int = 0,
@@ -195,58 +195,56 @@ class Translator:
         if samples < 1:
             raise UserError(f"samples is {samples}. Ask for at least 1.")
         plan = self._plan(steps, eta)
-        if self.only_estimates(steps):
+        if not self.has_samples(steps):
             return self.estimated(sources, origin)[:, None].repeat(samples, 1)
         return self._by_regions(
-            lambda x, at: self._walker.samples(x, names, plan, seed, samples, at), sources, origin
+            lambda x, at: self._sampler.samples(x, ids, plan, seed, samples, at), sources, origin
         )
 
     def estimated(self, sources: Sources, origin: tuple[int, ...] = ()) -> Float[np.ndarray, "n h w k"]:
-        if self._process.estimates:
-            return self._by_regions(lambda x, _: self.guess(x).value, sources, origin)
-        plan, names = jax.device_get(self._process.estimate_plan()), [""] * len(sources)
+        plan, ids = jax.device_get(self._method.estimate_plan()), [ImageId("")] * len(sources)
         return self._by_regions(
-            lambda x, at: self._walker.samples(x, names, plan, 0, 1, at)[:, 0], sources, origin
+            lambda x, at: self._sampler.samples(x, ids, plan, 0, 1, at)[:, 0], sources, origin
         )
 
     def regions(self, size: tuple[int, ...]) -> list[Region]:
-        return regions_of(self.run, size, *self._walker.tile_and_stride)
+        return regions_of(self.run, size, *self._sampler.tile_and_stride)
 
-    def guess(self, sources: Sources) -> Guess:
-        """Only for a process that `estimates`."""
-        assert isinstance(self._walker, CascadeWalker)
-        return self._walker.guess(sources)
+    def median_and_scale(self, sources: Sources) -> Estimate:
+        """For a method that `has_interval`. The median is clipped as the outputs are."""
+        median, scale = self._sampler.encoded(sources)
+        return Estimate(median.clip(-1, 1) if self._method.clips else median, scale)
 
     def bounds(
         self, sources: Sources, level: float, origin: tuple[int, ...] = ()
     ) -> Float[np.ndarray, "n 2 h w k"]:
-        """The interval about the estimate. Only for a process that `estimates`."""
+        """The prediction interval, for a method that `has_interval`."""
         return self._by_regions(
-            lambda x, _: intervals.about_guess(self.guess(x), self.calibration, level), sources, origin
+            lambda x, _: intervals.about_estimate(self.median_and_scale(x), self.calibration, level),
+            sources,
+            origin,
         )
 
     def trajectory(
         self,
         source: Float[np.ndarray, "h w c"],
-        name: str,
+        image: ImageId,
         *,
         steps: int | None = None,
         seed: int = 0,
         frames: int = 10,
         eta: float | None = None,
     ) -> Float[np.ndarray, "frames h w k"]:
-        """Evenly chosen states of the walk to sample 0, decoded, from its start to its end."""
+        """Evenly chosen states of sample 0's trajectory, decoded, from its start to its end."""
         plan = self._plan(steps, eta)
-        last = 0 if self._process.estimates and self.only_estimates(steps) else len(plan.indices)
-        chosen = np.unique(np.linspace(0, last, max(frames, 2)).round().astype(int))
-        return self._walker.states(source, name, plan, seed, chosen.tolist())
+        states = np.unique(np.linspace(0, len(plan.indices), max(frames, 2)).round().astype(int))
+        return self._sampler.samples(source[None], [image], plan, seed, 1, states=states.tolist())[0]
 
     def round_trip(self, targets: Float[np.ndarray, "n h w k"]) -> Float[np.ndarray, "n h w k"]:
-        return self._walker.round_trip(targets)
+        return self._sampler.round_trip(targets)
 
-    def only_estimates(self, steps: int | None) -> bool:
-        """Whether so many steps give the estimate, whatever the noise."""
-        return not self._process.draws or (self._process.estimates and self.check_steps(steps) == 1)
+    def has_samples(self, steps: int | None) -> bool:
+        return self._method.has_samples(self.check_steps(steps))
 
     def _plan(self, steps: int | None, eta: float | None) -> sampler.Plan:
         steps = self.check_steps(steps)
@@ -273,7 +271,7 @@ class Translator:
     def _prepared(self, images: Any, volume: bool) -> tuple[Sources, Bool[np.ndarray, "n h w"], bool]:
         """A user's images as the model takes them, where they hold no data, and whether it was just one."""
         single = not volume and _is_one_image(images, self.run.source.channels)
-        data, depth = self.run.settings.data, self.run.model.depth
+        data, depth = self.run.settings.data, self.run.method.depth
         batch = [_as_image(image, data) for image in ([images] if single else images)]
         if not batch:
             raise UserError("There are 0 images. Give at least one.")
@@ -321,11 +319,11 @@ def _marked(outputs: np.ndarray, missing: Bool[np.ndarray, "..."]) -> np.ndarray
 
 def _description(run: Run, measured: Calibration | None) -> str:
     """What decides the outputs beside the weights. Output folders hold its hash, so its form is fixed."""
-    model, process, sample = run.model, run.model.process, dict(sorted(vars(run.settings.sample).items()))
+    method, sample = run.method, dict(sorted(vars(run.settings.sample).items()))
     return (
-        f"(Model(bridge={process.bridge}, unet={model.unet}, codec={model.codec}, "
-        f"source_input={model.source_input!r}, clip={process.clips}), {sample})"
-    ) + (digest("", measured._asdict()) if measured else "")
+        f"(Model(bridge={method.bridge}, unet={method.networks}, codec={method.codec}, "
+        f"source_input={run.settings.model.source!r}, clip={method.clips}), {sample})"
+    ).replace("ResidualSpec", "CascadeSpec") + (digest("", measured.arrays()) if measured else "")
 
 
 def _is_one_image(images: Any, channels: int) -> bool:

@@ -20,13 +20,13 @@ def calibrate(setup: Setup, translator: Translator) -> None:
     if not setup.calibrates:
         log.warning(intervals.caveat(run, None))
         return
-    count, seen = patients(setup)
+    count, shares_groups = patients(setup)
     found: dict[str, calibration.Calibration] = {}
     for checkpoint in ("latest", "best") if run.has_best() else ("latest",):
         step, weights = run.trained_weights(checkpoint)
         if (identity := digest("", weights)) not in found:
             found[identity] = calibration.read(run, weights) or calibrating.measure(
-                translator.with_weights(weights), pairs, count, seen
+                translator.with_weights(weights), pairs, count, shares_groups
             )
     run.write("calibration", calibration.as_arrays(found))
     log.info(f"Translation uses the weights of step {step}, chosen and calibrated on {len(pairs):,} pairs.")
@@ -37,9 +37,11 @@ def calibrate(setup: Setup, translator: Translator) -> None:
 def calibration_steps(setup: Setup) -> float:
     """A rough count of the training steps that take as long. One host calibrates alone."""
     settings = setup.run.settings
-    if not (setup.calibrates and setup.run.model.process.estimates):
+    if not (setup.calibrates and setup.run.method.has_interval):
         return 0
-    tiles = len(calibrating.places(len(setup.validation))) * (_TILES if settings.data.fit == "crop" else 1)
+    tiles = len(calibrating.measured_indices(len(setup.validation))) * (
+        _TILES if settings.data.fit == "crop" else 1
+    )
     return tiles * _EXAMPLES_A_TILE * jax.process_count() / settings.train.batch_size
 
 
@@ -49,5 +51,5 @@ def patients(setup: Setup) -> tuple[int, bool]:
     apart = pairs.pairs is not trained.pairs  # Names may recur in another split's folder.
     held_out = None if apart else setup.dataset.test
     groups = groups_of(pairs.pairs, setup.run.settings.data.group, held_out).of_each
-    own = {groups[pairs.place(i)] for i in calibrating.places(len(pairs))}
+    own = {groups[pairs.place(i)] for i in calibrating.measured_indices(len(pairs))}
     return len(own), not apart and any(groups[trained.place(i)] in own for i in range(len(trained)))

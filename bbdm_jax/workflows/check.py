@@ -41,7 +41,7 @@ def check(settings: Settings, workdir: str | None, output: str | None, quick: bo
     weights = setup.run.read("vqgan") if setup.resumed and setup.run.has("vqgan") else setup.pretrained
     if setup.run.vqgan and weights:
         sheet, count = os.path.join(folder, "vqgan.png"), 8 if quick else _VQGAN_PAIRS
-        trips = check_vqgan(setup.run.model.codec, weights, setup.shown, sheet, count)
+        trips = check_vqgan(setup.run.method.codec, weights, setup.shown, sheet, count)
         return all(trip.passed for trip in trips)
     if setup.run.vqgan:
         log.info("There is no VQGAN to check yet: training makes one from these images, and checks it.")

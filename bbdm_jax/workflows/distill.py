@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from etils import epath
 
-from bbdm_jax.config.rules import validate
 from bbdm_jax.config.schema import KEYS
 from bbdm_jax.errors import UserError
+from bbdm_jax.methods.choice import validate
 from bbdm_jax.networks.params import Params, equal, shapes
 from bbdm_jax.networks.unet import UNetSpec
 from bbdm_jax.run.exported import open_trained
@@ -38,20 +38,15 @@ def distill(
     if parent.settings.distill.enabled:
         raise UserError(f"{parent.path} is already distilled. Give its teacher as --workdir.")
     step, weights = parent.trained_weights(parent.default_checkpoint())
-    blind = parent.settings.model.source == "none"
     recipe = {name: one.default for name, one in KEYS.items() if name.startswith(_FROM_DEFAULTS)}
     recipe |= _STUDENT | {"name": f"{parent.settings.name}_distilled"}
-    if parent.model.process.estimates:  # It draws in few calls already, so only its first draw is practised.
-        recipe |= {"sample.steps": 2 + parent.model.cascade.cleans, "distill.teacher": False}
-        del recipe["train.perceptual"], recipe["train.loss"]
-    if blind:  # Its noiseless steps are not the bridge's, so the student learns from the pairs alone.
-        recipe |= {"model.source": "concat", "distill.teacher": False}
-    settings = parent.settings.changed(recipe)
+    settings = parent.settings.changed(recipe | parent.method.student_settings())
     student = Run(
         epath.Path(output), settings, parent.source, parent.target, parent.vqgan, aside=parent.aside
     )
     validate(student.settings)
-    weights = with_source_channels(weights, student.model.unet) if blind else weights
+    if settings.model.source != parent.settings.model.source:
+        weights = with_source_channels(weights, student.method.networks)
 
     with parallel.failing_together():
         if parallel.is_lead() and not Run.exists(output):

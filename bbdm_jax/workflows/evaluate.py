@@ -18,7 +18,7 @@ from bbdm_jax.evaluation.subjects import Subject
 from bbdm_jax.formats.format import Reading
 from bbdm_jax.interop.dino_weights import load_dino
 from bbdm_jax.interop.inception_weights import load_inception
-from bbdm_jax.model import CodecWeights
+from bbdm_jax.methods.codec import CodecWeights
 from bbdm_jax.networks.lpips_weights import load_lpips
 from bbdm_jax.run.exported import open_trained
 from bbdm_jax.run.workdir import Run, latest_workdir
@@ -134,7 +134,7 @@ def _samples(
 def _flattery(asked: Request, translator: Translator, pairs: References, metrics: Metrics) -> tuple[str, ...]:
     """The ways in which a run has already met what it is scored by."""
     run, vqgan, notes = translator.run, translator.run.settings.vqgan, []
-    if "lpips" in metrics.available and (vqgan.perceptual if run.vqgan else run.model.process.perceptual):
+    if "lpips" in metrics.available and (vqgan.perceptual if run.vqgan else run.method.perceptual):
         notes.append("Training lowered LPIPS directly, which flatters that score.")
     if (
         translator.checkpoint == "best"

@@ -24,5 +24,5 @@ def export(workdir: str | None, output: str, checkpoint: str, overwrite: bool) -
     log.info(
         f"Wrote the {chosen.name} weights, of step {chosen.step}, to {output} ({len(content) / 1e6:.1f} MB)."
     )
-    if run.model.process.estimates and not chosen.calibration:
+    if run.method.has_interval and not chosen.calibration:
         log.warning(intervals.caveat(run, None))

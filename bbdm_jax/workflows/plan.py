@@ -7,15 +7,16 @@ from typing import Any
 import jax
 from etils import epath
 
-from bbdm_jax.config.rules import batch_size, choose_recipe, choose_unet, validate
 from bbdm_jax.config.schema import Settings
 from bbdm_jax.data.datasets.shapes import SIZE
 from bbdm_jax.data.domain import Domain
 from bbdm_jax.data.opening import open_dataset
-from bbdm_jax.data.survey import survey
+from bbdm_jax.data.survey import Survey, survey
 from bbdm_jax.errors import UserError, log
-from bbdm_jax.model import dtype_of, vqgan_of
+from bbdm_jax.methods.choice import dtype_of, validate
+from bbdm_jax.methods.codec import vqgan_of
 from bbdm_jax.networks.params import Params, shapes
+from bbdm_jax.run import planner
 from bbdm_jax.run.workdir import Run
 from bbdm_jax.system import files, parallel, slices
 from bbdm_jax.system.costs import capacity_of, floats, measure
@@ -46,8 +47,8 @@ def plan(
     if json:
         files.require_replaceable(json, "--json", files.json_with("fits", "programs"))
     devices = slices.devices(topology) if topology else jax.local_devices()
-    settings, channels, assumptions = _described(settings, channels)
-    run = weightless_run(settings, channels, len(devices), devices[0].platform)
+    settings, channels, data, assumptions = _described(settings, channels)
+    run = weightless_run(settings, channels, len(devices), devices[0].platform, data)
     wanted = list(planned_steps(run, parallel.mesh_of(devices))) if only != "sample" else []
     if only != "train" and not settings.vqgan.only:  # Devices sample apart, so one stands for any number.
         wanted += Programs(run, parallel.mesh_of(devices[:1])).planned()
@@ -64,10 +65,10 @@ def plan(
         "device_kind": devices[0].device_kind,
         "devices": len(devices),
         "precision": run.settings.precision,
-        "size": settings.data.size,
+        "size": run.settings.data.size,
         "channels": list(channels),
         "batch_size": run.settings.train.batch_size,
-        "sample_steps": run.model.process.calls(run.settings.sample.steps),
+        "sample_steps": run.method.calls(run.settings.sample.steps),
         "fits": all(cost.fits for cost in costs.values()),
         "bytes_per_device": max((cost.bytes_per_device or 0 for cost in costs.values()), default=0),
         "programs": {name: dataclasses.asdict(cost) for name, cost in costs.items()},
@@ -86,46 +87,39 @@ class _WeightlessRun(Run):
         return True
 
     def read(self, name: str) -> Params:
-        model = self.model
-        if name != "statistics":
-            return shapes(self.vqgan if self.vqgan and name == "vqgan" else model.unet)
-        if model.process.estimates:
-            source, target = floats(self.source.channels), floats(self.target.channels)
-            return {"source_mean": source, "source_std": source, "target_background": target}
-        return {
-            f"{side}_{moment}": floats(model.codec.latent_channels(domain.channels))
-            for side, domain in (("source", self.source), ("target", self.target))
-            for moment in ("mean", "std")
-        }
+        if name == "statistics":
+            return {name: floats(length) for name, length in self.method.statistics.items()}
+        return shapes(self.vqgan if self.vqgan and name == "vqgan" else self.method.networks)
 
 
-def weightless_run(settings: Settings, channels: tuple[int, int], devices: int, platform: str) -> Run:
-    """The run that training would make of settings whose data.size is known, on such devices."""
-    vqgan = vqgan_of(settings, max(channels)) if settings.vqgan.used else None
-    chosen = {"train.batch_size": batch_size(settings, devices)}
-    settings = choose_recipe(settings.changed(chosen), settings.data.depth > 1, colour=channels[1] == 3)
-    settings = choose_unet(settings, vqgan.factor if vqgan else 1, channels[1], platform)
-    settings = settings.changed({"precision": dtype_of(settings, platform)})
+def weightless_run(
+    settings: Settings, channels: tuple[int, int], devices: int, platform: str, data: Survey | None = None
+) -> Run:
+    """The run that training would plan on such devices. Without `data`, images are 8-bit, of data.size."""
     source, target = map(Domain.eight_bit, channels)
+    data = data or Survey.assumed(settings.data, source, target, volumes=settings.data.depth > 1)
+    vqgan = vqgan_of(settings, max(channels)) if settings.vqgan.used else None
+    data = data._replace(target=dataclasses.replace(data.target, channels=channels[1]))
+    settings = planner.plan(settings, data, devices, platform, vqgan.factor if vqgan else 1)
+    settings = settings.changed({"precision": dtype_of(settings, platform)})
     return _WeightlessRun(epath.Path(settings.name), settings, source, target, vqgan)
 
 
 def _described(
     settings: Settings, channels: tuple[int, int] | None
-) -> tuple[Settings, tuple[int, int], list[str]]:
-    """The config with a size, the channels, and what had to be assumed. Only a user's own folder is read."""
-    size, assumptions = settings.data.size, []
-    if (settings.data.path or settings.data.source) and (size == "auto" or not channels):
-        data, source, target = survey(dataset := open_dataset(settings.data), settings.data)
-        settings = dataclasses.replace(settings, data=data)
-        settings = choose_recipe(settings, dataset.volumes, target.is_colour)
-        size, channels = data.size, channels or (source.channels, target.channels)
-    if size == "auto":
-        size = str(SIZE if settings.data.dataset == "shapes" else ASSUMED_SIZE)
+) -> tuple[Settings, tuple[int, int], Survey | None, list[str]]:
+    """Adds the channels, the data's survey and what had to be assumed. Only a user's own files are read."""
+    spec, data, assumptions = settings.data, None, []
+    if (spec.path or spec.source) and (spec.size == "auto" or not channels):
+        data = survey(open_dataset(spec), spec)
+        channels = channels or (data.source.channels, data.target.channels)
+    elif spec.size == "auto":
+        size = SIZE if spec.dataset == "shapes" else ASSUMED_SIZE
+        settings = settings.changed({"data.size": size})
         assumptions.append(f"Images are taken to be {size}x{size}; --config.data.size changes that.")
     if not channels:
         channels = (ASSUMED_CHANNELS, ASSUMED_CHANNELS)
         assumptions.append(f"Images are taken to have {ASSUMED_CHANNELS} channels; --channels changes that.")
     if settings.vqgan.checkpoint:
         assumptions.append(f"{settings.vqgan.checkpoint} is not read: it is taken to match the vqgan.* keys.")
-    return settings.changed({"data.size": size}), channels, assumptions
+    return settings, channels, data, assumptions

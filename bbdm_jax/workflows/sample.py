@@ -106,11 +106,11 @@ def translate_files(
 
 def _review(translator: Translator, outputs: Outputs, steps: int, eta: float | None) -> None:
     """Refuses what this run cannot give, and says where what it gives could mislead."""
-    run, process = translator.run, translator.run.model.process
-    if outputs.estimate and not process.estimates:
-        process.estimate_plan()  # It refuses if there is none.
-    if outputs.samples > 1 and translator.only_estimates(steps):
-        which = "One call" if process.draws else f"process={run.settings.process}"
+    run, method = translator.run, translator.run.method
+    if outputs.estimate:
+        method.estimate_plan()  # It refuses if the method has no estimate.
+    if outputs.samples > 1 and not translator.has_samples(steps):
+        which = "One call" if method.has_samples(2) else method.title
         log.warning(
             f"{which} has one answer for each input, so its samples are all alike. "
             "That does not mean that it is sure."
@@ -118,24 +118,21 @@ def _review(translator: Translator, outputs: Outputs, steps: int, eta: float | N
     if not outputs.summary:
         return
     intervals.check_level(outputs.level)
-    if outputs.samples < 2 and not (outputs.estimate and process.estimates):
+    if outputs.samples < 2 and not (outputs.estimate and method.has_interval):
         cure = "Replace --estimate with" if outputs.estimate else "Add"
         raise UserError(f"--summary is the mean and spread of several samples. {cure} --samples=8 or so.")
     if caveat := intervals.caveat(run, translator.calibration):
         log.warning(caveat)
-    if outputs.estimate or not process.estimates:
+    if outputs.estimate:
         return
+    if method.spread_caveat:
+        log.warning(method.spread_caveat)
     eta = run.settings.sample.eta if eta is None else eta
-    if run.model.cascade.cleans:
-        log.warning(
-            "With bridge.finish=clean, samples differ in colour and brightness, but hardly in detail. "
-            "For doubt about the details, train with --config.bridge.finish=noisy."
-        )
     if translator.calibration and not translator.calibration.holds_for(steps, eta):
         log.warning(
             f"The samples' spread is uncalibrated with these settings: it was calibrated at "
             f"--steps={translator.calibration.steps} and --eta={translator.calibration.eta:g}. "
-            "Low and high depend on neither."
+            "The prediction interval depends on neither."
         )
 
 

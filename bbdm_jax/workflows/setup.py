@@ -10,20 +10,20 @@ import jax
 from etils import epath
 
 from bbdm_jax.config import load
-from bbdm_jax.config.rules import batch_size, choose_recipe, choose_unet, validate
 from bbdm_jax.config.schema import KEYS, Settings
 from bbdm_jax.data import aside, identity
 from bbdm_jax.data.examples import Examples
 from bbdm_jax.data.opening import open_dataset
 from bbdm_jax.data.pairing import places
 from bbdm_jax.data.pairs import Dataset
-from bbdm_jax.data.survey import survey
+from bbdm_jax.data.survey import Survey, survey
 from bbdm_jax.errors import UserError, log
 from bbdm_jax.interop.vqgan import load_vqgan
-from bbdm_jax.model import vqgan_of
+from bbdm_jax.methods.choice import validate
+from bbdm_jax.methods.codec import vqgan_of
 from bbdm_jax.networks.params import Params
 from bbdm_jax.networks.vqgan import VQGANSpec
-from bbdm_jax.processes.choice import process_of
+from bbdm_jax.run import planner
 from bbdm_jax.run.resuming import DATA_KEYS, resumed, still_timed
 from bbdm_jax.run.same_data import checked_sample
 from bbdm_jax.run.workdir import Run, latest_workdir
@@ -89,33 +89,33 @@ def resolve(settings: Settings, workdir: epath.PathLike) -> Setup:
     """The run that `settings` start or resume in `workdir`. Writes nothing there."""
     settings = _with_absolute_paths(settings)
     validate(settings)
-    process_of(settings, settings.vqgan.used)  # The schema does not know the processes' names.
     locate(settings.vqgan.cache)  # It is not used until a VQGAN has been trained.
     if stored := Run.to_resume(workdir):
         settings = resumed(stored, settings)
-    settings = settings.changed({"train.batch_size": batch_size(settings, parallel.global_mesh().size)})
+    devices = parallel.global_mesh().size
+    planner.batch_size(settings, devices)  # Refused before any file is read.
     dataset = open_dataset(settings.data)
     moved = [name for name in DATA_KEYS if stored and settings[name] != stored.settings[name]]
     sample, digest = checked_sample(stored, dataset.train, moved), identity.digest(dataset.train)
     if stored:
-        source, target, vqgan = stored.source, stored.target, stored.vqgan
+        data, vqgan = (
+            Survey.assumed(settings.data, stored.source, stored.target, dataset.volumes),
+            stored.vqgan,
+        )
     else:
-        data, source, target = survey(dataset, settings.data)
-        settings, vqgan = dataclasses.replace(settings, data=data), None
-
-    settings = choose_recipe(settings, dataset.volumes, target.is_colour)
-    pretrained, channels = None, max(source.channels, target.channels)
+        data, vqgan = survey(dataset, settings.data), None
+    pretrained, channels = None, max(data.source.channels, data.target.channels)
     if settings.vqgan.used and not (stored and stored.has("vqgan")):
         vqgan = vqgan_of(settings, channels)
         if settings.vqgan.checkpoint:
             vqgan, pretrained = _pretrained(settings, vqgan)
-    settings = choose_unet(settings, vqgan.factor if vqgan else 1, target.channels, jax.default_backend())
+    settings = planner.plan(settings, data, devices, jax.default_backend(), vqgan.factor if vqgan else 1)
     if stored and (stored.aside or stored.data_identity):
         labels = stored.aside
     else:
         labels = aside.choose(dataset, settings.data.calibration, settings.data.group)
     timed = still_timed(stored, settings) if stored else ()
-    run = Run(epath.Path(workdir), settings, source, target, vqgan, digest, labels, timed)
+    run = Run(epath.Path(workdir), settings, data.source, data.target, vqgan, digest, labels, timed)
     return Setup(run, dataset, *_divided(run, dataset), pretrained, stored is not None, sample)
 
 

@@ -8,7 +8,6 @@ import jax
 from etils import epath
 from ml_collections import ConfigDict
 
-from bbdm_jax.config.rules import unused_keys
 from bbdm_jax.config.schema import Settings
 from bbdm_jax.data import pipeline, statistics
 from bbdm_jax.errors import log
@@ -66,7 +65,7 @@ def train(config: ConfigDict | Settings, workdir: epath.PathLike, *, profile: bo
         run, stage = budgeted(run, "train.steps", stage_of, began, calibration_steps(setup))
         fit(stage)
         with parallel.failing_together():
-            if parallel.is_lead() and run.model.process.estimates:
+            if parallel.is_lead() and run.method.has_interval:
                 calibrate(setup, translator())
     if run.settings.train.previews:
         log.info(f"Look at the outputs: {max((run.path / 'previews').glob('0*.png'), default=run.path)}")
@@ -79,7 +78,7 @@ def _begin(setup: Setup) -> None:
     run.save()
     run.write("pairs", setup.sample._asdict())
     check_data(setup.dataset, setup.examples, run.path / "previews" / "data.png")
-    if run.model.process.estimates and not (setup.resumed and run.has("statistics")):
+    if run.method.statistics and not run.vqgan and not (setup.resumed and run.has("statistics")):
         run.write("statistics", statistics.of_pixels(setup.examples))
     _describe(setup)
 
@@ -104,7 +103,7 @@ def _provide_vqgan(setup: Setup, profile: bool, began: float) -> Run:
         weights = without_discriminator(fit(stage))
     with parallel.failing_together():
         if parallel.is_lead():
-            check_vqgan(run.model.codec, weights, setup.examples)
+            check_vqgan(run.method.codec, weights, setup.examples)
             (run.path / "statistics.npz").unlink(missing_ok=True)
             run.write("vqgan", weights)
     return run
@@ -117,7 +116,7 @@ def _images(setup: Setup) -> tuple[pipeline.Source, pipeline.Source]:
 def _translator(run: Run) -> Translator:
     """Without weights. Previews, calibration and then `bbdm sample` share what it compiles."""
     translator = Translator(run, {}, run.codec_weights())
-    return translator.with_full_batches() if run.model.process.estimates else translator
+    return translator.with_full_batches() if run.method.has_interval else translator
 
 
 def _translations(setup: Setup, translator: Callable[[], Translator]) -> Preview | None:
@@ -130,27 +129,26 @@ def _translations(setup: Setup, translator: Callable[[], Translator]) -> Preview
 
 
 def _describe(setup: Setup) -> None:
-    run, settings, model = setup.run, setup.run.settings, setup.run.model
+    run, settings, method = setup.run, setup.run.settings, setup.run.method
     space = f"the latents of an f{run.vqgan.factor} VQGAN" if run.vqgan else "pixels"
-    sees = "does not see" if model.source_input == "none" else "sees"
-    networks, sees = ("two U-Nets", "see") if model.process.estimates else ("a U-Net", sees)
-    source = f"{model.depth} slices of the source" if model.depth > 1 else "the source"
+    source = f"{method.depth} slices of the source" if method.depth > 1 else "the source"
     if setup.validation.places:
         log.info(
-            f"{len(setup.validation):,} training pairs are set aside to validate on, so that the "
+            f"{len(setup.validation):,} training pairs are the validation and calibration set, so that the "
             f"{setup.dataset.test_split} split decides nothing. data.calibration=0 trains on them too."
         )
     if not settings.vqgan.only:
+        networks, loss = method.description
+        conditioned = "not conditioned" if settings.model.source == "none" else "conditioned"
         log.info(
-            f"Model: {networks} of {count(shapes(model.unet)):,} parameters that {sees} {source}, "
+            f"Model: {networks} of {count(shapes(method.networks)):,} parameters, {conditioned} on {source}, "
             f"in {space}; data.size={settings.data.size}, data.fit={settings.data.fit}."
         )
-        process = model.process
-        perceptual = f"and {process.perceptual:g} x LPIPS" if process.perceptual else "alone"
-        log.info(f"Process: {process.title.lower()}, trained on {process.loss_title} {perceptual}.")
-        for key in unused_keys(settings) if process.estimates else ():
+        perceptual = f"and {method.perceptual:g} x LPIPS" if method.perceptual else "alone"
+        log.info(f"Method: {method.title.lower()}, trained on {loss} {perceptual}.")
+        for key in method.unused_keys:
             log.warning(f"{key} has no effect on this bridge. To use it, add --config.bridge.start=source.")
     log.info(
-        f"Training in {run.path}: batches of {settings.train.batch_size} in {model.codec.dtype} on "
+        f"Training in {run.path}: batches of {settings.train.batch_size} in {method.codec.dtype} on "
         f"{parallel.global_mesh().size} {jax.default_backend()} device(s)."
     )

@@ -18,9 +18,9 @@ from original_files import random_weights
 
 from accelerator_parts import Findings
 from bbdm_jax.networks.attention import attend
-from bbdm_jax.networks.cascade import CascadeSpec
 from bbdm_jax.networks.params import Params, bind
 from bbdm_jax.networks.precision import gpus_lack_bfloat16, products_for
+from bbdm_jax.networks.residual import ResidualSpec
 from bbdm_jax.networks.unet import UNetSpec
 from bbdm_jax.networks.vqgan import VQGANSpec
 from bbdm_jax.system import parallel
@@ -55,12 +55,12 @@ def networks(quick: bool) -> dict[str, Callable[[], Network]]:
 
     def default() -> Network:
         shape = {"width": 64, "multipliers": (1, 2, 2), "groups": 8} | small
-        spec = CascadeSpec(channels=1, context_channels=3, blocks=1, head_channels=32, patch=2, **shape)
+        spec = ResidualSpec(channels=1, context_channels=3, blocks=1, head_channels=32, patch=2, **shape)
 
         def apply(weights: Params, x: jax.Array, dtype: str) -> jax.Array:
             network, index = bind(spec, weights), jnp.full(1, 5)
             estimate = network.estimator(x[..., :3], index, None, dtype)
-            drawn = network.drawer.draw(x[..., :1], index, x[..., 1:6], x[None, ..., 6:], dtype)
+            drawn = network.generator.generate(x[..., :1], index, x[..., 1:6], x[None, ..., 6:], dtype)
             return jnp.stack([estimate, drawn[0]])
 
         return Network(apply, random_weights(spec), normal(2, side, side, 7))

@@ -10,7 +10,7 @@ from PIL import Image
 from accelerator_parts import Findings, command, config_flags, require, training_log
 from bbdm_jax import config
 from bbdm_jax.config.schema import Settings
-from bbdm_jax.model import vqgan_of
+from bbdm_jax.methods.codec import vqgan_of
 
 SMALL = {"data.size": 32, "model.width": 32, "model.multipliers": "1,2", "model.blocks": 1}
 SMALL |= {"vqgan.width": 32, "vqgan.multipliers": "1,1,2", "vqgan.blocks": 1}

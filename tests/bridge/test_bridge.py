@@ -165,9 +165,9 @@ def moments(plan, denoise_for):
     source = jax.random.normal(jax.random.key(0), (30_000,))
 
     def noise(k):
-        return jax.random.normal(jax.random.fold_in(jax.random.key(1), k), source.shape)
+        return np.random.default_rng(k).standard_normal(source.shape, np.float32)
 
-    out = sampler.sample(plan, denoise_for(source), source, noise)
+    *_, out = sampler.trajectory(plan, jax.jit(denoise_for(source)), source, noise)
     return float(out.var()), float((out * source).mean())
 
 
@@ -187,14 +187,18 @@ def test_noise_is_carried_only_above_the_given_position():
     assert fresh.tolist() == [True, False, False] + [True] * 6 + [False]
 
 
-def test_one_step_gives_the_mean_and_states_end_at_the_sample():
+def test_one_step_goes_from_the_source_to_the_mean():
     bridge, source = Bridge(), jnp.array([1.0, -2.0])
     denoise = oracle(bridge, source, True)
-    one = sampler.sample(sampler.plan(bridge, schedule.grid(1000, 1)), denoise, source, lambda k: jnp.ones(2))
-    np.testing.assert_allclose(one, RHO * source, atol=1e-6)
-    walk = (sampler.plan(bridge, schedule.grid(1000, 5)), denoise, source, lambda k: jnp.ones(2))
-    states = sampler.sample(*walk, keep=True)
-    np.testing.assert_allclose(states[np.array([0, 5])], [source, sampler.sample(*walk)], atol=1e-6)
+    plan = sampler.plan(bridge, schedule.grid(1000, 1))
+    states = list(sampler.trajectory(plan, denoise, source, lambda k: jnp.ones(2)))
+    np.testing.assert_allclose(states, [source, RHO * source], atol=1e-6)
+
+
+def test_the_sampler_asks_only_for_the_noise_that_it_adds():
+    plan, asked = sampler.plan(Bridge(10), schedule.grid(10, 10), carry_above=0.65), []
+    list(sampler.trajectory(plan, lambda x, index: x, np.ones(2), lambda k: asked.append(k) or 0))
+    assert asked == [1, 4, 5, 6, 7, 8, 9]
 
 
 @pytest.mark.parametrize("has_teacher", [True, False])

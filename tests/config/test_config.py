@@ -17,13 +17,13 @@ from bbdm_jax import UserError
 from bbdm_jax import config as configs
 from bbdm_jax.cli.flags import split_overrides
 from bbdm_jax.cli.main import main
-from bbdm_jax.config import rules
 from bbdm_jax.config.keys import flatten
-from bbdm_jax.config.rules import batch_size
 from bbdm_jax.config.schema import KEYS, Settings
 from bbdm_jax.networks.params import bind, count, shapes
+from bbdm_jax.run.planner import batch_size
 from bbdm_jax.run.resuming import resumed
 from bbdm_jax.run.workdir import Run
+from bbdm_jax.workflows.plan import weightless_run
 from bbdm_jax.workflows.setup import resolve
 
 ROOT = Path(__file__).parents[2]
@@ -82,12 +82,12 @@ def test_with_no_config_the_model_suits_the_data(data, tmp_path):
         "resize",
         "concat",
     )
-    assert run.model.unet.stride == 16
+    assert run.method.networks.stride == 16
 
 
 def test_small_pixel_keeps_to_its_budget(data, tmp_path):
     run = resolve(Settings.of(configs.load("small_pixel")).changed({"data.path": data}), tmp_path).run
-    assert count(shapes(run.model.unet)) <= 3_000_000
+    assert count(shapes(run.method.networks)) <= 3_000_000
     assert (run.settings.train.steps, run.settings.train.batch_size, run.settings.data.size) == (
         3000,
         8,
@@ -97,7 +97,7 @@ def test_small_pixel_keeps_to_its_budget(data, tmp_path):
 
 @pytest.mark.parametrize("remat", [False, True])
 def test_remat_reaches_the_network(data, tmp_path, remat):
-    unet = resolve(tiny_config(data, {"train.remat": remat}), tmp_path).run.model.unet
+    unet = resolve(tiny_config(data, {"train.remat": remat}), tmp_path).run.method.networks
     x = jax.numpy.zeros((1, 8, 8, 3))
     traced = jax.make_jaxpr(lambda params: bind(unet, params)(x, jax.numpy.zeros(1, int), x))(shapes(unet))
     assert ("prevent_cse" in str(traced)) == remat
@@ -165,8 +165,6 @@ def test_the_keys_that_could_change_on_resume_still_can_and_no_others(tmp_path, 
         ({"train.draw_every": 1}, "cpu", 1),
     ],
 )
-def test_only_a_cpus_noisy_drawer_skips_pairs_unasked(changes, platform, every):
-    settings = rules.choose_recipe(
-        Settings().changed({"data.size": 64} | changes), volumes=False, colour=False
-    )
-    assert rules.choose_unet(settings, 1, 1, platform).train.draw_every == every
+def test_only_a_cpus_noisy_generator_skips_pairs_by_default(changes, platform, every):
+    run = weightless_run(Settings().changed({"data.size": 64} | changes), (1, 1), 1, platform)
+    assert run.settings.train.draw_every == every

@@ -5,6 +5,7 @@ import dataclasses
 import numpy as np
 import pytest
 from etils import epath
+from stand_in import surveyed
 from tiny import write_pairs
 
 from bbdm_jax import UserError
@@ -13,7 +14,6 @@ from bbdm_jax.data import latent_cache, pipeline
 from bbdm_jax.data.examples import Examples
 from bbdm_jax.data.latent_cache import Encoder, LatentCache
 from bbdm_jax.data.opening import open_dataset
-from bbdm_jax.data.survey import survey
 
 NUMBERS = pipeline.Source(10, lambda i, rng: {"i": np.int32(i), "draw": rng.random() if rng else 0.0})
 
@@ -26,7 +26,7 @@ def data(tmp_path_factory):
 def examples_of(data, **options):
     spec = DataSettings(path=str(data), **options)
     dataset = open_dataset(spec)
-    return Examples(dataset.train, *survey(dataset, spec))
+    return Examples(dataset.train, *surveyed(dataset, spec))
 
 
 def counting_encoder(calls, domains=("source", "target"), identity="one"):

@@ -7,12 +7,11 @@ import rasterio
 import scans
 import tifffile
 import zarr
-from stand_in import copied, fitted, paired
+from stand_in import copied, fitted, paired, surveyed
 
 from bbdm_jax.cli.main import main
 from bbdm_jax.config.schema import DataSettings
 from bbdm_jax.data.opening import open_dataset
-from bbdm_jax.data.survey import survey
 from bbdm_jax.errors import UserError
 
 NAMES = ["Phase", "Nuclei, fixed", "Actin"]
@@ -133,4 +132,4 @@ def test_several_targets_become_channels_and_survive_a_list(plate, tmp_path):
         dataset = open_dataset(spec := DataSettings(**keys))
         source, target = dataset.train.read(0)
         np.testing.assert_array_equal(target - source, np.dstack([IMAGE[2], IMAGE[1]]) - IMAGE[0, ..., None])
-        assert survey(dataset, spec)[2].channels == 2
+        assert surveyed(dataset, spec)[2].channels == 2

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pytest
 from PIL import Image
+from stand_in import surveyed
 
 from bbdm_jax.config.schema import DataSettings
 from bbdm_jax.data import tasks
@@ -14,7 +15,6 @@ from bbdm_jax.data.examples import Examples, prepare_source
 from bbdm_jax.data.opening import open_dataset
 from bbdm_jax.data.pairs import Dataset
 from bbdm_jax.data.sheets import save_sheet
-from bbdm_jax.data.survey import survey
 from bbdm_jax.errors import UserError
 
 RNG = np.random.default_rng(0)
@@ -39,7 +39,7 @@ class Arrays:
 
 def examples(pairs, **keys):
     pairs = Arrays([pair if isinstance(pair, tuple) else (pair, pair) for pair in pairs])
-    return Examples(pairs, *survey(Dataset(pairs, pairs, pairs, "arrays", "val"), DataSettings(**keys)))
+    return Examples(pairs, *surveyed(Dataset(pairs, pairs, pairs, "arrays", "val"), DataSettings(**keys)))
 
 
 def noise(*shape, low=0, high=256, dtype=np.uint8):

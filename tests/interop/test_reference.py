@@ -14,29 +14,33 @@ from bbdm_jax.bridge.schedule import grid
 from bbdm_jax.config.schema import Settings
 from bbdm_jax.interop.vqgan import load_vqgan
 from bbdm_jax.interop.weights import original_names, our_layout
-from bbdm_jax.model import model_of, vqgan_of
+from bbdm_jax.methods.choice import method_of
+from bbdm_jax.methods.codec import vqgan_of
 from bbdm_jax.networks.params import bind, shapes
 from bbdm_jax.run.workdir import Run
 from bbdm_jax.workflows.convert import convert
 
 
 def compute(run, weights, params, given):
-    model, bridge = run.model, run.model.process.bridge
-    encoded = model.encode_source(weights, given["source_image"])
+    model, bridge = run.method, run.method.bridge
+    encoded = model.encode({}, weights, given["source_image"])
     target = model.codec.encode(weights.vqgan, given["target_image"])
-    m = model.process.position(given["t"])
+    m = model.position(given["t"])
     x_t = gaussians.marginal(target, encoded.source, m, bridge.variance).draw(given["noise"])
     objective = objectives.objective(bridge, x_t, target, encoded.source, given["noise"], m)
-    prediction = model.process.ask(model.network(params, encoded), x_t, given["t"], encoded.source)
+    prediction = model.network_output(model.network(params, encoded), x_t, given["t"], encoded.source)
 
     indices = grid(bridge.steps, run.settings.sample.steps, run.settings.sample.grid)
-    noise = jnp.pad(given["sample_noise"], [(0, 2)] + [(0, 0)] * 4)  # The start and the last step add none.
-    denoise = functools.partial(model.denoise, params, encoded=encoded)
-    plan = sampler.plan(bridge, indices, run.settings.sample.eta)
-    trajectory = sampler.sample(plan, denoise, encoded.source, lambda k: noise[k], keep=True)
+    denoise = functools.partial(model.denoise, model.network(params, encoded), source=encoded.source)
+    with jax.ensure_compile_time_eval():
+        plan = sampler.plan(bridge, indices, run.settings.sample.eta)
+    states = sampler.trajectory(
+        plan, jax.jit(denoise), encoded.source, lambda k: given["sample_noise"][k - 1]
+    )
+    trajectory = jnp.stack(list(states))
     both = jnp.concatenate([trajectory[-1], target])
     sample_image, target_decoded = jnp.split(
-        model.decode_target(weights, both, given["target_image"].shape[1:]), 2
+        model.codec.decode_target(weights, both, given["target_image"].shape[1:]), 2
     )
     results = {
         "source": encoded.source,
@@ -97,7 +101,7 @@ def test_every_full_size_tensor_maps_to_one_of_ours(shared, layout, preset):
     theirs = {name: tuple(map(int, shape.split("x"))) for name, shape in rows if "." in name}
     config = Settings.of(configs.load(preset))
     vqgan = vqgan_of(config, 3) if config.vqgan.used else None
-    networks = {"": model_of(config, 3, 3, vqgan).unet} | ({"vqgan.": vqgan} if vqgan else {})
+    networks = {"": method_of(config, 3, 3, vqgan).networks} | ({"vqgan.": vqgan} if vqgan else {})
     for prefix, spec in networks.items():
         names = original_names(spec)
         for name, leaf in shapes(spec).items():

@@ -9,10 +9,10 @@ from tiny import picture, tiny_config, write_pairs
 from bbdm_jax import Translator
 from bbdm_jax.bridge.schedule import grid
 from bbdm_jax.data.statistics import of_pixels
+from bbdm_jax.methods.method import Randomness
 from bbdm_jax.networks.params import initial
 from bbdm_jax.run import checkpoints
 from bbdm_jax.training import stages
-from bbdm_jax.training.step import Draw
 from bbdm_jax.workflows.calibrate import calibrate
 from bbdm_jax.workflows.setup import resolve
 
@@ -32,16 +32,15 @@ def setup(tmp_path):
 
 
 def test_training_visits_the_times_that_sampling_does(setup):
-    method, steps = setup.run.model.cascade, 8
+    method, steps = setup.run.method, 8
     time = np.append([0, 0.29], 0.3 + 0.7 * np.arange(steps) / steps).astype(np.float32)
-    blank = jnp.zeros((len(time), 1, 1, 1))
-    index, _ = method.state(blank, method.progress(time), blank)
+    index = method.training_index(time)
     np.testing.assert_allclose(index, [999, 999, *grid(1000, steps, "quadratic")], atol=1)
 
 
 def test_pixels_without_data_teach_neither_network(setup):
     stage, source = stages.unet_stage(setup.run, None, None), picture(0)[None] / np.float32(255)
-    draw = Draw(jax.random.split(jax.random.key(0), 1), np.full(1, 0.5))
+    draw = Randomness(jax.random.split(jax.random.key(0), 1), np.full(1, 0.5))
 
     @jax.jit
     def steepest(target):
@@ -59,7 +58,7 @@ def test_each_checkpoint_is_calibrated_on_its_own_errors(setup):
     """The estimate is a constant: the targets' middle for the best weights, and 64 more for the latest."""
     run, half_widths = setup.run, {}
     for folder, offset in (("best", 0.0), ("checkpoints", 0.5)):
-        weights = initial(run.model.unet, 0) | {"estimator.conv_out.bias": np.repeat([offset, 0, -1], 3)}
+        weights = initial(run.method.networks, 0) | {"estimator.conv_out.bias": np.repeat([offset, 0, -1], 3)}
         writer = checkpoints.Writer(run.path / folder, 1)
         writer.save(1, {f"ema.{name}": jnp.asarray(w, jnp.float32) for name, w in weights.items()})
         writer.close()

@@ -7,8 +7,8 @@ import pytest
 from flax import nnx
 
 from bbdm_jax.networks import layers, vqgan
-from bbdm_jax.networks.cascade import NOISE_GAIN, CascadeSpec
 from bbdm_jax.networks.params import bind, count, initial, shapes
+from bbdm_jax.networks.residual import NOISE_GAIN, ResidualSpec
 from bbdm_jax.networks.unet import UNet, UNetSpec
 from bbdm_jax.networks.vqgan import VQGANSpec
 from bbdm_jax.workflows.distill import with_source_channels
@@ -100,11 +100,11 @@ def test_the_chunked_codebook_search_finds_the_nearest_code(monkeypatch):
 
 def test_the_generators_noise_is_as_strong_at_every_level(monkeypatch):
     """Averaging halves the deviation of white noise at each level, which must be made up."""
-    spec = CascadeSpec(1, 1, width=32, multipliers=(1, 1, 1), blocks=1, groups=2, patch=2, init="zero")
+    spec = ResidualSpec(1, 1, width=32, multipliers=(1, 1, 1), blocks=1, groups=2, patch=2, init="zero")
     injected = []
     monkeypatch.setattr(UNet, "ascend", lambda _, h, skips, time, added: injected.extend(added) or h)
     generator, blank = bind(spec, initial(spec, 0)).drawer, jnp.zeros((8, 64, 64, 1))
     monkeypatch.setattr(UNet, "descend", lambda _, x, time: (jnp.zeros((8, 64, 64, 3)), []))
-    generator.draw(blank, jnp.zeros(1), jnp.zeros((8, 64, 64, 3)), normal(1, 8, 64, 64, 1), "float32")
+    generator.generate(blank, jnp.zeros(1), jnp.zeros((8, 64, 64, 3)), normal(1, 8, 64, 64, 1), "float32")
     assert [field.shape[1] for field in injected] == [32, 16, 8]
     assert [float(field.std()) for field in injected] == pytest.approx([NOISE_GAIN] * 3, rel=0.2)

@@ -10,7 +10,7 @@ from tiny import TINY_VQGAN, tiny_config, write_pairs
 
 from bbdm_jax.cli.main import main
 from bbdm_jax.errors import UserError
-from bbdm_jax.model import CodecWeights
+from bbdm_jax.methods.codec import CodecWeights
 from bbdm_jax.networks import attention, unet, vqgan
 from bbdm_jax.networks.params import bind, initial, shapes
 from bbdm_jax.run import memory
@@ -59,7 +59,7 @@ def test_a_spec_lists_the_attention_that_its_network_runs(monkeypatch, module, l
 @pytest.mark.parametrize("start", ["source", "estimate"])
 def test_the_bound_is_a_little_under_what_the_compiler_needs(start):
     changes = {"data.size": 64, "bridge.start": start, "train.batch_size": 2}
-    layers = run_of(changes).model.unet.attention_layers((64, 64))
+    layers = run_of(changes).method.networks.attention_layers((64, 64))
     for name, cost in plan(tiny_config("", changes))["programs"].items():
         passes = {"source": 1, "estimate": 1.5}[start] if name == "train" else 0
         bound = cost["images"] * memory.least_bytes(layers, "cpu", passes, False)
@@ -103,7 +103,7 @@ def test_check_only_warns(machine, tmp_path, caplog):
 def test_translation_is_refused_on_a_smaller_machine(monkeypatch, rows, cure):
     monkeypatch.setattr(costs, "capacity_of", lambda devices: 1000)
     run = run_of({"data.size": 8})
-    translator = Translator(run, initial(run.model.unet, 0), CodecWeights({}, {}))
+    translator = Translator(run, initial(run.method.networks, 0), CodecWeights({}, {}))
     with pytest.raises(UserError, match=f"64 positions.*{cure}"):
         translator(np.zeros((rows, 8, 8, 3), np.uint8))
 

@@ -9,20 +9,23 @@ import pytest
 from etils import epath
 from linear import answer, linear_network
 from PIL import Image
-from tiny import TINY_VQGAN, logged, picture, tiny_config
+from tiny import TINY_VQGAN, ids, logged, picture, tiny_config
 
 import bbdm_jax
 from bbdm_jax import Translator
 from bbdm_jax.config import schema
 from bbdm_jax.data.pipeline import Source, image_source
 from bbdm_jax.data.statistics import of_pixels
+from bbdm_jax.methods import denoiser
+from bbdm_jax.methods import residual as residual_bridge
+from bbdm_jax.methods.method import Randomness
 from bbdm_jax.networks.params import bind, equal, initial
 from bbdm_jax.run import checkpoints
 from bbdm_jax.run.workdir import Run
 from bbdm_jax.system import parallel
-from bbdm_jax.training import cascade_task, latents, stages, unet_task, vqgan_task
+from bbdm_jax.training import latents, stages, vqgan_task
 from bbdm_jax.training.loop import fit
-from bbdm_jax.training.step import Draw, make_step, new_state, state_shardings
+from bbdm_jax.training.step import make_step, new_state, state_shardings
 from bbdm_jax.workflows import train as trainer
 from bbdm_jax.workflows.setup import resolve
 
@@ -61,7 +64,7 @@ def stand_ins():
         return perceived(images - wanted)
 
     with linear_network(), pytest.MonkeyPatch.context() as patch:
-        for module in (unet_task, vqgan_task):
+        for module in (denoiser, vqgan_task):
             patch.setattr(module, "perceptual_loss", perceptual_loss)
         patch.setattr(stages, "load_lpips", dict)
         patch.setattr(trainer, "check_vqgan", lambda *arguments: None)
@@ -88,7 +91,7 @@ def worked_out(run, train, held_out, loss):
     def total(weights, source, target):
         return loss(answer(weights, source) - (source - target)).mean()
 
-    weights = ema = initial(run.model.unet, 3)
+    weights = ema = initial(run.method.networks, 3)
     first = second = jax.tree.map(np.zeros_like, weights)
     lines, emas, slope = [], [], jax.jit(jax.value_and_grad(total))
     for step, rate in enumerate(0.3 * np.array([1 / 2, 1, 1, 1, 2 / 3, 1 / 3]), 1):
@@ -138,7 +141,7 @@ def test_a_pixel_run_is_what_its_config_works_out_to(data, tmp_path, changes, lo
     lines, emas = worked_out(run, *pairs, loss)
     assert_trained_as(run, lines, emas)
     source = pairs[1][0]
-    outputs = Translator.load(tmp_path).translate(source, ["a", "b"])
+    outputs = Translator.load(tmp_path).translate(source, ids(["a", "b"]))
     np.testing.assert_allclose(outputs[:, 0], source - answer(emas[-1], source), atol=2e-3)
 
 
@@ -170,7 +173,7 @@ def test_a_latent_run_is_what_its_config_works_out_to(data, vqgan, tmp_path):
     changes = {"vqgan.checkpoint": str(vqgan.path), "train.perceptual": 1}
     bbdm_jax.train(tiny_config(data, PLAIN, changes), tmp_path)
     run, weights = Run.open(tmp_path), vqgan.read("vqgan")
-    encode = jax.jit(lambda images: run.model.codec.encode(weights, scaled(images)))
+    encode = jax.jit(lambda images: run.method.codec.encode(weights, scaled(images)))
     sides = [np.array(encode(np.concatenate(list(side.values())))) for side in (SOURCES, TARGETS)]
     moments = [(side[:8].mean((0, 1, 2)), side[:8].std((0, 1, 2))) for side in sides]
     source, target = ((side - mean) / std for side, (mean, std) in zip(sides, moments, strict=True))
@@ -178,8 +181,8 @@ def test_a_latent_run_is_what_its_config_works_out_to(data, vqgan, tmp_path):
     assert_trained_as(run, lines, emas)
     mean, std = moments[1]
     ends = (source[8:] - answer(emas[-1], source[8:])) * std + mean
-    wanted = jax.jit(run.model.codec.decode, static_argnums=2)(weights, ends, (8, 8, 3))
-    outputs = Translator.load(tmp_path).translate(scaled(SOURCES["val"]), ["a", "b"])
+    wanted = jax.jit(run.method.codec.decode, static_argnums=2)(weights, ends, (8, 8, 3))
+    outputs = Translator.load(tmp_path).translate(scaled(SOURCES["val"]), ids(["a", "b"]))
     np.testing.assert_allclose(outputs[:, 0], wanted, atol=2e-3)
 
 
@@ -211,10 +214,10 @@ def stage_with(data, tmp_path_factory):
             run = run.configured(changes)
             return stages.vqgan_stage(run, pairs, image_source(base.validation), None)
         run = dataclasses.replace(run, vqgan=None).configured({"vqgan.enabled": False} | changes)
-        if run.model.process.estimates:
+        if run.method.has_interval:
             run.write("statistics", of_pixels(base.examples))
         if run.settings.distill.enabled:
-            run.write("initial", initial(run.model.unet, 7))
+            run.write("initial", initial(run.method.networks, 7))
         return stages.unet_stage(run, pairs, pairs)
 
     return make
@@ -282,7 +285,7 @@ def test_every_training_key_reaches_the_step(data, stage_with, usual, key):
 
 
 def test_only_a_clean_finish_trains_with_lpips(stage_with, monkeypatch):
-    monkeypatch.setattr(cascade_task, "perceptual_loss", lambda _, a, b, keys: perceived(a - b))
+    monkeypatch.setattr(residual_bridge, "perceptual_loss", lambda _, a, b, keys: perceived(a - b))
     for finish in ("noisy", "clean"):
         changes = {"bridge.start": "estimate", "bridge.finish": finish}
         plain, weighted = (program(stage_with(changes | {"train.perceptual": weight})) for weight in (0, 1))
@@ -294,9 +297,9 @@ def test_the_drawer_trains_on_the_same_pairs_however_devices_share_them(stage_wi
     changes = {"bridge.start": "estimate", "train.batch_size": 6, "train.draw_every": every}
     stage, places = stage_with(changes), np.arange(6)
     batch = {"source": SOURCES["train"][:6] / 255, "target": TARGETS["train"][:6] / 255}
-    draw, weights = Draw(KEYS[:6], places / 6, places), stage.initial()
+    draw, weights = Randomness(KEYS[:6], places / 6, places), stage.initial()
     loss = jax.jit(lambda batch, draw: stage.task.loss(weights, stage.frozen, batch, draw, False))
-    whole, validated = loss(batch, draw._replace(places=None))
+    whole, validated = loss(batch, draw._replace(rows=None))
     parts = [loss(*jax.tree.map(lambda x, k=k: x[k : k + rows], (batch, draw))) for k in places[::rows]]
     objective, outputs = jax.tree.map(lambda *shares: np.concatenate(shares), *parts)
     assert validated["energy"].all()
@@ -319,7 +322,7 @@ def test_a_student_starts_as_its_teacher_and_heads_for_its_answer_or_the_truth(s
     start = stage.initial()
     assert not equal(start, stage_with(PLAIN).initial())
     student = {name: weight + 0.2 for name, weight in start.items()}
-    draw = Draw(KEYS, np.linspace(0, 0.99, 8))
+    draw = Randomness(KEYS, np.linspace(0, 0.99, 8))
     losses, _ = jax.jit(stage.task.loss, static_argnums=4)(
         student, stage.frozen, {"source": source, "target": target}, draw, False
     )
@@ -334,7 +337,7 @@ def test_each_step_and_example_gets_its_own_point_on_the_bridge(stage_with, monk
         return network(x, index)
 
     seen, stage = [], stage_with({"train.steps": 30, "bridge.variance": 0.5, "bridge.schedule": "paper"})
-    monkeypatch.setattr("bbdm_jax.processes.bridge.BridgeProcess.ask", ask)
+    monkeypatch.setattr("bbdm_jax.methods.bridge.BrownianBridge.network_output", ask)
     pair = {"source": np.full((8, 8, 3), 3, np.float32), "target": np.full((8, 8, 3), -2, np.float32)}
     train, none = (Source(count, lambda i, rng: pair) for count in (8, 0))
     weights = fit(dataclasses.replace(stage, train=train, validation=none))
@@ -409,6 +412,6 @@ def test_a_vqgans_gradients_are_those_of_its_published_losses(stage_with, vqgan,
         return stage.task.loss(weights, {}, {"image": images}, draw, late)[0].mean()
 
     slope = parallel.over_rows(jax.grad(ours), stage.mesh, shared=1)
-    found = jax.device_get(slope(weights, images, Draw(KEYS[:2], np.zeros(2))))
+    found = jax.device_get(slope(weights, images, Randomness(KEYS[:2], np.zeros(2))))
     for name, wanted in jax.device_get(jax.jit(jax.grad(published))(weights)).items():
         np.testing.assert_allclose(found[name], wanted, atol=1e-5 + np.abs(wanted).max() / 500, err_msg=name)

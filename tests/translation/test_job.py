@@ -10,12 +10,11 @@ import numpy as np
 import pytest
 from etils import epath
 from PIL import Image
-from stand_in import Fake
+from stand_in import Fake, surveyed
 
 from bbdm_jax.config.schema import DataSettings
 from bbdm_jax.data.domain import Domain
 from bbdm_jax.data.opening import open_dataset
-from bbdm_jax.data.survey import survey
 from bbdm_jax.errors import UserError
 from bbdm_jax.evaluation.folders import list_outputs
 from bbdm_jax.formats.scan import read_image
@@ -390,7 +389,7 @@ def test_a_nifti_pair_round_trips_with_its_geometry(tmp_path, size):
     spec = DataSettings(path=str(tmp_path / "data"), size=size)
     dataset = open_dataset(spec)
     assert (len(dataset.train), len(dataset.test)) == (10, 5)
-    fake = Fake(*survey(dataset, spec))
+    fake = Fake(*surveyed(dataset, spec))
     translate_files(fake, output=tmp_path / "held")
     (name,) = contents(tmp_path / "held")
     translate_files(fake, input=tmp_path / "data/source" / name, output=tmp_path / "given")

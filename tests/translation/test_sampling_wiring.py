@@ -8,7 +8,7 @@ import pytest
 from command import bbdm
 from linear import linear_network
 from PIL import Image
-from tiny import TINY_VQGAN, picture, tiny_config, write_pairs
+from tiny import TINY_VQGAN, ids, picture, tiny_config, write_pairs
 
 from bbdm_jax import Translator
 from bbdm_jax import config as configs
@@ -35,7 +35,7 @@ def make_run(tmp_path_factory):
 
     def make(*changes, **arrays):
         run = resolve(tiny_config(data, NOISY, *changes), tmp_path_factory.mktemp("run")).run
-        run.create({"initial": initial(run.model.unet, 0)} | arrays, "--workdir")
+        run.create({"initial": initial(run.method.networks, 0)} | arrays, "--workdir")
         return run
 
     return make
@@ -52,14 +52,16 @@ def source(size):
 
 def save(run, folder, step, seed):
     writer = checkpoints.Writer(run.path / folder, 1)
-    writer.save(step, {f"ema.{name}": jnp.asarray(w) for name, w in initial(run.model.unet, seed).items()})
+    writer.save(
+        step, {f"ema.{name}": jnp.asarray(w) for name, w in initial(run.method.networks, seed).items()}
+    )
     writer.close()
 
 
 @WHOLE_AND_TILED
 def test_each_seed_name_and_sample_has_noise_of_its_own_and_keeps_it(translator, size):
     def outputs(seed):
-        return translator.translate(np.stack([source(size)] * 2), ["a", "b"], seed=seed, samples=2)
+        return translator.translate(np.stack([source(size)] * 2), ids(["a", "b"]), seed=seed, samples=2)
 
     first = outputs(0)
     np.testing.assert_array_equal(outputs(0), first)
@@ -69,13 +71,13 @@ def test_each_seed_name_and_sample_has_noise_of_its_own_and_keeps_it(translator,
 
 def test_images_share_the_batches_of_their_tiles_and_keep_their_outputs(translator, monkeypatch):
     sources, names = np.stack([source((14, 20)), -source((14, 20)), source((14, 20))]), ["a", "b", "c"]
-    alone = [translator.translate(sources[i : i + 1], names[i : i + 1], samples=2)[0] for i in range(3)]
-    rows, batched = [], translator._walker._batched
+    alone = [translator.translate(sources[i : i + 1], ids(names[i : i + 1]), samples=2)[0] for i in range(3)]
+    rows, batched = [], translator._sampler._in_batches
     monkeypatch.setattr(
-        translator._walker, "_batched", lambda *given: rows.append(given[2]) or batched(*given)
+        translator._sampler, "_in_batches", lambda *given: rows.append(given[2]) or batched(*given)
     )
-    np.testing.assert_allclose(translator.translate(sources, names, samples=2), alone, atol=1e-5)
-    assert {len(tiles) for tiles in rows} == {3 * 6}
+    np.testing.assert_allclose(translator.translate(sources, ids(names), samples=2), alone, atol=1e-5)
+    assert set(rows) == {3 * 6}
 
 
 @WHOLE_AND_TILED
@@ -85,9 +87,9 @@ def test_each_step_adds_fresh_noise_of_the_bridges_size(make_run, size):
     run.write("initial", {name: 0 * weight for name, weight in run.read("initial").items()})
     translator, flat = Translator.load(run.path), np.zeros((*size, 3), np.float32)
     states = np.stack(
-        [translator.trajectory(flat, str(k), frames=5)[1:4].reshape(3, -1) for k in range(20)], 1
+        [translator.trajectory(flat, *ids([str(k)]), frames=5)[1:4].reshape(3, -1) for k in range(20)], 1
     )
-    m = times(run.model.process.bridge)[grid(1000, 4)][1:]
+    m = times(run.method.bridge)[grid(1000, 4)][1:]
     wanted = 0.02 * np.minimum.outer(m, m) * (1 - np.maximum.outer(m, m))
     np.testing.assert_allclose(np.cov(states.reshape(3, -1)), wanted, atol=0.06 * variance(0.5, 0.01))
 
@@ -99,7 +101,7 @@ OTHERS = {"steps": 3, "eta": 0.5, "carry_above": 1, "grid": "even", "clip": Fals
 def test_every_sampling_key_changes_the_outputs_and_the_identity(make_run, translator, key):
     other = Translator.load(make_run({f"sample.{key}": OTHERS[key]}).path)
     assert other.identity != translator.identity
-    outputs = [one.translate(1.2 * source((8, 8))[None], ["a"]) for one in (translator, other)]
+    outputs = [one.translate(1.2 * source((8, 8))[None], ids(["a"])) for one in (translator, other)]
     assert np.abs(outputs[0] - outputs[1]).max() > 0.01
 
 

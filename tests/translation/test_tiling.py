@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from bbdm_jax.translation.tiling import map_tiles
+from bbdm_jax.translation.tiling import sliding_window
 
 
 @pytest.mark.parametrize("cells", [(8, 8), (9, 31), (40, 8)])
@@ -12,7 +12,7 @@ def test_tiles_cover_the_image_exactly_at_any_scale(cells):
         batches.append(tiles.shape)
         return tiles.repeat(2, 1).repeat(2, 2)
 
-    np.testing.assert_allclose(map_tiles(enlarge, image, cells, (8, 8), 5), enlarge(image), atol=1e-5)
+    np.testing.assert_allclose(sliding_window(enlarge, [image], cells, (8, 8), 5), enlarge(image), atol=1e-5)
     assert all(shape[0] in (2, 4) and shape[1:] == (8, 8, 2) for shape in batches[:-1])
 
 
@@ -20,6 +20,17 @@ def test_tiles_that_disagree_fade_into_each_other():
     def alternate(tiles):
         return tiles + (np.arange(len(tiles)) % 2)[:, None, None, None]
 
-    blended = map_tiles(alternate, np.zeros((1, 64, 208, 1), np.float32), (64, 208), (64, 64), 100)
+    blended = sliding_window(alternate, [np.zeros((1, 64, 208, 1), np.float32)], (64, 208), (64, 64), 100)
     assert np.ptp(blended) == pytest.approx(1)
     assert np.abs(np.diff(blended, axis=2)).max() < 0.11
+
+
+def test_volumes_are_tiled_in_three_dimensions_onto_a_finer_grid():
+    volume, mask = np.random.default_rng(0).normal(size=(2, 1, 7, 13, 9, 1)).astype(np.float32)
+
+    def predictor(patches, masks):
+        return {"sum": (patches + masks).repeat(3, 1), "shape": np.ones_like(patches) * patches[0].size}
+
+    found = sliding_window(predictor, [volume, mask], (7, 13, 9), (4, 8, 8), 3)
+    np.testing.assert_allclose(found["sum"], (volume + mask).repeat(3, 1), atol=1e-5)
+    np.testing.assert_allclose(found["shape"], np.full(volume.shape, 4 * 8 * 8), rtol=1e-5)

@@ -4,12 +4,12 @@ import logging
 import numpy as np
 import pytest
 from PIL import Image
+from stand_in import surveyed
 
 from bbdm_jax.cli import check as command
 from bbdm_jax.config.schema import DataSettings
 from bbdm_jax.data.examples import Examples
 from bbdm_jax.data.opening import open_dataset
-from bbdm_jax.data.survey import survey
 from bbdm_jax.errors import UserError
 from bbdm_jax.evaluation.check import check_vqgan
 
@@ -106,7 +106,7 @@ def test_a_high_psnr_on_nearly_blank_images_is_not_enough(data, messages, kept, 
     dataset = open_dataset(DataSettings(path="data"))
     weights = {"kept": kept, "codebook": np.zeros((4, 3))}
     results = check_vqgan(
-        Fading(), weights, Examples(dataset.train, *survey(dataset, DataSettings(path="data")))
+        Fading(), weights, Examples(dataset.train, *surveyed(dataset, DataSettings(path="data")))
     )
     assert [result.passed for result in results] == [passed, passed]
     assert ("poorly" in messages.text) != passed

@@ -92,7 +92,7 @@ def converted(folder, saved, config):
 def test_the_run_holds_the_weights_that_the_original_samples_with(tmp_path, use_ema, seed):
     run = converted(tmp_path, checkpoint(), PIXEL | {"model.EMA.use_ema": use_ema})
     np.testing.assert_equal(run.read("initial"), random_weights(PIXEL_UNET, seed))
-    assert (run.model.unet, run.model.process.clips, run.model.process.bridge.objective) == (
+    assert (run.method.networks, run.method.clips, run.method.bridge.objective) == (
         PIXEL_UNET,
         True,
         "noise",
@@ -112,7 +112,7 @@ def test_the_config_that_the_original_saves_is_read_as_plain_data(tmp_path):
     text = yaml.dump(nest(PIXEL, argparse.Namespace))
     assert "!!python/object:argparse.Namespace" in text and "!!python/tuple" in text
     text += f"device: !!python/object/apply:os.mkdir ['{tmp_path}/marker']\n"
-    assert converted(tmp_path, checkpoint(), text).model.unet == PIXEL_UNET
+    assert converted(tmp_path, checkpoint(), text).method.networks == PIXEL_UNET
     assert not (tmp_path / "marker").exists()
 
 
@@ -125,19 +125,19 @@ def test_a_head_count_and_every_step(tmp_path):
 def test_rescaler_statistics_and_latents_before_quant_conv(tmp_path):
     saved = checkpoint(latent=True)
     run = converted(tmp_path, saved, LATENT)
-    assert (run.vqgan, run.model.unet, run.model.process.clips) == (VQGAN, LATENT_UNET, False)
+    assert (run.vqgan, run.method.networks, run.method.clips) == (VQGAN, LATENT_UNET, False)
     images = jax.random.uniform(jax.random.key(0), (1, 8, 8, 3), minval=-1)
     halved = images.reshape(1, 4, 2, 4, 2, 3).mean((2, 4))
     context = halved @ saved["ema"]["cond_stage_model.channel_mapper.weight"][:, :, 0, 0].T
 
     @jax.jit
     def both_ways(weights, params):
-        model, index = run.model, jax.numpy.array([7])
-        encoded = model.encode_source(weights, images)
+        model, index = run.method, jax.numpy.array([7])
+        encoded = model.encode({}, weights, images)
         ours = (
             encoded.source,
-            model.process.ask(model.network(params, encoded), encoded.source, index, encoded.source),
-            model.decode_target(weights, encoded.source, (8, 8, 3)),
+            model.network_output(model.network(params, encoded), encoded.source, index, encoded.source),
+            model.codec.decode_target(weights, encoded.source, (8, 8, 3)),
         )
         vqgan = bind(VQGAN, weights.vqgan)
         unet = bind(dataclasses.replace(LATENT_UNET, context_channels=2, context_projection=0), params)

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from command import bbdm
 from scipy import ndimage
-from tiny import logged, tiny_config
+from tiny import ids, logged, tiny_config
 
 import bbdm_jax
 from bbdm_jax import Translator
@@ -152,9 +152,10 @@ def test_samples_change_from_slice_to_slice_as_little_as_the_truth_does(between_
 
 
 def test_python_gives_the_files_samples_in_three_calls(translator, summary, monkeypatch):
-    calls, walker = [], translator._walker
-    apply = walker._apply
-    monkeypatch.setattr(walker, "_apply", lambda *arguments: calls.append(1) or apply(*arguments))
+    calls, in_batches = [], translator._sampler._in_batches
+    monkeypatch.setattr(
+        translator._sampler, "_in_batches", lambda *given: calls.append(given[2]) or in_batches(*given)
+    )
     sample = translator(SOURCE, volume=True, names=["p100"])
     np.testing.assert_allclose(sample[..., 0], summary["output_0"], atol=0.05)
     assert len(calls) == translator.default_steps == 3
@@ -266,9 +267,9 @@ def test_evaluate_scores_what_sample_writes(run, summary, tmp_path):
 
 def test_a_trajectory_runs_from_the_estimate_to_the_sample(translator):
     sources = translator._prepared(SOURCE[:3], True)[0][1:2]
-    first, *between, last = translator.trajectory(sources[0], "a")
+    first, *between, last = translator.trajectory(sources[0], *ids("a"))
     np.testing.assert_allclose(first, translator.estimated(sources)[0], atol=1e-5)
-    np.testing.assert_allclose(last, translator.translate(sources, ["a"])[0, 0], atol=1e-5)
+    np.testing.assert_allclose(last, translator.translate(sources, ids(["a"]))[0, 0], atol=1e-5)
     assert len(between) == 1
 
 

@@ -17,8 +17,8 @@ import bbdm_jax
 from bbdm_jax.cli import evaluate as command
 from bbdm_jax.config.schema import Settings
 from bbdm_jax.errors import UserError
+from bbdm_jax.methods.choice import NAMES
 from bbdm_jax.networks.params import initial
-from bbdm_jax.processes.choice import NAMES
 from bbdm_jax.translation.translator import Translator
 from bbdm_jax.workflows.sample import translate_files
 from bbdm_jax.workflows.setup import resolve
@@ -41,7 +41,7 @@ def root(tmp_path_factory):
         changes = TINY | changes | {"data.path": str(root / "data"), "sample.steps": 3}
         changes["bridge.objective"] = "grad"  # Untrained, it passes the noise on, so samples differ.
         run = resolve(Settings().changed(changes), root / name).run
-        run.write("initial", initial(run.model.unet, 0))
+        run.write("initial", initial(run.method.networks, 0))
         if run.vqgan:
             run.write("vqgan", initial(run.vqgan, 0))
         run.save()
@@ -94,7 +94,7 @@ def test_runs_and_steps_are_compared_beside_their_baselines(root, capsys):
 def untrained(folder, data, changes):
     changes = TINY | {"data.path": str(data), "sample.steps": 3, "bridge.objective": "grad"} | changes
     run = resolve(Settings().changed(changes), folder).run
-    run.create({"initial": initial(run.model.unet, 0)}, "--workdir")
+    run.create({"initial": initial(run.method.networks, 0)}, "--workdir")
     return run
 
 

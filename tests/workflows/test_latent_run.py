@@ -59,7 +59,7 @@ def test_eta_below_one_warns_when_the_network_does_not_see_the_source(workdir, t
 def test_another_run_takes_its_vqgan_and_derives_the_shapes(data, workdir, tmp_path):
     setup = resolve(tiny_config(data, {"vqgan.checkpoint": str(workdir)}), tmp_path)
     assert setup.run.vqgan == Run.open(workdir).vqgan
-    assert setup.run.model.unet.channels == 4
+    assert setup.run.method.networks.channels == 4
     np.testing.assert_array_equal(setup.pretrained["codebook"], Run.open(workdir).read("vqgan")["codebook"])
 
 

@@ -11,9 +11,9 @@ from original_files import as_torch, random_weights, save_ldm
 from PIL import Image
 
 from bbdm_jax import config as configs
-from bbdm_jax.config.rules import validate
 from bbdm_jax.config.schema import Settings
-from bbdm_jax.model import CodecWeights, model_of, vqgan_of
+from bbdm_jax.methods.choice import method_of, validate
+from bbdm_jax.methods.codec import CodecWeights, vqgan_of
 from bbdm_jax.networks.params import count, shapes
 from bbdm_jax.networks.vqgan import VQGANSpec
 from bbdm_jax.run.workdir import Run
@@ -37,9 +37,9 @@ EXPECTED = {
 
 def trace(model, unet, vqgan, images):
     weights = CodecWeights(vqgan, {})
-    encoded = model.encode_source(weights, images)
-    target = model.denoise(unet, encoded.source, jnp.zeros(1, int), encoded)
-    return target, model.decode_target(weights, target, images.shape[1:])
+    encoded = model.encode({}, weights, images)
+    target = model.predict(unet, {}, jnp.zeros(1, int), encoded.source, encoded, None)
+    return target, model.codec.decode_target(weights, target, images.shape[1:])
 
 
 @pytest.mark.parametrize("preset", EXPECTED)
@@ -47,8 +47,8 @@ def test_shapes_and_parameter_counts(preset):
     config = Settings.of(configs.load(preset))
     validate(config)
     spec = vqgan_of(config, 3) if config.vqgan.used else None
-    model = model_of(config, 3, 3, spec)
-    unet, vqgan = shapes(model.unet), shapes(spec) if spec else {}
+    model = method_of(config, 3, 3, spec)
+    unet, vqgan = shapes(model.networks), shapes(spec) if spec else {}
     images = jax.ShapeDtypeStruct((1, *config.data.shape, 3), jnp.float32)
     state, output = jax.eval_shape(functools.partial(trace, model), unet, vqgan, images)
     assert (state.shape[1:], count(unet), count(vqgan)) == EXPECTED[preset]

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import tifffile
 from PIL import Image
-from tiny import error, logged, picture, tiny_config, write_pairs
+from tiny import error, ids, logged, picture, tiny_config, write_pairs
 
 import bbdm_jax
 from bbdm_jax import Translator, UserError
@@ -115,9 +115,9 @@ def test_a_crop_model_translates_any_size(translator, size):
 
 def test_a_trajectory_runs_from_the_source_to_the_sample(translator):
     source = translator.run.source.to_model(SOURCES[0], "a")
-    frames = translator.trajectory(source, "a", frames=3)
+    frames = translator.trajectory(source, *ids("a"), frames=3)
     np.testing.assert_allclose(
-        frames[[0, 2]], [source, translator.translate(source[None], ["a"])[0, 0]], atol=1e-4
+        frames[[0, 2]], [source, translator.translate(source[None], ids(["a"]))[0, 0]], atol=1e-4
     )
 
 

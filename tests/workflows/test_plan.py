@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from linear import linear_network
 from subprocesses import TINY, Process, config_flags, run, write_pairs
+from tiny import ids
 
 from bbdm_jax.config.schema import Settings
 from bbdm_jax.networks.params import count, initial, shapes
@@ -31,7 +32,7 @@ def tiny(changes=None):
 
 
 def weight_bytes(changes=None):
-    return 4 * count(shapes(plan.weightless_run(tiny(changes), (3, 3), 1, "cpu").model.unet))
+    return 4 * count(shapes(plan.weightless_run(tiny(changes), (3, 3), 1, "cpu").method.networks))
 
 
 def test_micro_batches_exchange_gradients_once(tmp_path):
@@ -110,7 +111,7 @@ def test_the_planned_programs_are_those_that_training_and_translation_run(
         planned = {program.name: traced(program.function, program.arguments) for program in planned}
 
         run = resolve(settings, tmp_path / "run").run
-        run.create({"initial": initial(run.model.unet, 0)}, "--workdir")
+        run.create({"initial": initial(run.method.networks, 0)}, "--workdir")
         monkeypatch.setattr("bbdm_jax.training.stage.make_step", recording(make_step))
         monkeypatch.setattr(loop, "merge", lambda *arguments: [][0])
         monkeypatch.setattr(trainer, "fit", first_step)
@@ -120,7 +121,7 @@ def test_the_planned_programs_are_those_that_training_and_translation_run(
         monkeypatch.setattr(parallel, "over_rows", recording(parallel.over_rows))
         run = Run.open(run.path)
         translator = Translator(run, run.read("initial"), run.codec_weights())
-        translator.translate(np.zeros((200, 8, 8, 3), np.float32), ["a"] * 200)
+        translator.translate(np.zeros((200, 8, 8, 3), np.float32), ids(["a"] * 200))
     assert len(planned) == programs
     assert [name for name, program in planned.items() if program not in ran] == []
 
@@ -140,7 +141,7 @@ for split in (False, True):
     run = weightless_run(settings, (3, 3), 2, "cpu")
     stage = stages.unet_stage(run, None, None)
     state, shardings = state_files.restore_or_start(
-        run.path, stage.task, run.settings, stage.mesh, lambda: initial(run.model.unet, 0)
+        run.path, stage.task, run.settings, stage.mesh, lambda: initial(run.method.networks, 0)
     )
     arguments = state, stage.frozen, parallel.place_rows(batch, stage.mesh), stage.per_step()
     lowered = stage.step(shardings, False).lower(*arguments)

@@ -12,7 +12,8 @@ from etils import epath
 from subprocesses import TINY
 
 from bbdm_jax.config.schema import Settings
-from bbdm_jax.model import CodecWeights, dtype_of, model_of
+from bbdm_jax.methods.choice import dtype_of, method_of
+from bbdm_jax.methods.codec import CodecWeights
 from bbdm_jax.networks import layers
 from bbdm_jax.networks.kernels import library
 from bbdm_jax.networks.params import initial
@@ -134,8 +135,8 @@ def levels(channels):
 
 @pytest.mark.parametrize("changes", [{"vqgan.enabled": False}, {}], ids=["pixels", "latents"])
 def test_in_bfloat16_sixteen_bits_reach_the_first_layer_and_leave_the_last(changes, monkeypatch):
-    model = accelerated(changes | {"model.init": "original", "bridge.start": "source"}).model
-    unet = as_multiplied(initial(model.unet, 0), "bfloat16")
+    model = accelerated(changes | {"model.init": "original", "bridge.start": "source"}).method
+    unet = as_multiplied(initial(model.networks, 0), "bfloat16")
     vqgan = as_multiplied(initial(model.codec.vqgan, 0), "bfloat16") if model.codec.vqgan else {}
     ends = [w for name, w in (*unet.items(), *vqgan.items()) if re.search("conv_in|conv_out|quant", name)]
     assert {str(w.dtype) for w in ends} == {"float32"} and unet["middle.0.conv1.kernel"].dtype == jnp.bfloat16
@@ -147,11 +148,11 @@ def test_in_bfloat16_sixteen_bits_reach_the_first_layer_and_leave_the_last(chang
     @jax.jit
     def translate(image):
         seen.clear()
-        encoded = model.encode_source(CodecWeights(vqgan, {}), image)
-        prediction = model.process.ask(
+        encoded = model.encode({}, CodecWeights(vqgan, {}), image)
+        prediction = model.network_output(
             model.network(unet, encoded), encoded.source, jnp.array(500), encoded.source
         )
-        return seen[0], prediction, model.decode_target(CodecWeights(vqgan, {}), prediction, (8, 8, 3))
+        return seen[0], prediction, model.codec.decode_target(CodecWeights(vqgan, {}), prediction, (8, 8, 3))
 
     (first, *outputs), (second, *_) = map(translate, levels(1))
     assert (first != second).all()
@@ -175,7 +176,7 @@ def test_auto_takes_a_cpus_bfloat16_units_for_wide_networks(monkeypatch, changes
     monkeypatch.setattr(jax, "process_count", lambda: hosts)
     settings = Settings().changed(TINY | {"model.width": 128} | changes)
     planned = weightless_run(settings, (3, 3), 1, "cpu")
-    trained = model_of(planned.settings.changed({"precision": settings.precision}), 3, 3, None)
+    trained = method_of(planned.settings.changed({"precision": settings.precision}), 3, 3, None)
     assert planned.settings.precision == trained.codec.dtype == dtype
 
 
@@ -185,5 +186,5 @@ def test_a_run_that_was_made_in_float32_stays_in_it(monkeypatch, tmp_path):
     asked = new.settings.changed({"precision": "auto"})
     manifest = {name: value for name, value in dataclasses.asdict(asked).items() if name != "cpu_bfloat16"}
     stored = Run(epath.Path(tmp_path), Settings.stored(manifest), new.source, new.target, None)
-    assert stored.model.codec.dtype == dtype_of(resumed(stored, asked), "cpu") == "float32"
+    assert stored.method.codec.dtype == dtype_of(resumed(stored, asked), "cpu") == "float32"
     assert dtype_of(asked, "cpu") == "bfloat16"

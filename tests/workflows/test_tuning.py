@@ -11,15 +11,15 @@ import numpy as np
 import pytest
 from linear import linear_network
 from subprocesses import TINY, Process, write_pairs
-from tiny import tiny_config
+from tiny import ids, tiny_config
 
 from bbdm_jax import Translator, train
 from bbdm_jax.cli.main import main
 from bbdm_jax.config.schema import Settings
 from bbdm_jax.errors import UserError
-from bbdm_jax.model import CodecWeights
+from bbdm_jax.methods.codec import CodecWeights
+from bbdm_jax.methods.method import Estimate
 from bbdm_jax.networks.kernels import library
-from bbdm_jax.processes.cascade import Guess
 from bbdm_jax.system import allocator, compiling, cores, parallel
 from bbdm_jax.training.stages import planned_steps
 from bbdm_jax.translation.programs import Programs
@@ -116,10 +116,10 @@ def test_samples_take_the_place_of_a_full_batchs_padding_and_stay_the_same(monke
     def network(function, mesh, shared):
         def call(*arguments):
             calls.append(function.__name__)
-            if function.__name__ == "guess":
-                return Guess(arguments[-1] / 2, np.abs(arguments[-1]) / 9)
-            x, source, guess, noise = arguments[shared:]
-            return x + source * guess.value + noise
+            if function.__name__ == "encode":
+                return Estimate(arguments[-1] / 2, np.abs(arguments[-1]) / 9)
+            x, (source, estimate), noise = arguments[shared:]
+            return x + source * estimate.median + noise
 
         return call
 
@@ -127,10 +127,10 @@ def test_samples_take_the_place_of_a_full_batchs_padding_and_stay_the_same(monke
     translator = Translator(run, {}, CodecWeights({}, {}))
     sources = np.random.default_rng(0).uniform(-1, 1, (translator.batch_size // 2, 7, 8, 1))
     names = list(map(str, range(len(sources))))
-    apart = translator.translate(sources, names, steps=2, samples=3)
-    assert calls.count("_draw") == 3
-    together = translator.with_full_batches().translate(sources, names, steps=2, samples=3)
-    assert calls.count("_draw") == 3 + 2
+    apart = translator.translate(sources, ids(names), steps=2, samples=3)
+    assert calls.count("predict") == 3
+    together = translator.with_full_batches().translate(sources, ids(names), steps=2, samples=3)
+    assert calls.count("predict") == 3 + 2
     np.testing.assert_array_equal(together, apart)
 
 

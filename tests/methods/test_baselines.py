@@ -9,12 +9,12 @@ from tiny import logged, picture, tiny_config, write_pairs
 
 import bbdm_jax
 from bbdm_jax.bridge import diffusion, sampler
+from bbdm_jax.bridge.schedule import position
 from bbdm_jax.config import paper
-from bbdm_jax.config.rules import validate
 from bbdm_jax.config.schema import Settings
 from bbdm_jax.errors import UserError
-from bbdm_jax.processes.choice import process_of
-from bbdm_jax.processes.process import Networks
+from bbdm_jax.methods.choice import method_of, validate
+from bbdm_jax.methods.denoiser import Networks
 from bbdm_jax.run.workdir import Run
 from bbdm_jax.workflows.distill import distill
 from bbdm_jax.workflows.plan import plan
@@ -27,15 +27,19 @@ both_recipes = pytest.mark.parametrize("settings", [DIFFUSION, THE_PAPERS], ids=
 SOURCE, OWN, NOISE = np.random.default_rng(0).standard_normal((3, 1, 200, 200, 1), np.float32)
 
 
-def oracle(process):
+def unclipped(settings):
+    return method_of(settings.changed({"sample.clip": False}), 1, 1)
+
+
+def oracle(method):
     """The best network for unit Gaussians of correlation RHO: E[eps | x, y], or E[a eps - b x0 | x, y]."""
 
     def network(x, index):
-        m = process.position(index)
+        m = position(method.times, index)
         a, b, left = jnp.sqrt(1 - m), jnp.sqrt(m), 1 - RHO**2
         surprise = (x - a * RHO * SOURCE) / (a**2 * left + b**2)
         noise, target = b * surprise, RHO * SOURCE + a * left * surprise
-        return noise if process.settings.diffusion.objective == "noise" else a * noise - b * target
+        return noise if method.settings.diffusion.objective == "noise" else a * noise - b * target
 
     return network
 
@@ -43,12 +47,12 @@ def oracle(process):
 @both_recipes
 @pytest.mark.parametrize("eta", [None, 1.0, 0.5, 0.0])
 def test_diffusion_reaches_the_oracles_moments(settings, eta):
-    process = process_of(settings, latent=True)
-    out = sampler.sample(
-        process.plan(1000, eta),
-        lambda x, index: process.denoise(oracle(process), x, index, SOURCE),
+    method = unclipped(settings)
+    *_, out = sampler.trajectory(
+        method.plan(1000, eta),
+        jax.jit(lambda x, index: method.denoise(oracle(method), x, index, SOURCE)),
         SOURCE,
-        lambda k: jax.random.normal(jax.random.fold_in(jax.random.key(1), k), SOURCE.shape),
+        lambda k: np.random.default_rng(k + 1).standard_normal(SOURCE.shape, np.float32),
     )
     assert (float(out.var()), float((out * SOURCE).mean())) == pytest.approx((0.99, 0.80), abs=0.02)
 
@@ -57,28 +61,31 @@ def test_diffusion_reaches_the_oracles_moments(settings, eta):
 @pytest.mark.parametrize("time", [0.05, 0.5, 0.9])
 def test_the_oracle_is_what_diffusion_is_taught(settings, time):
     """What is left of the wanted answer is uncorrelated with all that the network sees."""
-    process, shown = process_of(settings, latent=True), []
+    method, shown = unclipped(settings), []
 
     def learner(x, index):
         shown.append(x)
-        return oracle(process)(x, index)
+        return oracle(method)(x, index)
 
     target = RHO * SOURCE + (1 - RHO**2) ** 0.5 * OWN
-    lesson = process.lesson(Networks(learner, None, None), target, SOURCE, jnp.array([time]), NOISE)
+    example = method.training_example(Networks(learner, None, None), target, SOURCE, jnp.array([time]), NOISE)
     assert float(shown[0].var()) == pytest.approx(1, abs=0.02)
     for seen in (shown[0], SOURCE):
-        assert abs(np.corrcoef((lesson.wanted - lesson.answer).ravel(), seen.ravel())[0, 1]) < 0.02
+        assert (
+            abs(np.corrcoef((example.regression_target - example.prediction).ravel(), seen.ravel())[0, 1])
+            < 0.02
+        )
 
 
 def test_diffusion_starts_from_noise_alone_and_follows_the_sampling_keys():
     def fresh(eta=None, **keys):
         changes = {"bridge.steps": 10} | {f"sample.{name}": value for name, value in keys.items()}
-        planned = process_of(DIFFUSION.changed(changes), latent=False).plan(10, eta)
+        planned = method_of(DIFFUSION.changed(changes), 1, 1).plan(10, eta)
         assert (planned.start_source, planned.start_noise) == (0, 1) and not planned.steps.source.any()
         return np.count_nonzero(planned.steps.noise)
 
     assert [fresh(), fresh(carry_above=1), fresh(eta=1.0), fresh(eta=0.0)] == [5, 9, 9, 0]
-    assert not process_of(DIFFUSION.changed({"sample.eta": 0}), False).plan(5, None).steps.noise.any()
+    assert not method_of(DIFFUSION.changed({"sample.eta": 0}), 1, 1).plan(5, None).steps.noise.any()
 
 
 def test_the_linear_schedule_is_ddpms():

@@ -1,29 +1,30 @@
-"""Diffusion from noise, given the source: the paper's CDE in pixels, and its LDM in latents."""
+"""Diffusion from noise, conditioned on the source: the paper's CDE in pixels, and its LDM in latents."""
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from bbdm_jax.bridge import diffusion, sampler
-from bbdm_jax.bridge.schedule import grid
-from bbdm_jax.processes.process import Images, Lesson, Network, Networks, Process
+from bbdm_jax.bridge.schedule import grid, index_at, position
+from bbdm_jax.methods.denoiser import Denoiser, Network, Networks, TrainingExample
+from bbdm_jax.methods.method import Images
 
 
-class DiffusionProcess(Process):
-    def lesson(
+class Diffusion(Denoiser):
+    title = "Diffusion"
+
+    def training_example(
         self, networks: Networks, target: Images, source: Images, time: Array, noise: Images
-    ) -> Lesson:
-        kind, count = self.settings.diffusion.objective, self.bridge.steps
-        index = jnp.minimum((time * count).astype(int), count - 1)
-        m = self.position(index)
+    ) -> TrainingExample:
+        m = position(self.times, index := index_at(time, self.bridge.steps))
         x = diffusion.marginal(target, m).draw(noise)
-        answer = networks.learner(x, index)
+        kind, prediction = self.settings.diffusion.objective, networks.online(x, index)
         wanted = diffusion.objective(kind, target, noise, m)
-        return Lesson(answer, wanted, diffusion.predicted_target(kind, answer, x, m), target)
+        return TrainingExample(prediction, wanted, diffusion.predicted_target(kind, prediction, x, m), target)
 
-    def predict(self, network: Network, x: Images, index: Array, source: Images) -> Images:
+    def predict_target(self, network: Network, x: Images, index: Array, source: Images) -> Images:
         kind = self.settings.diffusion.objective
-        return diffusion.predicted_target(kind, network(x, index), x, self.position(index))
+        return diffusion.predicted_target(kind, network(x, index), x, position(self.times, index))
 
     def plan(self, steps: int, eta: float | None) -> sampler.Plan:
         sample = self.settings.sample
@@ -36,16 +37,12 @@ class DiffusionProcess(Process):
         )
 
     @property
-    def answers_noise(self) -> bool:
+    def predicts_noise(self) -> bool:
         return self.settings.diffusion.objective == "noise"
 
     @property
     def times(self) -> Float[np.ndarray, " T"]:
         return diffusion.times(self.bridge.steps, self.settings.diffusion.schedule)
 
-    def position(self, index: Array) -> Float[Array, "rows 1 1 1"]:
-        """m at `index`, shaped to broadcast over images."""
-        return jnp.asarray(self.times, jnp.float32)[index].reshape(-1, 1, 1, 1)
 
-
-PROCESS = DiffusionProcess
+METHOD = Diffusion

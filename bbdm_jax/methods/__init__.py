@@ -1,0 +1,1 @@
+"""The translation methods. Each owns its networks, its loss and its sampler, in one module."""

@@ -1,0 +1,283 @@
+"""The residual bridge, which is the default method in pixels: `bridge.start=estimate`.
+
+An estimator predicts each pixel's median and the scale of its error. The bridge then runs from 0 to the
+residual r = (target - median) / scale, so its noise is large only where the estimate is uncertain. At each
+step a generator samples r from the posterior instead of predicting its mean, which is why a few long steps
+keep the spread. Both networks train on every batch, and no gradient passes between them.
+"""
+
+import functools
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array, Bool, Float
+
+from bbdm_jax.bridge import sampler
+from bbdm_jax.bridge.energy import energy_score
+from bbdm_jax.bridge.gaussians import marginal
+from bbdm_jax.bridge.noise import Noise, SamplingNoise, fields
+from bbdm_jax.bridge.objectives import distance
+from bbdm_jax.bridge.schedule import grid, index_at, position, times
+from bbdm_jax.config.schema import KEYS
+from bbdm_jax.methods.codec import CodecWeights, spec_fields, standardise
+from bbdm_jax.methods.method import FLAT_SCALE, Batch, Estimate, Frozen, Images, Losses, Method, Randomness
+from bbdm_jax.networks.lpips import perceptual_loss
+from bbdm_jax.networks.params import Params, bind
+from bbdm_jax.networks.precision import products_for
+from bbdm_jax.networks.residual import ResidualSpec
+from bbdm_jax.networks.unet import UNetSpec
+
+Samples = Float[Array, "samples n h w c"]
+Context = tuple[Images, Estimate]
+"""The source and its estimate."""
+
+MIN_SCALE, INITIAL_SCALE = 0.002, 0.15
+CERTAIN_LOGIT = 3.0
+"""Above this logit, a probability of 95%, a pixel counts as background and its scale is `FLAT_SCALE`."""
+AUXILIARY_WEIGHT = 0.1
+"""The weight of the scale and background losses. Much lower, the scale blurs across regions' edges."""
+FIRST_STEP_SHARE, STUDENT_FIRST_STEP_SHARE = 0.3, 0.75
+"""The share of the generator's training examples that lie at m = 1."""
+NOISE_GATE = 0.3
+"""The initial weight of the generator's skip connection from its noise to its output."""
+MAX_RESIDUAL = 6.0
+_DRIFT_SPACING = 32  # Pixels.
+_MIN_CELLS = 4  # Along a tile's side, or tiles could not overlap by a quarter.
+
+
+class Heads(NamedTuple):
+    """The estimator's outputs. `background` is the logit that a pixel has exactly the background value."""
+
+    median: Images
+    scale: Images
+    background: Images
+
+    def estimate(self, background: Float[Array, " c"]) -> Estimate:
+        """A value with a probability above one half is the median, so empty regions come out exactly flat."""
+        return Estimate(
+            jnp.where(self.background > 0, background, self.median),
+            jnp.where(self.background > CERTAIN_LOGIT, FLAT_SCALE, self.scale),
+        )
+
+    def loss(self, target: Images, background: Array, missing: Bool[Array, "n h w c"]) -> Float[Array, " n"]:
+        """Minimal at the median, at a scale of sqrt(pi / 2) mean absolute errors, and at the true odds."""
+        error = jnp.abs(self.median - target)
+        laplace = math.sqrt(math.pi / 2) * jax.lax.stop_gradient(error) / self.scale + jnp.log(self.scale)
+        is_background = jnp.abs(target - background) < FLAT_SCALE
+        entropy = optax.sigmoid_binary_cross_entropy(self.background, is_background)
+        return jnp.where(missing, 0, error + AUXILIARY_WEIGHT * (laplace + entropy)).mean((1, 2, 3))
+
+
+class ResidualBridge(Method):
+    title, has_interval, encoder_name = "Bridge", True, "estimate"
+    description = "two U-Nets", "L1 for its estimate and the energy score for its samples"
+
+    @property
+    def networks(self) -> ResidualSpec:
+        return ResidualSpec(
+            channels=self.target_channels,
+            context_channels=self.depth * self.source_channels,
+            remat=self.settings.train.remat,
+            **spec_fields(UNetSpec, self.settings.model),
+        )
+
+    @property
+    def statistics(self) -> dict[str, int]:
+        source, target = self.source_channels, self.target_channels
+        return {"source_mean": source, "source_std": source, "target_background": target}
+
+    @property
+    def clean_finish(self) -> bool:
+        """Whether only the first step is random. The later ones predict a typical image in its colour."""
+        return self.settings.bridge.finish == "clean"
+
+    @property
+    def perceptual(self) -> float:
+        """LPIPS pulls all samples to one image, so only the steps of a clean finish use it."""
+        return self.settings.train.perceptual if self.clean_finish else 0.0
+
+    @property
+    def passes(self) -> float:
+        return 1 + 1 / max(self.settings.train.draw_every, 1)
+
+    @property
+    def alignment(self) -> int:
+        """Tiles that pool the same noise in the same blocks sample alike, so blending loses no spread."""
+        size = self.settings.data.shape
+        cell = math.gcd(self.networks.stride, *size)
+        while cell % 2 == 0 and min(size) < _MIN_CELLS * cell:
+            cell //= 2
+        return cell
+
+    @property
+    def unused_keys(self) -> list[str]:
+        keys = ["train.loss", "sample.carry_above"] + ["train.perceptual"] * (not self.clean_finish)
+        return [key for key in keys if self.settings[key] and self.settings[key] != KEYS[key].default]
+
+    @property
+    def spread_caveat(self) -> str:
+        return self.clean_finish * (
+            "With bridge.finish=clean, samples differ in colour and brightness, but hardly in detail. "
+            "For uncertainty in the details, train with --config.bridge.finish=noisy."
+        )
+
+    def student_settings(self) -> dict[str, Any]:
+        """It already samples in few calls, so its student keeps the loss and trains on the first step."""
+        kept = {key: self.settings[key] for key in ("train.perceptual", "train.loss")}
+        return kept | {"sample.steps": 2 + self.clean_finish, "distill.teacher": False}
+
+    def loss(self, params: Params, frozen: Frozen, batch: Batch, randomness: Randomness) -> Losses:
+        source, statistics, train = batch["source"], frozen.codec.statistics, self.settings.train
+        heads, background = self._heads(params, statistics, source), statistics["target_background"]
+        estimate: Estimate = jax.lax.stop_gradient(heads.estimate(background))
+        target = jnp.where(missing := jnp.isnan(batch["target"]), estimate.median, batch["target"])
+        metrics = _on_every_nth_row(
+            functools.partial(self._generator_losses, params, frozen),
+            max(train.draw_every, 1),
+            train.batch_size,
+            *(randomness, (source, estimate), target, missing),
+        )
+        generator, error = metrics.pop("total"), distance("l1", estimate.median, target)
+        metrics |= {"estimate_error": error, "loss": error + generator}
+        return heads.loss(target, background, missing) + generator, metrics
+
+    def training_index(self, time: Float[Array, " n"]) -> Array:
+        """Maps uniform times to the first step, and else to the indices of a quadratic sampling grid."""
+        share = STUDENT_FIRST_STEP_SHARE if self.settings.distill.enabled else FIRST_STEP_SHARE
+        progress = jnp.maximum(time - share, 0) / (1 - share)
+        return index_at(1 - progress**2, self.bridge.steps)
+
+    def plan(self, steps: int, eta: float | None) -> sampler.Plan:
+        """The estimator takes the first call, so the sampler has one step fewer."""
+        sample = self.settings.sample
+        indices = grid(self.bridge.steps, max(steps - 1, 1), sample.grid)
+        plan = sampler.plan(self.bridge, indices, sample.eta if eta is None else eta)
+        return plan if steps > 1 else plan._replace(indices=indices[:0])
+
+    def has_samples(self, steps: int) -> bool:
+        return steps > 1
+
+    def encode(self, params: Params, codec: CodecWeights, source: Images) -> Estimate:
+        return self._heads(params, codec.statistics, source).estimate(codec.statistics["target_background"])
+
+    def start(self, source: Images, encoded: Estimate) -> tuple[Images, Context]:
+        return np.zeros(encoded.median.shape, np.float32), (source, encoded)
+
+    def predict(
+        self, params: Params, statistics: Params, index: Array, x: Images, context: Context, noise: Any
+    ) -> Images:
+        return self._generate(params, statistics, index, x, context, noise[None])[0]
+
+    def noise(
+        self, noises: Sequence[Noise], shape: tuple[int, ...], steps: int, tiled: bool
+    ) -> SamplingNoise:
+        """The state takes the even fields and the generator the odd ones. The drift takes field 0."""
+        field = functools.partial(fields, noises, shape=shape)
+        return SamplingNoise(lambda k: field(2 * k), map(field, itertools.count(1, 2)))
+
+    def finish(self, x: Images, encoded: Estimate, noises: Sequence[Noise], drift: float) -> Images:
+        image = encoded.median + encoded.scale * x
+        if drift:
+            spacing = max(self.settings.data.shape) if self.clean_finish else _DRIFT_SPACING
+            offset = (
+                drift * encoded.scale * np.stack([one.smooth(0, x.shape[1:3], spacing) for one in noises])
+            )
+            image = image + (_soft_limited(offset, image) if self.clean_finish else offset)
+        return np.clip(image, -1, 1) if self.clips else image
+
+    def _generator_losses(
+        self,
+        params: Params,
+        frozen: Frozen,
+        randomness: Randomness,
+        context: Context,
+        target: Images,
+        missing: Array,
+    ) -> dict[str, Array]:
+        """The energy score of two samples, LPIPS if it is used, and their weighted `total`."""
+        time, noise = randomness.time_and_noise((3, *target.shape[1:]), self.settings.train.stratified)
+        index, noise, (median, scale) = self.training_index(time), noise.swapaxes(0, 1), context[1]
+        residual = jnp.clip((target - median) / scale, -MAX_RESIDUAL, MAX_RESIDUAL)
+        x = marginal(residual, 0, position(times(self.bridge), index), self.bridge.variance).draw(noise[0])
+        samples = median + scale * self._generate(
+            params, frozen.codec.statistics, index, x, context, noise[1:]
+        )
+        samples, deterministic = jnp.where(missing, target, samples), self._is_deterministic(index)
+        energy = energy_score(samples, target, 1 - deterministic)
+        if not self.perceptual:
+            return {"energy": energy, "total": energy}
+        lpips = perceptual_loss(frozen.lpips, samples[0], target, randomness.keys)
+        return {
+            "energy": energy,
+            "perceptual": lpips,
+            "total": energy + self.perceptual * deterministic * lpips,
+        }
+
+    def _heads(self, params: Params, statistics: Params, source: Images) -> Heads:
+        estimator = bind(self.networks, params).estimator
+        with products_for(self.codec.dtype):
+            outputs = estimator(self._standardised(statistics, source), jnp.zeros(1), None, self.codec.dtype)
+        median, log_scale, logit = jnp.split(outputs, 3, -1)
+        capped = 3 - jnp.logaddexp(0, 3 - 2 * log_scale)
+        return Heads(median, MIN_SCALE + INITIAL_SCALE * jnp.exp(capped), 4 * logit)
+
+    def _generate(
+        self, params: Params, statistics: Params, index: Array, x: Images, context: Context, noise: Samples
+    ) -> Samples:
+        """A residual from the posterior at x, for each field of `noise`.
+
+        The generator's input is the posterior mean that white residuals would have. With a clean finish, it
+        is that of a residual that is one colour over the whole image.
+        """
+        source, (median, scale) = context
+        m, pixels = position(times(self.bridge), index), jnp.ones(())
+        if self.clean_finish:
+            weights = scale / scale.sum((1, 2), keepdims=True)
+            pixels = 1 / jnp.square(weights).sum((1, 2), keepdims=True)
+            x = jnp.broadcast_to((weights * x).sum((1, 2), keepdims=True), x.shape)
+            noise = noise * (1 - self._is_deterministic(index)).reshape(-1, 1, 1, 1)
+        mean = x / (1 - m + 2 * self.bridge.variance * m / pixels)
+        log_scale = jnp.log(jnp.maximum(scale, MIN_SCALE) / INITIAL_SCALE) / 2
+        given = jnp.concatenate([self._standardised(statistics, source), median, log_scale], -1)
+        generator = bind(self.networks, params).generator
+        with products_for(self.codec.dtype):
+            outputs = generator.generate(mean, index.reshape(-1), given, noise, self.codec.dtype)
+        residual, state_gate, noise_gate = jnp.split(outputs, 3, -1)
+        return residual + state_gate * mean + (NOISE_GATE + noise_gate) * noise
+
+    def _is_deterministic(self, index: Array) -> Float[Array, " #n"]:
+        return jnp.asarray(self.clean_finish & (index.reshape(-1) < self.bridge.steps - 1), jnp.float32)
+
+    def _standardised(self, statistics: Params, source: Images) -> Images:
+        return standardise(
+            {name: jnp.tile(row, self.depth) for name, row in statistics.items()}, "source", source
+        )
+
+
+def _on_every_nth_row(
+    function: Callable[..., dict[str, Array]], n: int, total: int, randomness: Randomness, *arrays: Any
+) -> dict[str, Array]:
+    """Calls `function(randomness, *arrays)` on every n-th row of a global batch of `total`.
+
+    The other rows get zeros, and the chosen ones are scaled up, so that the batch mean is unbiased.
+    """
+    if n == 1 or randomness.rows is None:
+        return function(randomness, *arrays)
+    count = len(randomness.rows)
+    wanted = -randomness.rows[0] % n + jnp.arange(0, count, n)
+    chosen = jnp.minimum(wanted, count - 1)
+    outputs = function(*jax.tree.map(lambda x: x[chosen], (randomness, *arrays)))
+    weights = (jnp.arange(count)[:, None] == wanted) * (total / math.ceil(total / n))
+    return {name: (weights * values).sum(1) for name, values in outputs.items()}
+
+
+def _soft_limited(offset: Images, image: Images) -> Images:
+    """Shrinks an offset where it would push the image to black or white and so erase detail."""
+    room = np.maximum(1 - np.sign(offset) * image, 1e-6)
+    return room * np.tanh(offset / room)

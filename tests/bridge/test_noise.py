@@ -1,0 +1,60 @@
+"""The noise that the sampler is given."""
+
+import itertools
+
+import numpy as np
+import pytest
+
+from bbdm_jax.bridge.noise import ImageId, Noise, fields, on_device, on_host
+from bbdm_jax.formats.scan import slice_id
+
+
+def correlation(a, b):
+    return np.corrcoef(a.ravel(), b.ravel())[0, 1]
+
+
+@pytest.mark.parametrize("asked", [0.0, 0.3, 0.7])
+@pytest.mark.parametrize("first", [0, 9999])
+def test_adjacent_slices_correlate_as_asked_and_keep_unit_variance(asked, first):
+    a, b, far = fields([Noise(0, slice_id("scan", first + k), 0, asked) for k in (0, 1, 5)], 1, (200, 200))
+    assert (a.std(), b.std()) == pytest.approx((1, 1), abs=0.02)
+    assert (correlation(a, b), correlation(a, far)) == pytest.approx((asked, 0), abs=0.025)
+
+
+def test_seed_volume_sample_and_number_each_give_other_noise():
+    def field(seed=0, volume="a", sample=0, number=0):
+        return fields([Noise(seed, slice_id(volume, 3), sample, 0.7)], number, (200, 200))
+
+    assert np.array_equal(field(), field())
+    for other in (field(seed=1), field(volume="b"), field(sample=1), field(number=1)):
+        assert abs(correlation(field(), other)) < 0.025
+
+
+def test_a_smooth_field_has_unit_variance_at_every_pixel():
+    drawn = np.stack([Noise(seed, ImageId("a"), 0).smooth(0, (20, 37), 8) for seed in range(2000)])
+    np.testing.assert_allclose(drawn.std(0), 1, atol=0.07)
+    assert correlation(drawn[:, 5, 5], drawn[:, 5, 6]) > 0.95
+    assert correlation(drawn[:, 5, 5], drawn[:, 5, 35]) < 0.1
+
+
+def test_only_the_next_slice_of_the_same_volume_follows():
+    assert slice_id("a", 10).follows(slice_id("a", 9))
+    assert not any(map(slice_id("a", 1).follows, (slice_id("b", 0), slice_id("a", 2), ImageId("a"))))
+    assert not ImageId("b", z=1).follows(ImageId("a"))
+
+
+@pytest.mark.parametrize("origin", [(), (100, 0)])
+def test_slices_that_are_drawn_together_have_the_fields_that_each_has_alone(origin):
+    images = [slice_id("a", 3), slice_id("a", 4), slice_id("b", 5), slice_id("a", 5), ImageId("picture")]
+    noises = [Noise(0, image, sample, 0.5, origin) for sample in (0, 1) for image in images]
+    alone = np.concatenate([fields([noise], 2, (4, 5)) for noise in noises])
+    np.testing.assert_array_equal(fields(noises, 2, (4, 5)), alone)
+
+
+@pytest.mark.parametrize("origin", [(), (100, 0)])
+@pytest.mark.parametrize("kind", [on_host, lambda noises, shape: on_device(noises, shape, 3)])
+def test_a_states_noise_is_its_own_whichever_others_are_drawn(kind, origin):
+    noises = [Noise(0, ImageId("a"), 0, origin=origin)]
+    every = list(map(kind(noises, (100, 100)), range(4)))
+    assert all(abs(correlation(a, b)) < 0.05 for a, b in itertools.combinations(every, 2))
+    np.testing.assert_array_equal(kind(noises, (100, 100))(2), every[2])
