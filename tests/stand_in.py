@@ -4,6 +4,7 @@ import dataclasses
 import zlib
 
 import numpy as np
+from etils import epath
 
 from bbdm_jax.config.schema import DataSettings, Settings
 from bbdm_jax.data.domain import Domain
@@ -22,7 +23,12 @@ class Fake:
 
     def __init__(self, spec=None, source=None, target=None, noise=0.0, batches=None):
         spec = spec or DataSettings(size="8x12", fit="resize")
-        self.run = Run(None, Settings(data=spec), source or Domain.eight_bit(), target or Domain.eight_bit())
+        self.run = Run(
+            epath.Path("no run"),
+            Settings(data=spec),
+            source or Domain.eight_bit(),
+            target or Domain.eight_bit(),
+        )
         self.noise, self.batches, self.seen = noise, batches, []
 
     def check_steps(self, steps):

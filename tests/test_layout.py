@@ -13,6 +13,10 @@ def holding(pattern):
     return {path.relative_to(PACKAGE).as_posix() for path in found}
 
 
+def text_of(package):
+    return "".join(path.read_text() for path in (PACKAGE / package).glob("*.py"))
+
+
 def test_only_the_config_and_the_public_entry_point_see_a_config_dict():
     assert holding("import .*ConfigDict|import ml_collections") == {
         "config/__init__.py",
@@ -25,8 +29,42 @@ def test_only_formats_tell_formats_apart():
     assert names and all(name.startswith("formats/") for name in names)
 
 
-def test_training_translation_and_planning_never_ask_which_process_they_have():
-    askers = holding(r"distill\.|settings\.process|(Bridge|Student)Process")
-    assert askers and not [
-        name for name in askers if name.startswith(("training", "transl", "workflows/plan"))
-    ]
+def outside(package, pattern):
+    """The pattern must match inside the package, so that it cannot go stale."""
+    found = holding(pattern)
+    assert any(name.startswith(package) for name in found)
+    return {name for name in found if not name.startswith(package)}
+
+
+def test_only_the_methods_know_which_method_a_run_has():
+    kinds = "|".join(re.findall(r"^class (\w+)\((?:Method|Denoiser|\w*Bridge)\)", text_of("methods"), re.M))
+    modules = {path.stem for path in (PACKAGE / "methods").glob("*.py")} - {"method", "choice", "codec"}
+    assert outside("methods/", rf"\b({kinds})\b(?=[(),]|$)|methods\.({'|'.join(modules)})\b") == set()
+    assert outside("methods/", r"settings\.(process|bridge\.(start|finish)|distill\.)") == {
+        "workflows/distill.py",  # It refuses a student as a teacher.
+        "run/workdir.py",  # A student's initial weights are its teacher's, and no result.
+        "workflows/evaluate.py",  # It copies the key into the results.
+    }
+    assert not holding(r"(isinstance|type)\([\w.]*method|method\.title\s*(==|!=|in )")
+
+
+def test_only_compat_knows_a_runs_age():
+    age = r"""(\breading|\breading\.version|\["format"\]|\bLATEST)"""
+    compared = rf"{age} (==|!=|<|>|<=|>=|in|-) |(==|!=|<|>|<=|>=) [\w.]*{age}\b"
+    assert outside("compat/", compared) == {"run/exported.py"}  # It refuses a later release's file.
+
+
+def test_nothing_below_the_manifest_parses_a_name():
+    """Outside `data/pairing/`, only the modules that list a command's files may use its rules."""
+    assert outside("data/pairing/", r"bbdm_jax\.data\.pairing\b") == {
+        *("data/opening.py", "run/workdir.py", "workflows/check.py", "workflows/setup.py"),
+        *("translation/inputs.py", "translation/translator.py", "workflows/sample.py"),
+        *("evaluation/folders.py", "evaluation/masks.py", "evaluation/references.py"),
+    }
+    parsers = holding(r"(?m)^import re$|\.(name|key)\.(r?split|r?partition|startswith|endswith)\(")
+    below = ("bridge/", "methods/", "training/", "translation/", "run/", "data/")
+    assert {name for name in parsers if name.startswith(below) and name.count("/") == 1} == {
+        "run/checkpoints.py",  # These parse the names of checkpoints and of weights.
+        "training/muon.py",
+    }
+    assert not holding(r"isinstance\([^)]*(Pairs|Case)\)")

@@ -10,9 +10,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from bbdm_jax.compat.readings import LATEST, Legacy, legacy_of
 from bbdm_jax.config.keys import declared, flatten, key
 from bbdm_jax.errors import UserError
-from bbdm_jax.system.readings import LATEST_READING
 
 Numbers = tuple[int, ...]
 
@@ -74,10 +74,10 @@ class DataSettings:
     )
     target_scale: str = key("auto", "The same for targets", before="dataset", auto="auto")
     reading: int = key(
-        LATEST_READING,
+        LATEST,
         "1 to 3 read files [as earlier runs do](formats.md#earlier-runs)",
         above=0,
-        at_most=LATEST_READING,
+        at_most=LATEST,
         before=1,
     )
     size: str = key("auto", "`64`, or `64x96` with the height first", auto="auto")
@@ -99,6 +99,10 @@ class DataSettings:
     )
     depth: int = key(0, "Slices that the model sees. 0 is 3 for volumes in pixels, else 1", auto=0, before=1)
     crops: int = key(16, "Crops of each image that a latent run caches", above=0, resume="untrained")
+
+    @property
+    def legacy(self) -> Legacy:
+        return legacy_of(self.reading)
 
     @property
     def shape(self) -> tuple[int, int]:

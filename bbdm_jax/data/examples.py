@@ -8,13 +8,10 @@ from dataclasses import dataclass, field
 import numpy as np
 from jaxtyping import Float
 
-from bbdm_jax.bridge.noise import ImageId
 from bbdm_jax.config.schema import DataSettings
 from bbdm_jax.data import levels, resizing, tasks
 from bbdm_jax.data.domain import Domain
-from bbdm_jax.data.groups import image_id
-from bbdm_jax.data.pairing.file_pairs import FilePairs
-from bbdm_jax.data.pairs import Pairs
+from bbdm_jax.data.pairs import Pair, Pairs
 from bbdm_jax.data.tasks import Image
 from bbdm_jax.errors import UserError
 from bbdm_jax.formats.pixels import Pixels
@@ -25,17 +22,17 @@ _ALONE = 0.1
 
 @dataclass(frozen=True)
 class Examples:
-    """The pairs of one split, or only those at `places`, under a settled spec. Safe to share between threads.
+    """The pairs of one split, or those at `indices`, under a planned spec. It is thread-safe.
 
-    Where a method is asked for `neighbours`, a source has `spec.depth` slices in its channels.
-    Where either side holds no data, the target is NaN. That is refused unless `gaps`.
+    With `neighbours`, a source has `spec.depth` adjacent slices in its channels. The target is NaN where
+    either side has no data, which is an error unless `gaps`.
     """
 
     pairs: Pairs
     spec: DataSettings
     source: Domain
     target: Domain
-    places: Sequence[int] | None = None
+    indices: Sequence[int] | None = None
     gaps: bool = True
     # Decoded pairs, up to a fixed number of bytes: small datasets are decoded only once.
     _memo: dict[int, tuple[Pixels, Pixels]] = field(
@@ -44,13 +41,10 @@ class Examples:
     _memo_bytes: list[int] = field(default_factory=lambda: [0], init=False, repr=False, compare=False)
 
     def __len__(self) -> int:
-        return len(self.pairs if self.places is None else self.places)
+        return len(self.pairs if self.indices is None else self.indices)
 
-    def name(self, i: int) -> str:
-        return self.pairs.name(self.place(i))
-
-    def image_id(self, i: int) -> ImageId:
-        return image_id(self.name(i))
+    def __getitem__(self, i: int) -> Pair:
+        return self.pairs[self._index(i)]
 
     @property
     def domains(self) -> dict[str, Domain]:
@@ -68,14 +62,14 @@ class Examples:
         spec = self.spec
         parts = [self.pairs.fingerprint(), spec.task, spec.shape, spec.fit, spec.reverse]
         parts += [self.source.to_json(), self.target.to_json()]
-        parts += [] if self.places is None else [list(self.places)]
+        parts += [] if self.indices is None else [list(self.indices)]
         return hashlib.sha256(json.dumps(parts).encode()).hexdigest()[:32]
 
     def load(
         self, i: int, *, flip: bool = False, rng: np.random.Generator | None = None, neighbours: bool = False
     ) -> tuple[Image, Image]:
         """A pair at the training size. `rng` draws the crop and the hole; without it both are fixed."""
-        i = self.place(i)
+        i = self._index(i)
         source, target = self._remembered(i)
         sources = [source, *(self._remembered(k)[0] for k in self._others(i, rng) if neighbours)]
         if self.spec.fit == "crop":
@@ -87,21 +81,20 @@ class Examples:
 
     def load_whole(self, i: int, neighbours: bool = False) -> tuple[Image, Image]:
         """A pair as translation sees it: at the training size for `resize`, at its own for `crop`."""
-        i = self.place(i)
+        i = self._index(i)
         source, target = self._read(i)
         others = [self._read(k)[0] for k in self._others(i, None) if neighbours]
         return self._scale(i, [source, *others], target, None)
 
-    def place(self, i: int) -> int:
-        """In `pairs`."""
-        return int(i if self.places is None else self.places[i])
+    def _index(self, i: int) -> int:
+        return int(i if self.indices is None else self.indices[i])
 
     def _others(self, i: int, rng: np.random.Generator | None) -> list[int]:
         """The neighbouring slices. Training now and then hides them, so that a lone slice translates too."""
         if self.spec.depth <= 1:
             return []
         alone = rng is not None and rng.random() < _ALONE
-        span = self.pairs.span(i) if isinstance(self.pairs, FilePairs) and not alone else range(i, i + 1)
+        span = range(i, i + 1) if alone else self.pairs.volume_of(i)
         return around(i, span, self.spec.depth)[1:]
 
     def _remembered(self, i: int) -> tuple[Pixels, Pixels]:
@@ -116,25 +109,30 @@ class Examples:
 
     def _read(self, i: int) -> tuple[Pixels, Pixels]:
         source, target = self.pairs.read(i)
-        labels = labels_of(self.pairs, i)
+        labels = (case := self.pairs[i].case).labels
         if not self.gaps and (np.ma.is_masked(source) or np.ma.is_masked(target)):
             raise UserError(
                 f"{labels[0]} and {labels[1]} have pixels with no data, which a model in latents cannot "
                 "leave out. Use a pixel model; or give no masks, and set data.nodata=none."
             )
-        target = fitted(target, labels[1], self.spec, self.target, self._level(i, 1, target))
+        target = fitted(
+            target,
+            labels[1],
+            self.spec,
+            self.target,
+            case.brightness(1).level if self.target.levels else None,
+        )
         if self.spec.task != "pairs":
             return target, target
-        source = fitted(source, labels[0], self.spec, self.source, self._level(i, 0, source))
+        source = fitted(
+            source,
+            labels[0],
+            self.spec,
+            self.source,
+            case.brightness(0).level if self.source.levels else None,
+        )
         check_aligned(source, target, labels)
         return source, target
-
-    def _level(self, i: int, side: int, pixels: Pixels) -> levels.Levels | None:
-        return (
-            brightness_of(self.pairs, i, side, pixels).level
-            if (self.source, self.target)[side].levels
-            else None
-        )
 
     def _scale(
         self, i: int, sources: list[Pixels], target: Pixels, rng: np.random.Generator | None
@@ -150,11 +148,6 @@ class Examples:
 def filled(x: np.ndarray) -> np.ndarray:
     """A network sees no data as the lowest value."""
     return np.where(np.isnan(x), np.float32(-1), x)
-
-
-def brightness_of(pairs: Pairs, i: int, side: int, pixels: Pixels) -> levels.Brightness:
-    """Of the scan that these pixels, one side of a pair, are from."""
-    return pairs.brightness(i, side) if isinstance(pairs, FilePairs) else levels.of_array(pixels[None])
 
 
 def around(i: int, span: range, depth: int) -> list[int]:
@@ -185,14 +178,6 @@ def fitted(
     pixels = domain.conform(pixels, name)
     pixels = pixels if level is None else domain.levelled(pixels, level)
     return pixels if spec.fit == "crop" else resizing.resize(pixels, spec.shape, nearest=domain.labels)
-
-
-def labels_of(pairs: Pairs, i: int) -> tuple[str, str]:
-    """What to call a pair's two images in a message."""
-    if isinstance(pairs, FilePairs):
-        entry = pairs.entries[pairs.entry_of(i)]
-        return ",".join(entry.sources), ",".join(entry.targets)
-    return f"the source of {pairs.name(i)}", f"the target of {pairs.name(i)}"
 
 
 def check_aligned(source: Pixels, target: Pixels, labels: tuple[str, str]) -> None:

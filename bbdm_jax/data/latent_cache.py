@@ -122,7 +122,9 @@ class LatentCache:
         rng = np.random.default_rng([i, variant // self._flips]) if self._random_crops else None
         source, target = self._examples.load(i, flip=bool(variant % self._flips), rng=rng)
         if hole_rng:
-            source = tasks.derive_source(self._examples.spec.task, target, self._examples.name(i), hole_rng)
+            source = tasks.derive_source(
+                self._examples.spec.task, target, self._examples[i].image_id.name, hole_rng
+            )
         return {"source": source, "target": target}
 
     def _encode(self, span: range) -> Iterator[bytes]:

@@ -1,48 +1,31 @@
-"""Opens the pairs that a config names."""
+"""Opens the dataset that a config names."""
 
-import contextlib
 import dataclasses
-import gc
-from collections.abc import Iterator
-from dataclasses import dataclass
+import math
 
 from bbdm_jax.config.schema import DataSettings
 from bbdm_jax.data.datasets.shapes import Shapes
-from bbdm_jax.data.pairing import layouts, pair_list, places
-from bbdm_jax.data.pairing.splits import dataset_of
+from bbdm_jax.data.file_cases import Access, file_pairs, reading_of
+from bbdm_jax.data.grids import orientation_of
+from bbdm_jax.data.manifest import HELD_OUT, Entry, Manifest
+from bbdm_jax.data.pairing import discovery
 from bbdm_jax.data.pairs import Dataset, Pairs
-from bbdm_jax.errors import UserError
-from bbdm_jax.formats.pixels import Pixels
-from bbdm_jax.system import paths
+from bbdm_jax.errors import UserError, log
+from bbdm_jax.formats import known
+from bbdm_jax.formats.scan import Scan
+
+LARGE = 2048**2
+"""Training takes images of more pixels in parts."""
+_MIN_PART, _CASES_LOOKED_AT = 512, 8
 
 
-@contextlib.contextmanager
-def _no_collecting() -> Iterator[None]:
-    """Python would search every file's tuples for cycles, again and again as they grow in number."""
-    collected = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if collected:
-            gc.enable()
-
-
-def open_dataset(spec: DataSettings, cut: bool = True) -> Dataset:
+def open_dataset(spec: DataSettings, cut: bool = True, stored: Manifest | None = None) -> Dataset:
     """Finds and pairs the files, reading only a few of them. Applies `spec.reverse`.
 
-    With `cut`, very large images that are to be cropped come in parts.
+    With `cut`, very large images that are to be cropped come in parts. `stored` is a run's manifest.
     """
     if spec.path or spec.source or spec.target:
-        with _no_collecting():
-            layout, where = _layout(spec)
-            if layout.side_by_side and (spec.source_channels or spec.target_channels):
-                raise UserError(
-                    "Channels cannot be picked from pairs side by side. Save each side as a file."
-                )
-            if spec.mask and not any(one.mask for own in layout.splits.values() for one in own):
-                layout = layouts.with_masks(layout, paths.absolute(spec.mask))
-            return dataset_of(layout, where, spec, cut)
+        return _of_manifest(discovery.manifest_for(spec, stored), spec, cut)
     if spec.mask:
         raise UserError("data.mask needs pairs of files. Pass --data, or --source and --target.")
     if spec.source_channels or spec.target_channels:
@@ -52,47 +35,72 @@ def open_dataset(spec: DataSettings, cut: bool = True) -> Dataset:
     if not spec.dataset:
         raise UserError("No data is named. Pass --data=DIR, a folder of pairs.")
     if spec.dataset == "shapes":
-        train, held_out = Shapes("train", 2000), Shapes("val", 16)
-        dataset = Dataset(train, held_out, held_out, "generated shapes: 2,000 train, 16 val", "val")
-    else:
-        from bbdm_jax.data.datasets.records import open_tfds  # TFDS is slow to import.
-
-        dataset = open_tfds(spec)
-    if not spec.reverse:
-        return dataset
-    validation = _Reversed(dataset.validation)
-    test = validation if dataset.test is dataset.validation else _Reversed(dataset.test)
-    return dataclasses.replace(dataset, train=_Reversed(dataset.train), validation=validation, test=test)
-
-
-def _layout(spec: DataSettings) -> tuple[layouts.Layout, str]:
-    if spec.path:
-        if paths.is_folder(path := paths.absolute(spec.path)):
-            return layouts.find_layout(path, spec), path
-        if not paths.exists(path):
-            raise UserError(f"{path} does not exist. Pass --data a folder of pairs, or a CSV list of them.")
-        return pair_list.read_pair_list(path, spec), path
-    if not (spec.source and spec.target):
-        raise UserError(
-            "Only one of data.source and data.target is set. Pass --source and --target, or --data."
+        train, held_out = (
+            Pairs.of_records(one, spec.reverse) for one in (Shapes("train", 2000), Shapes("val", 16))
         )
-    sources, targets = places.several(spec.source), places.several(spec.target)
-    return layouts.two_sides(sources, targets, spec.reading), " and ".join(map(", ".join, (sources, targets)))
+        return Dataset(train, held_out, held_out, "generated shapes: 2,000 train, 16 val", "val")
+    from bbdm_jax.data.datasets.records import open_tfds  # TFDS is slow to import.
+
+    return open_tfds(spec)
 
 
-@dataclass(frozen=True)
-class _Reversed:
-    pairs: Pairs
+def _of_manifest(manifest: Manifest, spec: DataSettings, cut: bool) -> Dataset:
+    for warning in manifest.warnings:
+        log.warning(warning)
+    entries = manifest.splits.get("train") or next(iter(manifest.splits.values()))
+    first, access = entries[0], _access(entries, spec, cut, manifest.side_by_side)
+    if manifest.side_by_side and first.mask:
+        raise UserError(
+            "Masks do not go with pairs side by side. Put sources and targets in files of their own."
+        )
+    pairs = {split: file_pairs(own, access) for split, own in manifest.splits.items()}
+    pieces = "slices of {:,} volume(s)" if access.stack else "parts of {:,} image(s)" if access.part else ""
+    counts = ", ".join(
+        f"{len(pairs[split]):,} {split} {pieces.format(len(pairs[split].cases))}".strip()
+        for split in ("train", "val", "test", HELD_OUT)
+        if split in pairs
+    )
+    where = " and ".join(map(", ".join, discovery.named_places(spec)))
+    how = ", reversed" if spec.reverse and not manifest.side_by_side else ""
+    how += ", in masks" if first.mask else ""
+    how += f"; {spec.task} of the targets" if spec.task != "pairs" else ""
+    validation = next(split for split in ("val", "test", HELD_OUT, "train") if split in pairs)
+    test = "test" if "test" in pairs else validation
+    return Dataset(
+        train=pairs.get("train", file_pairs([], access)),
+        validation=pairs[validation],
+        test=pairs[test],
+        description=f"{where} ({manifest.layout}{how}): {counts}"
+        + (manifest.split_rule and f" ({manifest.split_rule})"),
+        test_split=test,
+        manifest=manifest,
+        formats=(
+            known.by_content(first.source) or known.PICTURE,
+            known.by_content(first.target) or known.PICTURE,
+        ),
+        orientation=access.orientation,
+    )
 
-    def __len__(self) -> int:
-        return len(self.pairs)
 
-    def name(self, i: int) -> str:
-        return self.pairs.name(i)
-
-    def read(self, i: int) -> tuple[Pixels, Pixels]:
-        source, target = self.pairs.read(i)
-        return target, source
-
-    def fingerprint(self) -> str:
-        return f"{self.pairs.fingerprint()}-reversed"
+def _access(entries: list[Entry], spec: DataSettings, cut: bool, side_by_side: bool) -> Access:
+    """The first case decides whether all are volumes, and their orientation."""
+    scans = [
+        Scan(path, reading_of(spec), (known.by_content(path) or known.PICTURE).stacks)
+        for path in (entries[0].source, entries[0].target)
+    ]
+    access = Access.of(spec, any(scan.is_stack for scan in scans))
+    if spec.orientation == "auto":
+        access = dataclasses.replace(access, orientation=orientation_of(scans[0]))
+    if side_by_side:
+        return (
+            access
+            if access.stack
+            else dataclasses.replace(access, target_half="left" if spec.reverse else "right")
+        )
+    if cut and not spec.legacy.whole_images and (spec.fit == "crop" or spec.fit == spec.size == "auto"):
+        some = [access.views(entry) for entry in entries[:: -(-len(entries) // _CASES_LOOKED_AT)]]
+        if any(math.prod(a.shape[1:]) > LARGE for a, _ in some) and all(a.shape == b.shape for a, b in some):
+            return dataclasses.replace(
+                access, part=max(_MIN_PART, 0 if spec.size == "auto" else 2 * max(spec.shape))
+            )
+    return access

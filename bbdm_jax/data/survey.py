@@ -11,9 +11,7 @@ from jaxtyping import Float, Int
 from bbdm_jax.config.schema import DataSettings
 from bbdm_jax.data import levels
 from bbdm_jax.data.domain import Domain, is_opaque
-from bbdm_jax.data.examples import brightness_of, check_aligned, labels_of
-from bbdm_jax.data.grids import AS_STORED
-from bbdm_jax.data.pairing.file_pairs import FilePairs
+from bbdm_jax.data.examples import check_aligned
 from bbdm_jax.data.pairs import Dataset, Pairs
 from bbdm_jax.data.views import View
 from bbdm_jax.errors import UserError, log
@@ -28,9 +26,9 @@ _DIM = 0.1  # Of the range.
 
 
 class _Seen(NamedTuple):
-    """One side of pair `i`. `values` are some of its pixels, and `ends` each channel's extremes."""
+    """One side of one pair. `values` are some of its pixels, and `ends` each channel's extremes."""
 
-    i: int
+    case: str
     name: str
     size: tuple[int, ...]
     values: np.ndarray
@@ -58,7 +56,7 @@ def survey(dataset: Dataset, spec: DataSettings) -> Survey:
     pairs = dataset.train
     if not len(pairs):
         raise UserError(f"There are no training pairs in {dataset.description}. Add a train folder.")
-    views = pairs.views(0) if isinstance(pairs, FilePairs) and spec.reading > 1 else (None, None)
+    views = (None if spec.legacy.no_headers else pairs.cases[0].views) or (None, None)
     scales = [spec.source_scale if spec.task == "pairs" else spec.target_scale, spec.target_scale]
     candidates = [levels.may_be_arbitrary(view) if view else [False] for view in views]
     by_scan = [
@@ -68,8 +66,7 @@ def survey(dataset: Dataset, spec: DataSettings) -> Survey:
     seen = _look_at(pairs, spec, by_scan)
     for side, view in zip(seen, views, strict=True):
         _require_same_channels(side, view)
-    scan_of = pairs.entry_of if isinstance(pairs, FilePairs) else int
-    of_scans = [list({scan_of(one.i): one.level for one in side if one.level}.values()) for side in seen]
+    of_scans = [list({one.case: one.level for one in side if one.level}.values()) for side in seen]
     typical = levels.choose(scales, candidates, of_scans)
     target = _domain(seen[1], "target", spec, dataset.formats[1], views[1], typical[1])
     source = (
@@ -83,8 +80,7 @@ def survey(dataset: Dataset, spec: DataSettings) -> Survey:
             "Give colour photos."
         )
     sizes = np.array([[one.size for one in side] for side in seen]).swapaxes(0, 1)
-    orientation = pairs.access.orientation if isinstance(pairs, FilePairs) else AS_STORED
-    return Survey(source, target, sizes, dataset.volumes, orientation)
+    return Survey(source, target, sizes, dataset.volumes, dataset.orientation)
 
 
 def _look_at(pairs: Pairs, spec: DataSettings, by_scan: list[bool]) -> tuple[list[_Seen], list[_Seen]]:
@@ -92,8 +88,8 @@ def _look_at(pairs: Pairs, spec: DataSettings, by_scan: list[bool]) -> tuple[lis
     rng, total = np.random.default_rng(0), 0
     seen: tuple[list[_Seen], list[_Seen]] = [], []
     for count, i in enumerate(rng.choice(len(pairs), min(len(pairs), _FOR_EXTREMES), replace=False).tolist()):
-        source, target = pairs.read(i)
-        images, names = (source if spec.task == "pairs" else target, target), labels_of(pairs, i)
+        (source, target), case = pairs.read(i), pairs[i].case
+        images, names = (source if spec.task == "pairs" else target, target), case.labels
         if spec.fit == "crop":
             check_aligned(*images, names)
         for side, image in enumerate(images):
@@ -101,10 +97,8 @@ def _look_at(pairs: Pairs, spec: DataSettings, by_scan: list[bool]) -> tuple[lis
             ends = np.stack([values.min(0), values.max(0)]) if len(values) else values
             kept = max(_KEPT_VALUES // image.shape[-1], 1) * (count < SURVEY_PAIRS)
             values = values[rng.integers(len(values), size=kept)] if len(values) > kept else values.copy()
-            level = (
-                brightness_of(pairs, i, side if spec.task == "pairs" else 1, image) if by_scan[side] else None
-            )
-            seen[side].append(_Seen(i, names[side], image.shape[:2], values, ends, level))
+            level = case.brightness(side if spec.task == "pairs" else 1) if by_scan[side] else None
+            seen[side].append(_Seen(case.key, names[side], image.shape[:2], values, ends, level))
         total += source.size + target.size
         eight_bit = source.dtype == target.dtype == np.uint8
         if (total > _SURVEY_VALUES and count >= 7) or (eight_bit and count + 1 >= SURVEY_PAIRS):

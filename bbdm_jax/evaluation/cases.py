@@ -11,7 +11,6 @@ from bbdm_jax.data import levels, resizing
 from bbdm_jax.data.domain import Domain
 from bbdm_jax.data.examples import Examples, filled
 from bbdm_jax.data.grids import Grid
-from bbdm_jax.data.groups import grouped
 from bbdm_jax.data.views import View, inside
 from bbdm_jax.errors import UserError
 from bbdm_jax.formats.pixels import missing_in
@@ -121,12 +120,6 @@ class References:
 
     def keeping(self, cases: Sequence[Reference], note: str = "") -> "References":
         return dataclasses.replace(self, cases=cases, notes=(*self.notes, note) if note else self.notes)
-
-    def grouped(self, rule: str) -> "References":
-        """With the groups that intervals resample."""
-        found = grouped([one.name for one in self.cases], [one.group for one in self.cases], rule, "--group")
-        cases = [one._replace(group=group) for one, group in zip(self.cases, found.of_each, strict=True)]
-        return dataclasses.replace(self, cases=cases, grouped_by=found.how)
 
     def limited(self, limit: int | None) -> "References":
         """At most `limit` cases, evenly spaced."""

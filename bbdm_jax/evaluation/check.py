@@ -12,8 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from tqdm import tqdm
 
-from bbdm_jax.data.examples import Examples, filled, labels_of
-from bbdm_jax.data.pairing.file_pairs import FilePairs
+from bbdm_jax.data.examples import Examples, filled
 from bbdm_jax.data.pairs import Dataset, Pairs
 from bbdm_jax.data.sheets import save_sheet
 from bbdm_jax.errors import UserError, listed, log
@@ -51,7 +50,7 @@ def check_data(dataset: Dataset, examples: Examples, sheet_path: str | os.PathLi
     """Say what the data is, and save a contact sheet of a few pairs as the model gets them."""
     spec = examples.spec
     log.info("Data: %s", dataset.description)
-    if isinstance(examples.pairs, FilePairs) and len({*(first := labels_of(examples.pairs, 0))}) > 1:
+    if dataset.manifest and len({*(first := examples.pairs.cases[0].labels)}) > 1:
         log.info("The first pair: %s to %s", *first)
     log.info("Training on %s of size %s.", "crops" if spec.fit == "crop" else "resized images", spec.size)
     sides, domains = _some_pairs(examples, _QUICK_PAIRS), examples.domains
@@ -139,7 +138,7 @@ def check_every_pair(dataset: Dataset, examples: Examples) -> list[str]:
         if any(pairs is other for other in done):
             continue
         done.append(pairs)
-        view = dataclasses.replace(examples, pairs=pairs, places=None)
+        view = dataclasses.replace(examples, pairs=pairs, indices=None)
         outside: dict[str, list[str]] = {side: [] for side in view.domains}
         leaks = []
         results = read_ahead(or_mistake(functools.partial(_inspect, view)), range(len(view)), depth=16)

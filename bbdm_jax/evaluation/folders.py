@@ -126,7 +126,7 @@ def _joined(outputs: Outputs, references: References) -> Outputs:
     """With a volume that has a file for each slice, as NAME/slice_0000.tif, under its own name."""
     outputs = dict(outputs)
     for case in references.cases:
-        names = [references.examples.name(i) for i in case.span]
+        names = [references.examples[i].image_id.name for i in case.span]
         if case.name not in outputs and all(name in outputs for name in names):
             samples = zip(*(outputs.pop(name) for name in names), strict=False)
             outputs[case.name] = [[scan for (scan,) in sample] for sample in samples]

@@ -9,9 +9,10 @@ from bbdm_jax.config.places import Places
 from bbdm_jax.config.schema import DataSettings, Settings
 from bbdm_jax.data.domain import Domain
 from bbdm_jax.data.examples import Examples
+from bbdm_jax.data.file_cases import Access, file_pairs
+from bbdm_jax.data.manifest import Entry
 from bbdm_jax.data.opening import open_dataset
-from bbdm_jax.data.pairing import matching, places
-from bbdm_jax.data.pairing.file_pairs import Access, Entry, FilePairs
+from bbdm_jax.data.pairing import groups, matching, places
 from bbdm_jax.data.pairs import Dataset, Pairs
 from bbdm_jax.errors import UserError, listed, log
 from bbdm_jax.evaluation.cases import Reference, References
@@ -61,7 +62,7 @@ def of_folder(
     if missing := [one.name for one in found if one.name not in partners]:
         raise UserError(f"{sources} has no source for these targets. Add them:{listed(missing)}")
     entries = [Entry(name, name, files[partners[name]], file) for name, _, file in found]
-    pairs = FilePairs(entries, None if half == "none" else half, Access(stack=first.is_stack))
+    pairs = file_pairs(entries, Access(stack=first.is_stack, target_half=None if half == "none" else half))
     folder, examples = paths.absolute(targets), _examples(pairs, data_range)
     return References(
         examples,
@@ -73,21 +74,34 @@ def of_folder(
     )
 
 
+def grouped(references: References, rule: str) -> References:
+    """With the groups that the bootstrap resamples. At `auto` they are the manifest's, if there is one."""
+    names, given = zip(*((case.name, case.group) for case in references.cases), strict=True)
+    if rule == "auto" and all(given):
+        return references if len(set(given)) < len(given) else dataclasses.replace(references, grouped_by="")
+    found = groups.grouped(
+        list(names), (), references.examples.spec.group if rule == "auto" else rule, "--group"
+    )
+    cases = [one._replace(group=group) for one, group in zip(references.cases, found.of_each, strict=True)]
+    return dataclasses.replace(references, cases=cases, grouped_by=found.how)
+
+
 def _held_out(dataset: Dataset, examples: Examples) -> References:
     split, trained_on = dataset.test_split, "Nothing is held out, so these are scores on the training pairs."
     cases, validates = _cases(examples.pairs), dataset.test is dataset.validation
     found = References(examples, cases, examples.target, split, dataset.description, validates=validates)
-    if isinstance(pairs := examples.pairs, FilePairs) and pairs.entries[0].mask:
-        found = dataclasses.replace(found, masks=examples.spec.mask or "the list")
+    if manifest := dataset.manifest:
+        masks = (examples.spec.mask or "the list") if manifest.splits[split][0].mask else ""
+        found = dataclasses.replace(found, masks=masks, grouped_by=manifest.grouped_by[split])
     return found.keeping(found.cases, trained_on if split == "train" else "")
 
 
 def _cases(pairs: Pairs) -> list[Reference]:
-    if not isinstance(pairs, FilePairs):
-        return [Reference(pairs.name(i), range(i, i + 1), "") for i in range(len(pairs))]
     return [
-        Reference(entry.name, span, entry.group, None if pairs.target_half else pairs.views(k), entry.target)
-        for k, (entry, span) in enumerate(zip(pairs.entries, pairs.spans(), strict=True))
+        Reference(case.name, span, entry.group, case.views if case.source_view else None, entry.target)
+        if (entry := case.entry)
+        else Reference(case.name, span, "")
+        for case, span in zip(pairs.cases, pairs.spans(), strict=True)
     ]
 
 

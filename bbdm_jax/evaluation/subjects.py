@@ -167,8 +167,8 @@ def _computed(
         def slices() -> Iterator[tuple[ImageId, np.ndarray]]:
             for case, given in read_ahead(read, some, depth(some)):
                 begun.append(case)
-                pairs = case.reference.span[case.reference.slices]
-                yield from zip(map(references.examples.image_id, pairs), given, strict=True)
+                ids = [references.examples[i].image_id for i in case.reference.span[case.reference.slices]]
+                yield from zip(ids, given, strict=True)
 
         made = results(slices())
         for first in made:

@@ -35,7 +35,7 @@ def _opened(
             f"{path} holds {dtype} values of shape {shape}, not an image. Save numbers as height x width, "
             "or height x width x channels, one image a file; or name a stack's axes with data.axes."
         )
-    if not names and source.reading.version == 1:
+    if not names and source.reading.legacy.plain_tiffs:
         names = one_image(shape)
     axes = Axes(names, shape) if names else of_array(shape, path)
     header, read = axes.opened(dtype, stored)
@@ -151,7 +151,9 @@ def _open_mat(source: Source) -> Opened:
 
 FORMATS = [
     Format("npy", ".npy", (".npy",), rb"\x93NUMPY", _open_npy, _write_npy),
-    Format("npz", ".npz", (".npz",), rb"PK\x03\x04.{26}[^\0]*\.npy", _open_npz, container=True, since=4),
-    Format("hdf5", "HDF5", (".h5", ".hdf5"), rb"\x89HDF\r\n", _open_hdf5, container=True, since=4),
-    Format("mat", "MAT", (".mat",), rb"MATLAB \d", _open_mat, container=True, since=4),
+    Format(
+        "npz", ".npz", (".npz",), rb"PK\x03\x04.{26}[^\0]*\.npy", _open_npz, container=True, optional=True
+    ),
+    Format("hdf5", "HDF5", (".h5", ".hdf5"), rb"\x89HDF\r\n", _open_hdf5, container=True, optional=True),
+    Format("mat", "MAT", (".mat",), rb"MATLAB \d", _open_mat, container=True, optional=True),
 ]

@@ -15,13 +15,10 @@ _IN_UNITS = ("CT", "PT", "RTDOSE")  # Modalities whose values mean the same howe
 
 def _open(source: Source) -> Opened:
     frames, pixels = _frames_at(source.path), library("pydicom.pixels", "dicom", source.path)
-    order, tags, is_new = (
-        dicom_order.in_order(frames, source.path),
-        frames[0].tags,
-        source.reading.version > 3,
-    )
+    order, tags = dicom_order.in_order(frames, source.path), frames[0].tags
+    old_values = source.reading.legacy.old_values
     is_palette = tags.get("PhotometricInterpretation") == "PALETTE COLOR"
-    has_table = is_new and tags["ModalityLUTSequence"]
+    has_table = not old_values and tags["ModalityLUTSequence"]
     padded = [frame for frame in frames if _padding(frame) and source.reading.nodata == "auto"]
     # Under several slopes, no one value is free in every slice, so padding becomes NaN.
     pads_with_nan = bool(padded) and len(set(map(_rescaling, frames))) > 1
@@ -29,7 +26,7 @@ def _open(source: Source) -> Opened:
         "u1" if is_palette else "u2" if has_table else "f4" if pads_with_nan else _type_of(frames)
     )
     inverts = (
-        (tags.get("Modality") not in _IN_UNITS and "BitsStored" in tags) if is_new else dtype.kind == "u"
+        dtype.kind == "u" if old_values else (tags.get("Modality") not in _IN_UNITS and "BitsStored" in tags)
     )
     dataset_of = functools.lru_cache(1)(functools.partial(dicom_series.read_file, pixels=True))
 
@@ -128,6 +125,5 @@ FORMATS = [
         medical=True,
         alone=False,
         declares_nodata=True,
-        since=2,
     )
 ]

@@ -10,9 +10,9 @@ from typing import IO, Any, Literal, NamedTuple, TypeVar
 
 import numpy as np
 
+from bbdm_jax.compat.readings import LATEST, Legacy, legacy_of
 from bbdm_jax.errors import UserError, listed
 from bbdm_jax.system import paths
-from bbdm_jax.system.readings import LATEST_READING
 from bbdm_jax.system.spool import Spool
 
 MAX_PIXELS, MAX_VALUES = 250_000_000, 1_000_000_000
@@ -43,9 +43,13 @@ Chosen = TypeVar("Chosen")
 class Reading(NamedTuple):
     """The config's `data.reading`, `data.axes` and `data.nodata`."""
 
-    version: int = LATEST_READING
+    version: int = LATEST
     axes: str = ""
     nodata: str = "auto"
+
+    @property
+    def legacy(self) -> Legacy:
+        return legacy_of(self.version)
 
     def nodata_for(self, declared: float | None) -> float | None:
         return declared if self.nodata == "auto" else None if self.nodata == "none" else float(self.nodata)
@@ -185,7 +189,7 @@ class Format:
         alone: whether it can be written with no scan to be like.
         declares_nodata: whether an output can say which value stands for no data.
         container: whether a file may hold several images, each named as FILE/IMAGE.
-        since: the first `data.reading` that knows it.
+        optional: in a folder, its files count only if no export of the same name lies beside them.
     """
 
     name: str
@@ -206,7 +210,7 @@ class Format:
     alone: bool = True
     declares_nodata: bool = False
     container: bool = False
-    since: int = 1
+    optional: bool = False
 
     @property
     def is_plain(self) -> bool:

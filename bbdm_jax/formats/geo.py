@@ -32,7 +32,7 @@ def concerns(tiff: Any, page: Any, source: Source) -> bool:
     sidecars = [f"{source.path}.msk", f"{source.path}.aux.xml", f"{source.path}w"]
     sidecars += [f"{stem}.{ending}" for ending in ("tfw", "TFW", "wld")]
     marked = any(tag in page.tags for tag in tags) or any(one.keyframe.is_mask for one in tiff.series)
-    looks_beside = source.reading.version > 3 and not paths.is_remote(stem)
+    looks_beside = not (source.reading.legacy.old_geometry or paths.is_remote(stem))
     return marked or (looks_beside and any(map(paths.exists, sidecars)))
 
 
@@ -40,7 +40,7 @@ def _dataset(source: Source, driver: str) -> Any:
     """With that one driver and no network, since others follow a file's links."""
     import rasterio  # Slow to import.
 
-    sources = {} if source.reading.version > 3 else {"GDAL_GEOREF_SOURCES": "INTERNAL"}
+    sources = {"GDAL_GEOREF_SOURCES": "INTERNAL"} if source.reading.legacy.old_geometry else {}
     source.cleanup.enter_context(rasterio.Env(CPL_VSIL_CURL_ALLOWED_EXTENSIONS=".none", **sources))
     if source.path.isprintable() and not paths.is_remote(source.path):
         return source.cleanup.enter_context(rasterio.open(source.path, driver=driver))
@@ -77,7 +77,10 @@ def opened(
         raise NotImplementedError("complex numbers, where their amplitude would do")
     scales, offsets = np.array(dataset.scales), np.array(dataset.offsets)
     has_scale, has_band = bool((scales != 1).any() or offsets.any()), _has_mask_band(dataset)
-    scaled, banded = has_scale and reading.version > 3, has_band and reading.version > 2
+    scaled, banded = (
+        has_scale and not reading.legacy.old_values,
+        has_band and not reading.legacy.no_mask_bands,
+    )
     nodata = reading.nodata_for(dataset.nodata)
 
     def converted(stored: np.ndarray) -> np.ndarray:
@@ -132,7 +135,7 @@ def _geometry(dataset: Any, source: Source, unplaced: Geometry) -> Geometry:
         numbers = np.hstack([*((p.row, p.col, p.x, p.y) for p in gcps), *(one or 0 for one in coefficients)])
         place |= {"crs": gcp_crs, "gcps": gcps} if gcps else {}
         irregular = _WARPED, numbers
-    is_placed = "transform" in place or (irregular and source.reading.version > 3)
+    is_placed = "transform" in place or (irregular and not source.reading.legacy.old_geometry)
     space = (_crs_name(place["crs"].to_wkt()) if place.get("crs") else UNNAMED_MAP) if is_placed else ""
     digest = unplaced.digest + repr((affine, space, irregular and irregular[1].tobytes())).encode()
     marks = unplaced.native._replace(place=place)
@@ -164,4 +167,4 @@ def _open_jpeg2000(source: Source) -> Opened:
 
 
 _JPEG_2000 = rb"\0\0\0\x0cjP  \r\n\x87\n|\xff\x4f\xff\x51"
-FORMATS = [Format("jpeg2000", "JPEG 2000", (".jp2", ".j2k"), _JPEG_2000, _open_jpeg2000, since=4)]
+FORMATS = [Format("jpeg2000", "JPEG 2000", (".jp2", ".j2k"), _JPEG_2000, _open_jpeg2000, optional=True)]

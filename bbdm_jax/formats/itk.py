@@ -36,15 +36,15 @@ def _field(text: bytes, names: bytes) -> str:
     return found[1].decode(errors="replace").strip() if found else ""
 
 
-def _geometry(reader: Any, text: bytes, is_new: bool) -> Geometry:
+def _geometry(reader: Any, text: bytes, old_geometry: bool) -> Geometry:
     count, place = reader.GetDimension(), (reader.GetOrigin(), reader.GetSpacing(), reader.GetDirection())
     units, has_spacing = _field(text, b"space units"), bool(_field(text, _SPACING))
     affine = np.eye(4)
     affine[:count, :count], affine[:count, 3] = np.reshape(place[2], (count, count)) * place[1], place[0]
-    if is_new and (unit := re.search(r'"(.+?)"', units or _field(text, b"units"))):
+    if not old_geometry and (unit := re.search(r'"(.+?)"', units or _field(text, b"units"))):
         affine[:3] *= ome.millimetres(unit[1]) or 1
     affine = format.FROM_LPS @ affine[:, [2, 1, 0, 3]]
-    space = format.PATIENT if _field(text, _PLACE) or (has_spacing and not is_new) else ""
+    space = format.PATIENT if _field(text, _PLACE) or (has_spacing and old_geometry) else ""
     spacing = tuple(np.linalg.norm(affine[:3, :3], axis=0) * has_spacing)
     return Geometry(affine, space, (*place, units), repr(place).encode(), spacing)
 
@@ -69,7 +69,7 @@ def _open(driver: str, ending: str, source: Source) -> Opened:
     size, count, channels = reader.GetSize(), reader.GetDimension(), reader.GetNumberOfComponents()
     if count not in (2, 3):
         raise UserError(f"{path} has {count} axes of space and time. Save each volume as a file of its own.")
-    geometry = _geometry(reader, text, is_new=source.reading.version > 3)
+    geometry = _geometry(reader, text, source.reading.legacy.old_geometry)
     dtype = itk.GetArrayFromImage(itk.Image([1] * count, reader.GetPixelID())).dtype
     shape = (*size, 1)[2], size[1], size[0], channels
 
@@ -103,7 +103,7 @@ def _write(ending: str, values: Values, like: Header, begin: Begin) -> None:
 
 def _format(name: str, title: str, endings: tuple[str, str], signature: bytes, driver: str) -> Format:
     calls = functools.partial(_open, driver, endings[0]), functools.partial(_write, endings[0]), _parts
-    return Format(name, title, endings, signature, *calls, measures=True, medical=True, alone=False, since=2)
+    return Format(name, title, endings, signature, *calls, measures=True, medical=True, alone=False)
 
 
 FORMATS = [

@@ -169,9 +169,9 @@ def _write_mrc(values: Values, like: Header, begin: Begin) -> None:
 
 
 FORMATS = [
-    Format("czi", "CZI", (".czi",), rb"ZISRAWFILE", _open_czi, container=True, since=4),
-    Format("nd2", "ND2", (".nd2",), rb"\xda\xce\xbe\x0a", _open_nd2, container=True, since=4),
-    Format("lif", "LIF", (".lif",), rb"p\0\0\0.{4}\*", _open_lif, container=True, since=4),
+    Format("czi", "CZI", (".czi",), rb"ZISRAWFILE", _open_czi, container=True, optional=True),
+    Format("nd2", "ND2", (".nd2",), rb"\xda\xce\xbe\x0a", _open_nd2, container=True, optional=True),
+    Format("lif", "LIF", (".lif",), rb"p\0\0\0.{4}\*", _open_lif, container=True, optional=True),
     Format(
         "mrc",
         "MRC",
@@ -183,6 +183,6 @@ FORMATS = [
         rounds=True,
         measures=True,
         alone=False,
-        since=4,
+        optional=True,
     ),
 ]

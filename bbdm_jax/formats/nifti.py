@@ -39,7 +39,7 @@ def _open(source: Source) -> Opened:
         return plain(scaled[index[:own_axes]])[(..., *[None] * (3 - own_axes), slice(None))]
 
     voxel = plain(nibabel.volumeutils.apply_read_scaling(np.zeros((), stored), scaled.slope, scaled.inter))
-    is_timed = bool(more) and "T" in source.reading.axes and source.reading.version > 3
+    is_timed = bool(more) and "T" in source.reading.axes and not source.reading.legacy.old_geometry
     names = "YXZ" + "T" * is_timed + "C" * (len(more) - is_timed) + "S"
     header, read = Axes(names, (height, width, depth, *more, voxel.size)).opened(voxel.dtype, part)
     unit = _MILLIMETRES.get(int(own["xyzt_units"]) % 8, 1.0)

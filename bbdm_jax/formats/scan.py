@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Shaped
 
 from bbdm_jax.bridge.noise import ImageId
+from bbdm_jax.compat.readings import LATEST
 from bbdm_jax.errors import UserError
 from bbdm_jax.formats import known, unpacking
 from bbdm_jax.formats.format import (
@@ -31,7 +32,6 @@ from bbdm_jax.formats.format import (
 )
 from bbdm_jax.formats.pixels import Pixels, check_values, without_nodata
 from bbdm_jax.system import paths
-from bbdm_jax.system.readings import LATEST_READING
 
 Planes = Shaped[np.ndarray, "slices height width channels"]
 _SLAB_VALUES = 2**24
@@ -74,7 +74,7 @@ class Scan:
         """The values in their own type, masked where there are no data. By default, of every channel."""
         region = z, y, x
         if region != (ALL, ALL, ALL) and self._is_unpacked():
-            key = self.path, self.stamps, self.reading, LATEST_READING  # A release may mend how it is read.
+            key = self.path, self.stamps, self.reading, LATEST  # A release may mend how it is read.
             array = unpacking.read(key, self.header, self._slabs, region)
         else:
             with self._opened() as (header, read):
@@ -83,7 +83,7 @@ class Scan:
                 )
                 array = _plain(read(region))
         array = array[..., channels] if channels else array
-        if self.reading.version > 1 and self.reading.nodata != "none":
+        if self.reading.nodata != "none" and not self.reading.legacy.no_headers:
             array = without_nodata(array, self.header.nodata)
         check_values(array, self.path)
         return array
@@ -127,7 +127,7 @@ class Scan:
             raise UserError(f"{self.path} is a {format.title} {what}. Pair volumes only with volumes.{axes}")
         if not header.has_mask:
             header = header._replace(nodata=self.reading.nodata_for(header.nodata))
-        if self.reading.version == 1 and header.geometry:
+        if self.reading.legacy.no_headers and header.geometry:
             header = header._replace(geometry=header.geometry._replace(space=""))
         depth, height, width, channels = header.shape
         if max(header.shape) > MAX_SIDE or math.prod(header.shape) > MAX_FILE_VALUES:

@@ -26,15 +26,15 @@ logging.getLogger("tifffile").addFilter(lambda record: not re.search("NODATA|zer
 
 
 def _open(source: Source) -> Opened:
-    tiff, version = _tiff_file(source), source.reading.version
-    first = max(tiff.series, key=_rank) if version > 1 else tiff.series[0]
+    tiff, legacy = _tiff_file(source), source.reading.legacy
+    first = tiff.series[0] if legacy.plain_tiffs else max(tiff.series, key=_rank)
     page, orientation = first.keyframe, first.keyframe.tags.valueof(ORIENTATION, 1)
     # Pages written one call at a time are separate series; smaller series are thumbnails.
     series = [one for one in tiff.series if (one.shape, one.dtype) == (first.shape, first.dtype)]
-    axes = _axes(tiff, series, source) if version > 1 else _as_channels(series)
+    axes = _as_channels(series) if legacy.plain_tiffs else _axes(tiff, series, source)
     _require_readable(first, source)
     # A microscope's colour table is for display, and its values are the measurement.
-    colours = functools.partial(_colours, page, (tiff.is_imagej or tiff.is_ome) and version > 3)
+    colours = functools.partial(_colours, page, (tiff.is_imagej or tiff.is_ome) and not legacy.old_values)
 
     def stored(index: Index) -> np.ndarray:
         if len(series) == 1:
@@ -52,7 +52,7 @@ def _open(source: Source) -> Opened:
     shape = depth, height, width, channels if channels > 4 else one_pixel.shape[-1]
     in_parts = orientation == 1 and (_is_raw(first) or math.prod(page.chunks) <= geo.LARGEST_BLOCK)
     header = header._replace(shape=shape, dtype=one_pixel.dtype, reads="regions" if in_parts else "whole")
-    if version == 1:
+    if legacy.plain_tiffs:
         return header, read
     seen = axes._replace(shape=tuple(map({"Y": height, "X": width}.get, axes.names, axes.shape)))
     header = tiff_marks.described(tiff, first, seen, header)
@@ -62,8 +62,7 @@ def _open(source: Source) -> Opened:
     is_plain = page.photometric <= PHOTOMETRIC.PALETTE or page.compression in _JPEG
     if not (is_first_page and is_plain and orientation == 1 and page.bitspersample > 1):
         return geo.placed(source, header, seen), read
-    # GDAL's JPEG decoder rounds differently, and earlier runs keep their values.
-    decode = read if page.compression in _JPEG and version < 4 else None
+    decode = read if page.compression in _JPEG and legacy.old_values else None
     return geo.opened(source, "GTiff", header.geometry, colours, decode)
 
 
@@ -72,7 +71,7 @@ def _tiff_file(source: Source) -> Any:
     if not (tiff := tifffile.TiffFile(source.file, name="image.tif", _multifile=False)).is_ome:
         return tiff
     xml, start = ome.own_images(tiff, source.path)
-    if source.reading.version == 1 or paths.is_remote(source.path):
+    if source.reading.legacy.plain_tiffs or paths.is_remote(source.path):
         return tiff
     if start != posixpath.basename(source.path):
         raise UserError(

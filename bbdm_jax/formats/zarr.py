@@ -85,7 +85,7 @@ def _open(source: Source) -> Opened:
     image = _Image(
         array.metadata.zarr_format, axes, *map(by_axis, (described, scale.tolist(), shift.tolist()))
     )
-    geometry = _geometry(image, is_placed=_TRANSFORMS in level and source.reading.version > 3)
+    geometry = _geometry(image, is_placed=_TRANSFORMS in level and not source.reading.legacy.old_geometry)
     names = tuple(str(one.get("label", "")) for one in attributes.get("omero", {}).get("channels", []))
     header, read = axes.opened(array.dtype, array.__getitem__)
     return header._replace(geometry=geometry, reads="regions", channel_names=names), read
@@ -172,6 +172,4 @@ def _write(values: Values, like: Header, begin: Begin) -> None:
 
 
 _FOLDER = rb"(?!)"  # It has no first bytes.
-FORMATS = [
-    Format("zarr", "OME-Zarr", (".zarr",), _FOLDER, _open, _write, _parts, _members, alone=False, since=2)
-]
+FORMATS = [Format("zarr", "OME-Zarr", (".zarr",), _FOLDER, _open, _write, _parts, _members, alone=False)]

@@ -1,7 +1,7 @@
 """A trained run as one safetensors file, which translates as its workdir does.
 
 Its tensors are named PART/NAME, for the parts `weights`, `vqgan`, `statistics` and `calibration`. Its
-metadata `bbdm` is JSON: the manifest, which checkpoint it holds, and a checksum for each part.
+metadata `bbdm` is JSON: the run's `run.json`, which checkpoint it holds, and a checksum for each part.
 """
 
 import dataclasses
@@ -34,6 +34,9 @@ class Exported(Run):
 
     def has(self, name: str) -> bool:
         return name in self.about["checksums"]
+
+    def manifest(self) -> None:
+        return None
 
     def has_best(self) -> bool:
         return self.about["checkpoint"] == "best"
@@ -92,9 +95,9 @@ def encoded(run: Run, checkpoint: calibration.Checkpoint) -> bytes:
         for part, arrays in parts.items()
         if arrays
     }
-    manifest = _anonymous(run).manifest()
-    about = {"format": FORMAT, "run": manifest, "checkpoint": checkpoint.name, "step": checkpoint.step}
-    about["checksums"] = {part: _checksum(manifest, arrays) for part, arrays in parts.items()}
+    description = _anonymous(run).to_json()
+    about = {"format": FORMAT, "run": description, "checkpoint": checkpoint.name, "step": checkpoint.step}
+    about["checksums"] = {part: _checksum(description, arrays) for part, arrays in parts.items()}
     tensors = {f"{part}/{name}": array for part, arrays in parts.items() for name, array in arrays.items()}
     return safetensors.numpy.save(tensors, {_KEY: json.dumps(about)})
 
@@ -105,7 +108,7 @@ def _anonymous(run: Run) -> Run:
     changes["vqgan.enabled"] = run.vqgan is not None
     if run.settings.data.path or run.settings.data.source:
         changes["data.dataset"] = ""  # Or a preset's would stand in for the files.
-        run = dataclasses.replace(run, aside=())  # A dataset's are mere numbers.
+        run = dataclasses.replace(run, calibration_set=())  # A dataset's are mere numbers.
     return dataclasses.replace(run.configured(changes), data_identity="", timed=())
 
 
@@ -127,9 +130,9 @@ def _tensors(path: epath.Path, prefix: str) -> Params:
     return {name.removeprefix(prefix): array for name, array in found.items() if name.startswith(prefix)}
 
 
-def _checksum(manifest: dict[str, Any], arrays: Params) -> str:
+def _checksum(description: dict[str, Any], arrays: Params) -> str:
     layout = {name: [array.dtype.name, array.shape] for name, array in arrays.items()}
-    return digest(json.dumps([manifest, layout], sort_keys=True), arrays)
+    return digest(json.dumps([description, layout], sort_keys=True), arrays)
 
 
 def _damaged(path: epath.Path, reason: str) -> UserError:

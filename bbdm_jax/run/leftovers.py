@@ -5,15 +5,15 @@ import itertools
 from bbdm_jax.errors import log
 from bbdm_jax.networks.params import Params
 from bbdm_jax.run import checkpoints
-from bbdm_jax.run.workdir import MANIFEST, Run
+from bbdm_jax.run.workdir import DESCRIPTION, MANIFEST, Run
 from bbdm_jax.system import files
 
 _RECORDS = ("best", "previews", "metrics.jsonl", "tensorboard", "calibration.npz")
 _CODEC = ("vqgan.npz", "statistics.npz")
 
 
-def set_aside_leftovers(run: Run, resumed: bool, imported: Params | None) -> None:
-    """If the bridge is to start from its first step. Call it before the new manifest is saved.
+def move_leftovers(run: Run, resumed: bool, imported: Params | None) -> None:
+    """Acts only if training starts from step 0. Call it before the new `run.json` is saved.
 
     `imported` are the weights of `vqgan.checkpoint`.
     """
@@ -27,7 +27,7 @@ def set_aside_leftovers(run: Run, resumed: bool, imported: Params | None) -> Non
     earlier = next(p for k in itertools.count(1) if not files.exists(p := path / f"earlier-{k}"))
     earlier.mkdir(parents=True)
     copied, moved = (_CODEC, _RECORDS) if keeps_vqgan else ((), (*_RECORDS, *_CODEC, "vqgan"))
-    for name in (MANIFEST, *copied, *moved):
+    for name in (DESCRIPTION, MANIFEST, *copied, *moved):
         if files.exists(path / name):
             ((path / name).rename if name in moved else (path / name).copy)(earlier / name)
     log.warning(

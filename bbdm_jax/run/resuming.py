@@ -1,5 +1,6 @@
 """Which settings a stored run may go on with."""
 
+from bbdm_jax.compat import readings
 from bbdm_jax.config.schema import KEYS, Settings
 from bbdm_jax.errors import UserError
 from bbdm_jax.run import checkpoints
@@ -21,13 +22,12 @@ def resumed(stored: Run, settings: Settings) -> Settings:
     before = stored.settings
     kept = [name for name, one in KEYS.items() if settings[name] == one.auto]
     kept += still_timed(stored, settings)
-    if settings.data.reading > before.data.reading:  # A later release's default.
-        kept.append("data.reading")
     if not (settings.data.dataset or any(settings[name] for name in DATA_KEYS if KEYS[name].place)):
         kept += DATA_KEYS
     if "data.size" not in kept and settings.data.shape == before.data.shape:
         kept.append("data.size")
-    settings = settings.changed({name: before[name] for name in kept})
+    reading = readings.on_resume(settings.data.reading, before.data.reading)
+    settings = settings.changed({name: before[name] for name in kept} | {"data.reading": reading})
 
     untrained = stored.has("initial") and not checkpoints.steps(stored.path / "checkpoints")
     fixed = ("never",) if untrained else ("never", "untrained")

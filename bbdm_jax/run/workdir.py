@@ -14,12 +14,15 @@ from typing import Any
 import numpy as np
 from etils import epath
 
+from bbdm_jax.compat import workdirs
 from bbdm_jax.config.places import OWN_DATA, Places
 from bbdm_jax.config.schema import Settings
 from bbdm_jax.data import depth
 from bbdm_jax.data.domain import Domain
 from bbdm_jax.data.examples import Examples
+from bbdm_jax.data.manifest import Manifest
 from bbdm_jax.data.opening import open_dataset
+from bbdm_jax.data.pairing.discovery import named_places
 from bbdm_jax.data.pairs import Dataset
 from bbdm_jax.errors import UserError
 from bbdm_jax.methods.choice import method_of
@@ -30,13 +33,13 @@ from bbdm_jax.networks.vqgan import VQGANSpec
 from bbdm_jax.run import checkpoints
 from bbdm_jax.system import files
 
-FORMAT = 3
-MANIFEST = "run.json"
+DESCRIPTION = "run.json"
+MANIFEST = "data_manifest.json"
 LOCK = ".lock"
 RUNS = "runs"
 _CHECKPOINTS = {"latest": "checkpoints", "best": "best"}
 _CONTENTS = (
-    *("checkpoints", "best", "vqgan", "previews", "metrics.jsonl"),
+    *("checkpoints", "best", "vqgan", "previews", "metrics.jsonl", MANIFEST),
     *("vqgan.npz", "statistics.npz", "initial.npz", "pairs.npz", "calibration.npz"),
 )
 """What a run writes over, deletes from, or would take for its own."""
@@ -48,7 +51,7 @@ class Run:
 
     Attributes:
         data_identity: recognises the training pairs. It is empty before training.
-        aside: names the pairs of the training split that only choose the checkpoint and calibrate it.
+        calibration_set: the keys of the pairs that choose the checkpoint and calibrate it.
         timed: the keys, of `vqgan.steps` and `train.steps`, that `train.minutes` has set.
     """
 
@@ -58,12 +61,12 @@ class Run:
     target: Domain
     vqgan: VQGANSpec | None = None
     data_identity: str = ""
-    aside: tuple[str, ...] = ()
+    calibration_set: tuple[str, ...] = ()
     timed: tuple[str, ...] = ()
 
     @staticmethod
     def exists(workdir: epath.PathLike) -> bool:
-        return files.exists(epath.Path(workdir) / MANIFEST)
+        return files.exists(epath.Path(workdir) / DESCRIPTION)
 
     @classmethod
     def to_resume(cls, workdir: epath.PathLike) -> "Run | None":
@@ -74,37 +77,34 @@ class Run:
     def open(cls, workdir: epath.PathLike) -> "Run":
         path = epath.Path(workdir)
         if not cls.exists(path):
-            raise UserError(f"{path} is not a run: it has no {MANIFEST}. Give the workdir of a training run.")
+            raise UserError(
+                f"{path} is not a run: it has no {DESCRIPTION}. Give the workdir of a training run."
+            )
         try:
-            return cls.described_by(json.loads((path / MANIFEST).read_text()), path)
+            return cls.described_by(json.loads((path / DESCRIPTION).read_text()), path)
         except (ValueError, KeyError, TypeError, AttributeError) as error:
             raise UserError(
-                f"{path / MANIFEST} is damaged, or another program's ({error!r}). "
+                f"{path / DESCRIPTION} is damaged, or another program's ({error!r}). "
                 "Restore it from a copy, or name another folder."
             ) from error
 
     @classmethod
     def described_by(cls, stored: dict[str, Any], path: epath.Path) -> "Run":
-        """From a `manifest` of any released format."""
-        if stored["format"] > FORMAT:
-            raise UserError(
-                f"{path} has format {stored['format']}, and this release reads up to {FORMAT}. "
-                "Upgrade bbdm-jax."
-            )
+        """From the `run.json` of any released format."""
+        stored = workdirs.upgraded(stored, str(path))
         shape: dict[str, Any] = {
             key: tuple(v) if isinstance(v, list) else v for key, v in (stored["vqgan"] or {}).items()
         }
         vqgan = VQGANSpec(**shape) if shape else None
         source, target = Domain.from_json(stored["source"]), Domain.from_json(stored["target"])
         settings = Settings.stored(stored["config"])
-        aside = tuple(stored["aside"]) if stored["format"] > 1 else ()
-        timed = tuple(stored.get("timed", ()))
-        return cls(path, settings, source, target, vqgan, stored["data_identity"], aside, timed)
+        calibration_set, timed = tuple(stored["aside"]), tuple(stored["timed"])
+        return cls(path, settings, source, target, vqgan, stored["data_identity"], calibration_set, timed)
 
     def create(self, weights: dict[str, Params], flag: str) -> None:
         """Make a run of given weights, in a folder that holds none. `flag` is the one that named it.
 
-        The manifest comes last. Weights that an interrupted attempt wrote are not in the way.
+        `run.json` is written last. Weights that an interrupted attempt wrote are not in the way.
         """
         written = [f"{name}.npz" for name, arrays in weights.items() if self.holds(name, arrays)]
         require_vacant(self.path, flag, apart_from=written)
@@ -119,19 +119,34 @@ class Run:
             return False
 
     def save(self) -> None:
-        files.write_text(self.path / MANIFEST, json.dumps(self.manifest(), indent=2) + "\n")
+        files.write_text(self.path / DESCRIPTION, json.dumps(self.to_json(), indent=2) + "\n")
 
-    def manifest(self) -> dict[str, Any]:
+    def to_json(self) -> dict[str, Any]:
         return {
-            "format": FORMAT,
+            "format": workdirs.FORMAT,
             "config": dataclasses.asdict(self.settings),
             "source": self.source.to_json(),
             "target": self.target.to_json(),
             "vqgan": self.vqgan and dataclasses.asdict(self.vqgan),
             "data_identity": self.data_identity,
-            "aside": self.aside,
+            "aside": self.calibration_set,
             "timed": self.timed,
         }
+
+    def manifest(self) -> Manifest | None:
+        """It has none if its data are records, or if it has not been trained since manifests were added."""
+        if not files.exists(file := self.path / MANIFEST):
+            return None
+        try:
+            return Manifest.from_json(file.read_text())
+        except (ValueError, KeyError, TypeError, AttributeError) as error:
+            raise UserError(
+                f"{file} is damaged ({error!r}). Restore it from a copy, or remove it."
+            ) from error
+
+    def save_manifest(self, manifest: Manifest | None) -> None:
+        if manifest:
+            files.write_text(self.path / MANIFEST, manifest.to_json())
 
     def folder_for(self, results: str) -> epath.Path:
         """Where `samples` or an `evaluation` go by default."""
@@ -154,13 +169,20 @@ class Run:
         """The pairs at `places`, by default the run's own; and their test split as the model takes it."""
         unmasked = {"data.mask": ""} if places.names_pairs else {}  # The run's masks are its own pairs'.
         spec = self.settings.changed(unmasked | places.changes()).data
-        pairs = (dataset := open_dataset(spec, cut=False)).test
+        own = self.settings.data
+        is_own = not places.names_pairs or (
+            bool(own.path or own.source) and named_places(spec) == named_places(own)
+        )
+        stored = self.manifest() if is_own else None
+        pairs = (dataset := open_dataset(spec, cut=False, stored=stored)).test
         source = self.source_for(lambda: (pairs.read(i)[0] for i in range(len(pairs))))
         return dataset, Examples(pairs, spec, source, self.target)
 
     def source_for(self, images: Callable[[], Iterable[np.ndarray]]) -> Domain:
         """The sources' domain for one job's images."""
-        return dataclasses.replace(self.source, extremes=depth.of_job(images, self.settings.data.reading > 1))
+        return dataclasses.replace(
+            self.source, extremes=depth.of_job(images, not self.settings.data.legacy.bit_depth_by_image)
+        )
 
     def has(self, name: str) -> bool:
         return files.exists(self.path / f"{name}.npz")
@@ -226,8 +248,8 @@ def require_vacant(workdir: epath.Path, flag: str, apart_from: Collection[str] =
         taken.append(LOCK)
     if taken:
         raise UserError(
-            f"{workdir} is not a run, as it has no {MANIFEST}, but it holds {', '.join(taken)}, which a run "
-            f"would replace or take for its own. Choose another {flag}, or move that away."
+            f"{workdir} is not a run, as it has no {DESCRIPTION}, but it holds {', '.join(taken)}, which a "
+            f"run would replace or take for its own. Choose another {flag}, or move that away."
         )
 
 
@@ -239,10 +261,10 @@ def latest_workdir() -> epath.Path:
     """The run under runs/ that was trained or made last."""
 
     def touched(workdir: epath.Path) -> float:
-        marks = (workdir / MANIFEST, workdir / "metrics.jsonl")
+        marks = (workdir / DESCRIPTION, workdir / "metrics.jsonl")
         return max(os.path.getmtime(mark) for mark in marks if mark.exists())
 
-    workdirs = [manifest.parent for manifest in epath.Path(RUNS).glob(f"*/{MANIFEST}")]
+    workdirs = [file.parent for file in epath.Path(RUNS).glob(f"*/{DESCRIPTION}")]
     if not workdirs:
         raise UserError(f"There is no run under {RUNS}/. Train one first, or name one with --workdir=DIR.")
     return max(workdirs, key=touched)

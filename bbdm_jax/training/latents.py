@@ -1,6 +1,5 @@
 """Putting a run's pairs through its frozen VQGAN, once."""
 
-import dataclasses
 import math
 from collections.abc import Callable
 
@@ -8,6 +7,7 @@ import jax
 import numpy as np
 from etils import epath
 
+from bbdm_jax.compat import hashes
 from bbdm_jax.data.examples import Examples
 from bbdm_jax.data.latent_cache import Encoder, LatentCache
 from bbdm_jax.data.pipeline import Source
@@ -39,7 +39,7 @@ def encoder(run: Run, vqgan: Params) -> Encoder:
         for name, domain in (("source", run.source), ("target", run.target))
     }
     shapes = {name: array.shape[1:] for name, array in jax.eval_shape(latents, vqgan, images).items()}
-    identity = digest(repr(dataclasses.astuple(run.method.codec)), vqgan)
+    identity = digest(hashes.codec_text(run.method.codec), vqgan)
     weights = parallel.place(vqgan, parallel.replicated(mesh))
     encode = parallel.over_rows(latents, mesh, shared=1)
     return Encoder(lambda images: jax.device_get(encode(weights, images)), rows, shapes, identity)

@@ -22,7 +22,7 @@ def translations(run: Run, examples: Examples, translate_with: Callable[[Params]
 
     def draw(weights: Params, step: int) -> None:
         rows = range(min(ROWS, len(examples)))
-        ids = [examples.image_id(i) for i in rows]
+        ids = [examples[i].image_id for i in rows]
         sources, targets = examples.stacked(rows, neighbours=True).values()
         steps = min(run.settings.sample.steps, MOST_STEPS)
         samples = SAMPLES if run.method.has_samples(steps) else 1

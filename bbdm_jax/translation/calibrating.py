@@ -69,7 +69,7 @@ def _translated(translator: Translator, examples: Examples, steps: int) -> Itera
     for _, alike in itertools.groupby(windows, lambda window: window[1].shape):
         while batch := list(itertools.islice(alike, translator.batch_size)):
             chosen, sources, targets = zip(*batch, strict=True)
-            ids, stacked = [examples.image_id(i) for i in chosen], np.stack(sources)
+            ids, stacked = [examples[i].image_id for i in chosen], np.stack(sources)
             samples = translator.translate(stacked, ids, steps=steps, samples=count)
             yield from zip(chosen, ids, targets, *translator.median_and_scale(stacked), samples, strict=True)
 

@@ -15,10 +15,10 @@ from bbdm_jax.config.places import Places
 from bbdm_jax.data import levels
 from bbdm_jax.data.domain import Domain
 from bbdm_jax.data.examples import around, filled, prepare_source
-from bbdm_jax.data.groups import image_id
+from bbdm_jax.data.file_cases import Access
+from bbdm_jax.data.manifest import Entry
 from bbdm_jax.data.pairing import matching, places
-from bbdm_jax.data.pairing.file_pairs import Entry, FilePairs
-from bbdm_jax.data.pairing.splits import access_of
+from bbdm_jax.data.pairing.groups import slice_of
 from bbdm_jax.data.tasks import Image
 from bbdm_jax.data.views import View
 from bbdm_jax.errors import Notes, UserError, log
@@ -73,10 +73,14 @@ class Input:
     It has a `view` if it is all that some files hold.
     """
 
-    name: str
+    id: ImageId
     origin: str
     read: Callable[[], Sources]
     view: View | None = None
+
+    @property
+    def name(self) -> str:
+        return self.id.name
 
     @functools.cached_property
     def like(self) -> Header | None:
@@ -91,18 +95,20 @@ class Input:
         """Whether it has too many pixels for a format that is written whole."""
         with contextlib.suppress(UserError):
             if self.view and not (scan := self.view.grid.scan).format.is_plain:
-                return math.prod(scan.header.shape[1:3]) > (_VAST if scan.reading.version > 1 else MAX_PIXELS)
+                return math.prod(scan.header.shape[1:3]) > (
+                    MAX_PIXELS if scan.reading.legacy.whole_images else _VAST
+                )
         return False
 
     def image_id(self, z: int) -> ImageId:
-        return slice_id(self.name, z) if self.like and self.like.is_stack else image_id(self.name)
+        return slice_id(self.name, z) if self.like and self.like.is_stack else self.id
 
 
 def file_inputs(run: Run, given: str, mask: str) -> tuple[list[Input], list[str]]:
     """The inputs that some files, folders or patterns hold, and their files."""
     spec, (first, *others) = run.settings.data, (named := places.several(given))
     found = places.find(first, "--input")
-    entries = [Entry(key, name, path, path) for name, key, path in found]
+    entries = [Entry(key, name, path, path, slice_of=slice_of(name)) for name, key, path in found]
     if len(entries) == 1 and all(map(places.is_one_scan, named)):
         entries = [entries[0]._replace(more=tuple(others))]
     else:
@@ -111,7 +117,7 @@ def file_inputs(run: Run, given: str, mask: str) -> tuple[list[Input], list[str]
             matching.warn_of_spares(entries, further)
     if mask:
         entries = matching.masked(entries, places.find(mask, "--mask"), paths.absolute(mask))
-    views = [access_of(spec).source(entry.sources, entry.mask, alone=True) for entry in entries]
+    views = [Access.of(spec).source(entry.sources, entry.mask, alone=True) for entry in entries]
     return _of_views(run, entries, views), [scan for entry in entries for scan in entry.scans]
 
 
@@ -128,20 +134,16 @@ def held_out_inputs(run: Run, data: Places) -> tuple[list[Input], list[str]]:
     def reader(span: Sequence[int], view: View | None = None) -> Callable[[], Sources]:
         return lambda: _held([(examples.load_whole(i)[0], None) for i in span], view)
 
-    if not isinstance(pairs, FilePairs):
-        return [Input(pairs.name(i), examples.spec.dataset, reader([i])) for i in range(len(pairs))], []
-    views = [
-        None if pairs.target_half else pairs.access.source(one.sources, one.mask) for one in pairs.entries
-    ]
-    if pairs.target_half or examples.spec.task != "pairs":
-        each = zip(pairs.entries, pairs.spans(), views, strict=True)
-        inputs = [
-            Input(one.name, paths.resolve(one.source), reader(span, view), view) for one, span, view in each
-        ]
+    entries = dataset.manifest.splits[dataset.test_split] if dataset.manifest else []
+    views = [case.source_view for case in pairs.cases]
+    if all(views) and examples.spec.task == "pairs":
+        inputs = _of_views(run, entries, list(filter(None, views)))
     else:
-        inputs = _of_views(run, pairs.entries, list(filter(None, views)))
-    splits = [one for one in (dataset.train, dataset.validation, pairs) if isinstance(one, FilePairs)]
-    return inputs, [scan for one in splits for entry in one.entries for scan in entry.scans]
+        origins = [paths.resolve(entry.source) for entry in entries] or [examples.spec.dataset] * len(views)
+        each = zip(pairs.cases, origins, pairs.spans(), views, strict=True)
+        inputs = [Input(case.image_id, origin, reader(span, view), view) for case, origin, span, view in each]
+    splits = dataset.manifest.splits.values() if dataset.manifest else ()
+    return inputs, [scan for split in splits for entry in split for scan in entry.scans]
 
 
 def _of_views(run: Run, entries: Sequence[Entry], views: list[View]) -> list[Input]:
@@ -165,7 +167,8 @@ def _of_views(run: Run, entries: Sequence[Entry], views: list[View]) -> list[Inp
     read = functools.partial(_read, run, run.source_for(deep_images), Notes())
     each = zip(entries, views, strict=True)
     return [
-        Input(one.name, paths.resolve(one.source), functools.partial(read, view), view) for one, view in each
+        Input(one.image_id, paths.resolve(one.source), functools.partial(read, view), view)
+        for one, view in each
     ]
 
 

@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy import special
 
-from bbdm_jax.data.aside import LEAST_PAIRS
+from bbdm_jax.data.calibration_set import MIN_PAIRS
 from bbdm_jax.errors import UserError
 from bbdm_jax.methods.method import Estimate
 from bbdm_jax.run.calibration import LEVELS, Calibration
@@ -46,7 +46,7 @@ def caveat(run: Run, measured: Calibration | None) -> str:
     if not measured:
         return (
             "The interval is uncalibrated. Training calibrates it when it ends, on a calibration set. "
-            f"That takes {LEAST_PAIRS} training pairs, and data.calibration and data.holdout above 0."
+            f"That takes {MIN_PAIRS} training pairs, and data.calibration and data.holdout above 0."
         )
     if measured.shares_groups:
         return (

@@ -63,9 +63,9 @@ class Region(NamedTuple):
 
 
 def is_large(run: Run, size: Sequence[int]) -> bool:
-    """A run that reads as earlier ones did also translates whole all that they could, to the same outputs."""
+    """Whether an image of this size is translated in regions."""
     data = run.settings.data
-    return data.fit == "crop" and math.prod(size) > (LARGE if data.reading > 1 else MAX_PIXELS)
+    return data.fit == "crop" and math.prod(size) > (MAX_PIXELS if data.legacy.whole_images else LARGE)
 
 
 def regions_of(

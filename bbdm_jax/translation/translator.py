@@ -2,6 +2,7 @@
 
 import functools
 import hashlib
+import json
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -12,10 +13,11 @@ from jaxtyping import Bool, Float
 
 from bbdm_jax.bridge import sampler
 from bbdm_jax.bridge.noise import ImageId
-from bbdm_jax.config.schema import DataSettings
+from bbdm_jax.compat import hashes
+from bbdm_jax.config.schema import KEYS, DataSettings
 from bbdm_jax.data import levels
 from bbdm_jax.data.examples import filled, prepare_source, with_neighbours
-from bbdm_jax.data.groups import image_id
+from bbdm_jax.data.pairing.groups import slice_of
 from bbdm_jax.errors import UserError, log
 from bbdm_jax.formats.pixels import without_nodata
 from bbdm_jax.formats.scan import slice_id
@@ -34,6 +36,15 @@ from bbdm_jax.translation.regions import Region, is_large, regions_of
 from bbdm_jax.translation.sampler import Sampler, Sources
 
 _DEFAULT_SLICE_CORRELATION = 0.5  # For a run without a calibration.
+_DECIDE_OUTPUTS = (
+    "process",
+    "bridge.",
+    "diffusion.",
+    "distill.enabled",
+    "model.",
+    "sample.",
+    "vqgan.before_quant_conv",
+)
 
 
 class Translator:
@@ -71,7 +82,9 @@ class Translator:
         validate(run.settings)
         name, _, weights, measured = calibration.weights_of(run, checkpoint)
         codec = run.codec_weights()
-        identity = digest(_description(run, measured), weights, *codec)
+        identity = digest(
+            _description(run) + (digest("", measured.arrays()) if measured else ""), weights, *codec
+        )
         translator = cls(run, weights, codec, identity, consume=True).calibrate(measured)
         translator.checkpoint = name
         return translator
@@ -115,7 +128,11 @@ class Translator:
             wanted = "the volume one name" if volume else "one name for each"
             raise UserError(f"There are {len(sources)} images. Give {wanted} or none.")
         names = names or [hashlib.sha256(whole.tobytes()).hexdigest() for whole in wholes]
-        ids = [slice_id(names[0], z) for z in range(len(sources))] if volume else list(map(image_id, names))
+        ids = (
+            [slice_id(names[0], z) for z in range(len(sources))]
+            if volume
+            else [ImageId(name, *slice_of(name) or ()) for name in names]
+        )
         count = 1 if samples is None else samples
         outputs = self.translate(sources, ids, steps=steps, seed=seed, samples=count, eta=eta)
         outputs = _marked(self.run.target.from_model(outputs), missing[:, None])
@@ -305,7 +322,7 @@ def _as_image(image: Any, data: DataSettings) -> np.ndarray:
     """With a channel axis, and masked where it holds no data."""
     image = np.asanyarray(image)
     image = image[..., None] if image.ndim == 2 else image
-    if image.ndim != 3 or image.dtype.kind not in "buif" or data.reading == 1 or data.nodata == "none":
+    if image.ndim != 3 or image.dtype.kind not in "buif" or data.legacy.no_headers or data.nodata == "none":
         return np.asarray(image)
     return without_nodata(image, None if data.nodata == "auto" else float(data.nodata))
 
@@ -317,13 +334,19 @@ def _marked(outputs: np.ndarray, missing: Bool[np.ndarray, "..."]) -> np.ndarray
     return np.where(gaps, np.nan, outputs) if outputs.dtype.kind == "f" else np.ma.MaskedArray(outputs, gaps)
 
 
-def _description(run: Run, measured: Calibration | None) -> str:
-    """What decides the outputs beside the weights. Output folders hold its hash, so its form is fixed."""
-    method, sample = run.method, dict(sorted(vars(run.settings.sample).items()))
-    return (
-        f"(Model(bridge={method.bridge}, unet={method.networks}, codec={method.codec}, "
-        f"source_input={run.settings.model.source!r}, clip={method.clips}), {sample})"
-    ).replace("ResidualSpec", "CascadeSpec") + (digest("", measured.arrays()) if measured else "")
+def _description(run: Run) -> str:
+    """What decides the outputs beside the weights. A key at its `before` value is left out.
+
+    Output folders hold its hash, which therefore survives the addition of keys.
+    """
+    if run.settings.data.legacy.repr_identity:
+        return hashes.model_text(run.method)
+    keys = [
+        name
+        for name, key in KEYS.items()
+        if name.startswith(_DECIDE_OUTPUTS) and run.settings[name] != key.before
+    ]
+    return json.dumps([run.method.codec.dtype, {name: run.settings[name] for name in keys}], sort_keys=True)
 
 
 def _is_one_image(images: Any, channels: int) -> bool:

@@ -2,7 +2,6 @@
 
 import jax
 
-from bbdm_jax.data.aside import groups_of
 from bbdm_jax.errors import log
 from bbdm_jax.networks.params import digest
 from bbdm_jax.run import calibration
@@ -48,8 +47,6 @@ def calibration_steps(setup: Setup) -> float:
 def patients(setup: Setup) -> tuple[int, bool]:
     """How many groups the measured pairs come from, and whether any of those also gives training pairs."""
     pairs, trained = setup.validation, setup.examples
-    apart = pairs.pairs is not trained.pairs  # Names may recur in another split's folder.
-    held_out = None if apart else setup.dataset.test
-    groups = groups_of(pairs.pairs, setup.run.settings.data.group, held_out).of_each
-    own = {groups[pairs.place(i)] for i in calibrating.measured_indices(len(pairs))}
-    return len(own), not apart and any(groups[trained.place(i)] in own for i in range(len(trained)))
+    own = {pairs[i].case.group for i in calibrating.measured_indices(len(pairs))}
+    same_split = pairs.pairs is trained.pairs  # Names may recur in another split's folder.
+    return len(own), same_split and any(trained[i].case.group in own for i in range(len(trained)))

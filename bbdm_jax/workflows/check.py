@@ -5,8 +5,8 @@ import tempfile
 
 from bbdm_jax.config.schema import Settings
 from bbdm_jax.data import sheets
-from bbdm_jax.data.pairing import pair_list, splits
-from bbdm_jax.data.pairing.file_pairs import FilePairs
+from bbdm_jax.data.manifest import HELD_OUT
+from bbdm_jax.data.pairing import pair_list
 from bbdm_jax.errors import UserError, listed, log
 from bbdm_jax.evaluation.check import check_data, check_every_pair, check_vqgan
 from bbdm_jax.run.memory import require_training_fits
@@ -49,26 +49,11 @@ def check(settings: Settings, workdir: str | None, output: str | None, quick: bo
 
 
 def _write_pairs(setup: Setup, path: str) -> None:
-    dataset, spec = setup.dataset, setup.run.settings.data
-    named = {"train": dataset.train, "val": dataset.validation}
-    if dataset.test_split == "test":
-        named["test"] = dataset.test if dataset.has_spare_split else named.pop("val")
-    found = {}
-    for split, pairs in named.items():
-        if not isinstance(pairs, FilePairs):
-            raise UserError("--pairs lists files, and this is a dataset of records. Leave it out.")
-        if split == "train" or pairs is not dataset.train:
-            found[split] = pairs.entries
-    # A hold-out is grouped as one set, as it was when it was made.
-    together = [[*found["train"], *found["val"]]] if dataset.test_split == "held-out" else found.values()
-    groups = {
-        entry: group
-        for entries in together
-        for entry, group in zip(
-            entries, splits.groups_of(entries, spec.group, version=spec.reading).of_each, strict=True
-        )
-    }
-    rows = {split: [(entry, groups[entry]) for entry in entries] for split, entries in found.items()}
+    if not (manifest := setup.dataset.manifest):
+        raise UserError("--pairs lists files, and this is a dataset of records. Leave it out.")
+    rows = {"val" if split == HELD_OUT else split: entries for split, entries in manifest.splits.items()}
     files.write_atomically(path, pair_list.write_pair_list(rows))
-    swapped = " Its sides are already swapped, unless they share a file." if spec.reverse else ""
+    swapped = (
+        " Its sides are already swapped, unless they share a file." if setup.run.settings.data.reverse else ""
+    )
     log.info(f"The pairs are listed in {path}, which --data reads.{swapped}")

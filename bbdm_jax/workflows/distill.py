@@ -42,7 +42,12 @@ def distill(
     recipe |= _STUDENT | {"name": f"{parent.settings.name}_distilled"}
     settings = parent.settings.changed(recipe | parent.method.student_settings())
     student = Run(
-        epath.Path(output), settings, parent.source, parent.target, parent.vqgan, aside=parent.aside
+        epath.Path(output),
+        settings,
+        parent.source,
+        parent.target,
+        parent.vqgan,
+        calibration_set=parent.calibration_set,
     )
     validate(student.settings)
     if settings.model.source != parent.settings.model.source:
@@ -52,6 +57,7 @@ def distill(
         if parallel.is_lead() and not Run.exists(output):
             codec = {name: arrays for name, arrays in parent.codec_weights()._asdict().items() if arrays}
             student.create({"initial": weights, **codec}, "--output")
+            student.save_manifest(parent.manifest())
     stored = Run.open(output)
     if not (stored.settings.distill.enabled and equal(stored.read("initial"), weights)):
         raise UserError(

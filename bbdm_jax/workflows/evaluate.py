@@ -101,8 +101,7 @@ def _of_run(asked: Request, run: Run) -> References:
 
 
 def _chosen(asked: Request, pairs: References) -> References:
-    rule = pairs.examples.spec.group if asked.group == "auto" else asked.group
-    return masked(pairs.grouped(rule).limited(asked.limit), asked.mask, asked.partial)
+    return masked(references.grouped(pairs, asked.group).limited(asked.limit), asked.mask, asked.partial)
 
 
 def _samples(
@@ -140,7 +139,7 @@ def _flattery(asked: Request, translator: Translator, pairs: References, metrics
         translator.checkpoint == "best"
         and not asked.places(run).names_pairs
         and pairs.validates
-        and not run.aside
+        and not run.calibration_set
     ):
         notes.append(
             "The best checkpoint was picked on these same cases, which flatters it. Add a test split."

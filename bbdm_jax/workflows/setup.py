@@ -11,7 +11,7 @@ from etils import epath
 
 from bbdm_jax.config import load
 from bbdm_jax.config.schema import KEYS, Settings
-from bbdm_jax.data import aside, identity
+from bbdm_jax.data import calibration_set, identity
 from bbdm_jax.data.examples import Examples
 from bbdm_jax.data.opening import open_dataset
 from bbdm_jax.data.pairing import places
@@ -54,13 +54,13 @@ class Setup:
     @property
     def shown(self) -> Examples:
         """The pairs to draw and to check a VQGAN on."""
-        held_out = dataclasses.replace(self.examples, pairs=self.dataset.validation, places=None)
+        held_out = dataclasses.replace(self.examples, pairs=self.dataset.validation, indices=None)
         return held_out if len(held_out) else self.examples
 
     @property
     def calibrates(self) -> bool:
         """Whether it is to, and the validation pairs are neither trained on nor reported."""
-        apart = self.validation.places is not None or self.dataset.has_spare_split
+        apart = self.validation.indices is not None or self.dataset.has_spare_split
         return bool(self.run.settings.data.calibration and apart and len(self.validation))
 
 
@@ -94,7 +94,7 @@ def resolve(settings: Settings, workdir: epath.PathLike) -> Setup:
         settings = resumed(stored, settings)
     devices = parallel.global_mesh().size
     planner.batch_size(settings, devices)  # Refused before any file is read.
-    dataset = open_dataset(settings.data)
+    dataset = open_dataset(settings.data, stored=stored.manifest() if stored else None)
     moved = [name for name in DATA_KEYS if stored and settings[name] != stored.settings[name]]
     sample, digest = checked_sample(stored, dataset.train, moved), identity.digest(dataset.train)
     if stored:
@@ -110,12 +110,12 @@ def resolve(settings: Settings, workdir: epath.PathLike) -> Setup:
         if settings.vqgan.checkpoint:
             vqgan, pretrained = _pretrained(settings, vqgan)
     settings = planner.plan(settings, data, devices, jax.default_backend(), vqgan.factor if vqgan else 1)
-    if stored and (stored.aside or stored.data_identity):
-        labels = stored.aside
+    if stored and (stored.calibration_set or stored.data_identity):
+        keys = stored.calibration_set
     else:
-        labels = aside.choose(dataset, settings.data.calibration, settings.data.group)
+        keys = calibration_set.choose(dataset, settings.data.calibration)
     timed = still_timed(stored, settings) if stored else ()
-    run = Run(epath.Path(workdir), settings, data.source, data.target, vqgan, digest, labels, timed)
+    run = Run(epath.Path(workdir), settings, data.source, data.target, vqgan, digest, keys, timed)
     return Setup(run, dataset, *_divided(run, dataset), pretrained, stored is not None, sample)
 
 
@@ -138,10 +138,8 @@ def _divided(run: Run, dataset: Dataset) -> tuple[Examples, Examples]:
     examples = functools.partial(
         Examples, spec=run.settings.data, source=run.source, target=run.target, gaps=not run.vqgan
     )
-    if run.aside and all(division := aside.divide(dataset.train, run.aside)):
-        return examples(dataset.train, places=division.trained), examples(
-            dataset.train, places=division.aside
-        )
+    if run.calibration_set and all(division := calibration_set.divide(dataset.train, run.calibration_set)):
+        return examples(dataset.train, indices=division[0]), examples(dataset.train, indices=division[1])
     return examples(dataset.train), examples(dataset.validation)
 
 

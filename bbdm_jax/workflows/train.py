@@ -13,7 +13,7 @@ from bbdm_jax.data import pipeline, statistics
 from bbdm_jax.errors import log
 from bbdm_jax.evaluation.check import check_data, check_vqgan
 from bbdm_jax.networks.params import count, shapes
-from bbdm_jax.run.leftovers import set_aside_leftovers
+from bbdm_jax.run.leftovers import move_leftovers
 from bbdm_jax.run.lock import sole_trainer
 from bbdm_jax.run.memory import require_training_fits
 from bbdm_jax.run.workdir import Run, require_vacant
@@ -72,10 +72,11 @@ def train(config: ConfigDict | Settings, workdir: epath.PathLike, *, profile: bo
 
 
 def _begin(setup: Setup) -> None:
-    """The manifest is written first: it is what makes the folder a run's."""
+    """`run.json` is written first, since it is what makes the folder a run's."""
     run = setup.run
-    set_aside_leftovers(run, setup.resumed, setup.pretrained)
+    move_leftovers(run, setup.resumed, setup.pretrained)
     run.save()
+    run.save_manifest(setup.dataset.manifest)
     run.write("pairs", setup.sample._asdict())
     check_data(setup.dataset, setup.examples, run.path / "previews" / "data.png")
     if run.method.statistics and not run.vqgan and not (setup.resumed and run.has("statistics")):
@@ -132,7 +133,7 @@ def _describe(setup: Setup) -> None:
     run, settings, method = setup.run, setup.run.settings, setup.run.method
     space = f"the latents of an f{run.vqgan.factor} VQGAN" if run.vqgan else "pixels"
     source = f"{method.depth} slices of the source" if method.depth > 1 else "the source"
-    if setup.validation.places:
+    if setup.validation.indices:
         log.info(
             f"{len(setup.validation):,} training pairs are the validation and calibration set, so that the "
             f"{setup.dataset.test_split} split decides nothing. data.calibration=0 trains on them too."

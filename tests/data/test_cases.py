@@ -104,7 +104,7 @@ def test_other_kinds_are_listed_with_a_command_that_works(tmp_path, templates):
     write(tmp_path, *templates)
     message, data = as_suggested(tmp_path)
     assert f"{len(templates)} kinds" in message and found(data.train, data.test) == expected(0, 1)
-    assert bool(data.train.entries[0].mask) == ("mask" in templates[-1])
+    assert bool(data.train.cases[0].entry.mask) == ("mask" in templates[-1])
 
 
 @pytest.mark.parametrize("patients", [("anna", "ben"), ("1BA1", "1BA2", "1PA1"), tuple("uvwxyz")])
@@ -197,7 +197,7 @@ def test_a_tag_may_stand_anywhere(tmp_path, templates):
 def test_several_sources_become_channels_and_names_keep_the_patient(tmp_path):
     write(tmp_path, *(f"p{{k}}/p{{k}}_{kind}.nii" for kind in ("t1", "t2", "flair")))
     data = opened(source="*/*_t2.nii,*/*_t1.nii", target="*/*_flair.nii", holdout=0)
-    assert found(data.train) == expected(1, 0, 2) and data.train.entries[1].name == "p1/p1_t2"
+    assert found(data.train) == expected(1, 0, 2) and data.train.cases[1].entry.name == "p1/p1_t2"
 
 
 def test_a_further_source_needs_no_split_folders_unless_names_repeat(tmp_path, caplog):
@@ -293,7 +293,7 @@ def test_a_split_keeps_patients_whole_and_says_how(tmp_path, name, group, said):
 
     def shared(data):
         return set.intersection(
-            *({patient[one.name] for one in own.entries} for own in (data.train, data.test))
+            *({patient[one.name] for one in own.cases} for own in (data.train, data.test))
         )
 
     data = opened(path=tmp_path, group=group, holdout=0.3)
@@ -313,7 +313,7 @@ def test_a_split_keeps_patients_whole_and_says_how(tmp_path, name, group, said):
 def test_a_run_of_the_second_reading_keeps_its_split(tmp_path, name, held_out):
     for p in range(2):
         write(tmp_path, f"A/{name}.png", f"B/{name}.png", p=p)
-    assert " ".join(one.name for one in opened(path=tmp_path, reading=2).test.entries) == held_out
+    assert " ".join(one.name for one in opened(path=tmp_path, reading=2).test.cases) == held_out
 
 
 @pytest.mark.parametrize("name", ["{slide}_tile{k}", "{slide}{kind[0]}/{k}"])
@@ -322,7 +322,7 @@ def test_a_few_named_folders_are_classes_and_hold_the_groups(tmp_path, name):
         for slide in "abcde":
             write(tmp_path, *(f"{side}/{kind}/{name}.png" for side in "AB"), slide=slide, kind=kind)
     data = opened(path=tmp_path, holdout=0.2)
-    assert {one.name.split("/")[0] for one in data.train.entries} == {"tumour", "healthy"}
+    assert {one.name.split("/")[0] for one in data.train.cases} == {"tumour", "healthy"}
     assert "healthy/a" in data.description and len(data.test) % 4 == 0
 
 

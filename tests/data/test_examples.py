@@ -13,7 +13,7 @@ from bbdm_jax.data import tasks
 from bbdm_jax.data.domain import Domain
 from bbdm_jax.data.examples import Examples, prepare_source
 from bbdm_jax.data.opening import open_dataset
-from bbdm_jax.data.pairs import Dataset
+from bbdm_jax.data.pairs import Dataset, Pairs
 from bbdm_jax.data.sheets import save_sheet
 from bbdm_jax.errors import UserError
 
@@ -38,7 +38,7 @@ class Arrays:
 
 
 def examples(pairs, **keys):
-    pairs = Arrays([pair if isinstance(pair, tuple) else (pair, pair) for pair in pairs])
+    pairs = Pairs.of_records(Arrays([pair if isinstance(pair, tuple) else (pair, pair) for pair in pairs]))
     return Examples(pairs, *surveyed(Dataset(pairs, pairs, pairs, "arrays", "val"), DataSettings(**keys)))
 
 

@@ -9,9 +9,9 @@ import pytest
 from PIL import Image
 
 from bbdm_jax.config.schema import DataSettings
+from bbdm_jax.data import file_cases
+from bbdm_jax.data.manifest import Entry
 from bbdm_jax.data.opening import open_dataset
-from bbdm_jax.data.pairing import file_pairs
-from bbdm_jax.data.pairing.file_pairs import Entry
 from bbdm_jax.data.pairing.splits import hold_out
 from bbdm_jax.errors import UserError
 
@@ -170,7 +170,7 @@ def test_a_link_to_a_parent_ends(tmp_path):
 @pytest.mark.parametrize("small", [True, False])
 def test_the_fingerprint_follows_content_and_not_place(tmp_path, monkeypatch, small):
     if not small:
-        monkeypatch.setattr(file_pairs, "_HASHED_BYTES", 0)
+        monkeypatch.setattr(file_cases, "_HASHED_BYTES", 0)
     make(tmp_path / "old", "A/{}.png", "B/{}.png")
     before = load(tmp_path / "old", holdout=0).train.fingerprint()
     shutil.copytree(tmp_path / "old", tmp_path / "new", copy_function=shutil.copy if small else shutil.copy2)

@@ -91,7 +91,7 @@ def test_a_lists_column_gives_the_groups(heads):
     Path("pairs.csv").write_text("\n".join([heads, *rows]))
     assert evaluate("--outputs=out", "--data=pairs.csv")["groups"] == 2
     reversed_ = open_dataset(DataSettings(path="pairs.csv", reverse=True)).test
-    assert [entry.group for entry in reversed_.entries] == list("ababab")
+    assert [entry.group for entry in reversed_.cases] == list("ababab")
 
 
 @pytest.mark.parametrize(

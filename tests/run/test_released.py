@@ -1,9 +1,11 @@
 """Workdirs written by released formats must keep opening. Never regenerate those in released/."""
 
 import dataclasses
+import itertools
 import shutil
 from pathlib import Path
 
+import nibabel
 import numpy as np
 import pytest
 from tiny import error, logged, picture
@@ -12,6 +14,7 @@ from bbdm_jax import Translator
 from bbdm_jax.cli.main import main
 from bbdm_jax.data import identity
 from bbdm_jax.data.latent_cache import LatentCache
+from bbdm_jax.data.opening import open_dataset
 from bbdm_jax.run.workdir import Run
 from bbdm_jax.training import latents
 
@@ -48,6 +51,40 @@ def test_a_released_workdir_translates_as_it_did_and_trains_on(name, outputs, to
     assert error(outputs(Translator.load(workdir)), np.load(RELEASED / f"{name}.npy")) < tolerance
     assert main(["train", f"--workdir={workdir}", "--config.train.steps=21"]) == 0
     assert [line["step"] for line in logged(workdir)] == [20, 21]
+
+
+def volume(k):
+    return np.stack([picture(10 * k + z)[..., 0] for z in range(8)]).astype(np.float32)
+
+
+def write_volumes(folder, count):
+    for k, (side, gain) in itertools.product(range(count), (("source", 1), ("target", -2))):
+        (folder / side).mkdir(parents=True, exist_ok=True)
+        nibabel.save(nibabel.Nifti1Image(gain * volume(k).T, np.eye(4)), folder / side / f"patient{k}.nii")
+    return folder
+
+
+def of_a_volume(translator):
+    given = {"images": volume(9)[..., None], "volume": True}
+    return [translator(**given, names=["a"]), *translator.interval(**given)]
+
+
+def test_a_workdir_with_a_manifest_translates_as_it_did_and_keeps_its_split(tmp_path):
+    """Its three patients were moved here, and then joined by more."""
+    workdir = shutil.copytree(RELEASED / "format4", tmp_path / "run")
+    translator = Translator.load(workdir)
+    assert error(of_a_volume(translator), np.load(RELEASED / "format4.npy")) < 0.1
+    assert translator.identity == "1a1976f4f719ae5210b56732448eeabf"
+    (held_out,) = translator.run.manifest().splits["held-out"]
+    data = write_volumes(tmp_path / "data", 3)
+    assert main(["train", f"--workdir={workdir}", f"--data={data}", "--config.train.steps=21"]) == 0
+    assert [line["step"] for line in logged(workdir)] == [20, 21]
+    write_volumes(data, 40)
+    run = Run.open(workdir)
+    kept, afresh = (
+        {case.name for case in one.test.cases} for one in (run.held_out()[0], open_dataset(run.settings.data))
+    )
+    assert kept - afresh == {held_out.name}
 
 
 def test_what_releases_have_hashed_keeps_its_hash():

@@ -15,8 +15,8 @@ SIDE, ERROR, SPREAD = 32, 1.0, 0.8
 class Pairs:
     spec = SimpleNamespace(shape=(SIDE, SIDE))
 
-    def image_id(self, i):
-        return ImageId(str(i))
+    def __getitem__(self, i):
+        return SimpleNamespace(image_id=ImageId(str(i)))
 
     def __len__(self):
         return 40

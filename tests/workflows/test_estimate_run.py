@@ -165,7 +165,7 @@ def test_python_gives_the_files_samples_in_three_calls(translator, summary, monk
 def test_a_model_that_errs_more_than_it_learnt_is_calibrated_to_that(run, tmp_path):
     """The pairs set aside get an offset, as another scanner would give. Nothing trains on it."""
     workdir, data = (shutil.copytree(run.parent / name, tmp_path / name) for name in ("run", "data"))
-    for name in Run.open(run).aside:
+    for name in Run.open(run).calibration_set:
         image = nibabel.load(file := data / "train/target" / f"{name}.nii")
         shifted = np.asarray(image.dataobj) + 100 * (np.asarray(image.dataobj) != BACKGROUND)
         nibabel.save(nibabel.Nifti1Image(shifted.astype(np.float32), np.eye(4)), file)
@@ -182,8 +182,8 @@ def test_a_model_that_errs_more_than_it_learnt_is_calibrated_to_that(run, tmp_pa
 
 def test_an_interval_from_slices_of_a_training_patient_is_widened(run, translator, tmp_path, capsys):
     workdir = shutil.copytree(run, tmp_path / "run")
-    slices = tuple(slice_name(name, k) for name in Run.open(run).aside for k in range(1, 24))
-    dataclasses.replace(Run.open(workdir), aside=slices).save()
+    slices = tuple(slice_name(name, k) for name in Run.open(run).calibration_set for k in range(1, 24))
+    dataclasses.replace(Run.open(workdir), calibration_set=slices).save()
     (workdir / "calibration.npz").unlink()
     bbdm("train", f"--workdir={workdir}")
     assert "widened by a rule of thumb" in capsys.readouterr().err
@@ -282,10 +282,10 @@ def test_its_student_draws_in_two_calls_and_is_calibrated_on_the_same_pairs(run,
         "--config.optimizer.name=adam",
     )
     student = Translator.load(tmp_path)
-    assert (student.default_steps, student.calibration.steps, student.run.aside) == (
+    assert (student.default_steps, student.calibration.steps, student.run.calibration_set) == (
         2,
         2,
-        Run.open(run).aside,
+        Run.open(run).calibration_set,
     )
     spread = student(SOURCE, volume=True, samples=8).std(1)[..., 0]
     assert np.median(spread[LEVEL == STRONG]) == pytest.approx(STRONG, rel=0.3)

@@ -48,7 +48,7 @@ def test_it_names_no_path_and_no_patient(tmp_path):
     run = run.configured(
         dict.fromkeys((*keys, "vqgan.checkpoint"), "/secret/place") | {"vqgan.enabled": False}
     )
-    Run(**vars(run) | {"aside": ("secret_patient",)}).save()
+    Run(**vars(run) | {"calibration_set": ("secret_patient",)}).save()
     content = exported(tmp_path / "run").read_bytes()
     assert b"secret" not in content and str(tmp_path).encode() not in content
     assert Translator.load("model.safetensors").identity == Translator.load("run").identity
@@ -71,7 +71,7 @@ def test_the_commands_take_it_in_a_workdirs_place(tmp_path, capsys):
         assert Path("model-samples/100.png").read_bytes() == Path("run/samples/100.png").read_bytes()
         ours, theirs = (json.loads(Path(f"{one}.json").read_text()) for one in ("model.safetensors", "run"))
         assert ours["mae"] == theirs["mae"] and Path("model-evaluation/report.html").exists()
-        assert Run.open("student").aside == Run.open("run").aside != ()
+        assert Run.open("student").calibration_set == Run.open("run").calibration_set != ()
         for command, cure in (
             (["sample"], "pass --input"),
             (["sample", "--checkpoint=latest"], "holds only the best"),

@@ -82,8 +82,8 @@ def test_regions_meet_without_a_seam_and_progress_reaches_a_log(run, tmp_path, m
 
 
 def test_very_large_images_are_trained_on_in_parts(tmp_path, monkeypatch):
-    monkeypatch.setattr("bbdm_jax.data.pairing.splits.LARGE", 1000)
-    monkeypatch.setattr("bbdm_jax.data.pairing.splits._LEAST_PART", 16)
+    monkeypatch.setattr("bbdm_jax.data.opening.LARGE", 1000)
+    monkeypatch.setattr("bbdm_jax.data.opening._MIN_PART", 16)
     for side in "AB":
         scans.ome_zarr(tmp_path / f"data/{side}/a.zarr", scene(0, (40, 50))[0], "yx")
     read, shapes = Scan.read, set()

@@ -23,7 +23,7 @@ from bbdm_jax.data.datasets.faces2comics import Faces2comics
 from bbdm_jax.data.datasets.pix2pix import Pix2pix
 from bbdm_jax.data.datasets.unpacked import Builder
 from bbdm_jax.data.datasets.visual_genome import VisualGenome
-from bbdm_jax.data.pairs import Dataset
+from bbdm_jax.data.pairs import Dataset, Pairs
 from bbdm_jax.errors import UserError, log
 from bbdm_jax.system import parallel, paths
 from bbdm_jax.system.locations import cache_dir, locate
@@ -47,7 +47,7 @@ class _Field:
 
 
 @dataclasses.dataclass(frozen=True)
-class _RecordPairs:
+class _Records:
     records: Sequence[bytes]
     source: _Field
     target: _Field
@@ -87,16 +87,17 @@ class _RecordPairs:
 
 
 def open_tfds(spec: DataSettings) -> Dataset:
-    """The dataset `spec.dataset`, built on first use, before `reverse` and derived tasks are applied."""
+    """The dataset `spec.dataset`, built on first use."""
     builder = _find_builder(spec)
     source, target = _fields(builder, spec)
     _prepare(builder, spec)
     named = isinstance(builder, Builder)
 
-    def pairs(split: str) -> _RecordPairs:
+    def pairs(split: str) -> Pairs:
         records = builder.as_data_source(split, deserialize_method=tfds.decode.DeserializeMethod.RAW_BYTES)
         size = builder.info.splits[split.partition("[")[0]].num_bytes
-        return _RecordPairs(records, source, target, named, f"{spec.dataset} {split} ({size} bytes)")
+        identity = f"{spec.dataset} {split} ({size} bytes)"
+        return Pairs.of_records(_Records(records, source, target, named, identity), spec.reverse)
 
     train, validation, test = _choose_splits(builder, spec)
     splits = {split: pairs(split) for split in (train, validation, test)}

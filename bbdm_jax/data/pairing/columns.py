@@ -5,6 +5,7 @@ import shlex
 from collections.abc import Callable
 from typing import NamedTuple
 
+from bbdm_jax.compat.readings import Legacy
 from bbdm_jax.config.schema import DataSettings
 from bbdm_jax.data.pairing.kinds import MASK_WORDS, SOURCES, TARGETS
 from bbdm_jax.data.pairing.layouts import SIDES
@@ -59,9 +60,9 @@ def split_at_commas(text: str, is_whole: Callable[[str], object]) -> list[str]:
     return names
 
 
-def _word(head: str, version: int) -> str:
+def _word(head: str, legacy: Legacy) -> str:
     """A title without what only says that it is of files, as `path` does in `path_signal`."""
-    if version == 1:
+    if legacy.simple_pairing:
         return re.sub(r"[_\- ]*(path|file|filename|image)$", "", head.lower())
     words = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", head).lower()
     words = re.sub(r"(?<=[a-z])(path|file|filename|image)$", "", words)
@@ -73,22 +74,26 @@ def _by_header(cells: list[str], spec: DataSettings, where: str) -> tuple[list[i
     asked = [split_at_commas(titles, cells.__contains__) for titles in (spec.source, spec.target)]
     if all(name and name in cells for names in asked for name in names):
         return list(map(cells.index, asked[0])), list(map(cells.index, asked[1]))
-    heads = [_word(cell, spec.reading) for cell in cells]
+    heads = [_word(cell, spec.legacy) for cell in cells]
     for source, target in SIDES:
         if source in heads and target in heads:
             if heads.count(source) > 1 or heads.count(target) > 1:
                 raise UserError(f"{where}: two columns have the same name. Rename one.")
             further = [
-                k for k, head in enumerate(heads) if spec.reading > 1 and re.fullmatch(rf"{source}\d+", head)
+                k
+                for k, head in enumerate(heads)
+                if not spec.legacy.simple_pairing and re.fullmatch(rf"{source}\d+", head)
             ]
             more = [
-                k for k, head in enumerate(heads) if spec.reading > 3 and re.fullmatch(rf"{target}\d+", head)
+                k
+                for k, head in enumerate(heads)
+                if not spec.legacy.one_target_column and re.fullmatch(rf"{target}\d+", head)
             ]
             return [heads.index(source), *further], [heads.index(target), *more]
     sources = [k for k, head in enumerate(heads) if SOURCES.fullmatch(head.rstrip("0123456789"))]
     targets = [k for k, head in enumerate(heads) if TARGETS.fullmatch(head)]
     is_plain = len({heads[k].rstrip("0123456789") for k in sources}) == 1 and len(targets) == 1
-    return (sources, targets) if is_plain and spec.reading > 1 else None
+    return (sources, targets) if is_plain and not spec.legacy.simple_pairing else None
 
 
 def _by_files(
@@ -96,8 +101,8 @@ def _by_files(
 ) -> tuple[int, int]:
     """The source's and the target's, of columns of files whose titles do not name both."""
     titles = {column: above[column] for column in files if column < len(above) and above[column]}
-    words = {column: _word(title, spec.reading) for column, title in titles.items()}
-    if spec.reading == 1 and len(files) == 2:
+    words = {column: _word(title, spec.legacy) for column, title in titles.items()}
+    if spec.legacy.simple_pairing and len(files) == 2:
         left, right = (titles.get(column, "").lower() for column in files)
         backward = left in ("target", "output") or right in ("source", "input")
         return files[backward], files[not backward]
@@ -129,7 +134,7 @@ def _completed(
         groups, key=lambda column: (heads[column] == "group", heads[column].startswith("case")), default=None
     )
     split = heads.index("split") if "split" in heads else None
-    if spec.reading == 1:
+    if spec.legacy.simple_pairing:
         return Columns(data, sources, targets, split, group)
     spare = [column for column in range(len(cells)) if column not in (*sources, *targets)]
     splits = [
@@ -139,7 +144,7 @@ def _completed(
         if values and (values <= SPLITS.keys() or (heads[column] in _SPLIT_HEADS and values & SPLITS.keys()))
     ]
     masks = [k for k in spare if cells[k] == spec.mask] or [
-        k for k in spare if _word(cells[k], 2) in MASK_WORDS
+        k for k in spare if _word(cells[k], spec.legacy) in MASK_WORDS
     ]
     return Columns(
         data,

@@ -6,6 +6,7 @@ import shlex
 from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
+from bbdm_jax.compat.readings import Legacy
 from bbdm_jax.data.pairing import matching
 from bbdm_jax.data.pairing.places import SPLITS, split_of
 from bbdm_jax.errors import UserError, listed
@@ -40,11 +41,8 @@ class Kind(NamedTuple):
     files: int
 
 
-def find(root: str, files: list[str], version: int) -> list[Kind]:
-    """Of the scans at these relative paths. It is empty unless several kinds have the same names.
-
-    `version` is `data.reading`.
-    """
+def find(root: str, files: list[str], legacy: Legacy) -> list[Kind]:
+    """Of the scans at these relative paths. It is empty unless several kinds have the same names."""
     parts = [known.stem(file).split("/") for file in files]
 
     def told(cut: Cut, place: Place, is_folder: bool) -> list[Kind]:
@@ -58,16 +56,20 @@ def find(root: str, files: list[str], version: int) -> list[Kind]:
             Kind(word.strip("_- "), f"{root}/{place(word, [files[i] for i in own.values()])}", len(own))
             for word, own in parallel.items()
         ]
-        are_kinds = len(kinds) == 2 or not are_numbered(kinds) or (version > 2 and _are_channels(kinds))
+        are_kinds = (
+            len(kinds) == 2
+            or not are_numbered(kinds)
+            or (not legacy.fewer_name_patterns and _are_channels(kinds))
+        )
         return kinds if are_kinds else []  # Others are patients, or slices.
 
     deepest = max(map(len, parts))
     found = [kinds for k, way in enumerate(_ways(deepest)) if (kinds := told(*way, k < deepest - 1))]
     if not found:
-        return told(_by_whole_folder, lambda word, files: word, True) if version > 2 else []
+        return [] if legacy.fewer_name_patterns else told(_by_whole_folder, lambda word, files: word, True)
     if sides(found[0]):
         return found[0]
-    channels = [kinds for kinds in found if version > 2 and _are_channels(kinds)]
+    channels = [kinds for kinds in found if not legacy.fewer_name_patterns and _are_channels(kinds)]
     return min(channels or found, key=_oddity)
 
 

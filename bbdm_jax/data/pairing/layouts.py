@@ -7,17 +7,17 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import chain
 
+from bbdm_jax.compat.readings import CURRENT, Legacy
 from bbdm_jax.config.schema import DataSettings
+from bbdm_jax.data.file_cases import reading_of
+from bbdm_jax.data.manifest import Entry
 from bbdm_jax.data.pairing import halves, kinds, matching, places
-from bbdm_jax.data.pairing.file_pairs import Entry
 from bbdm_jax.data.pairing.places import SPLITS, Found
 from bbdm_jax.errors import UserError, listed, log
 from bbdm_jax.formats import known, zarr
-from bbdm_jax.formats.format import Reading
 from bbdm_jax.formats.listing import list_scans
 from bbdm_jax.formats.scan import Scan, read_image
 from bbdm_jax.system import paths
-from bbdm_jax.system.readings import LATEST_READING
 
 SIDES = (
     ("a", "b"),
@@ -40,22 +40,18 @@ class Layout:
     side_by_side: bool = False
 
 
-def reading_of(spec: DataSettings) -> Reading:
-    return Reading(spec.reading, spec.axes.upper(), spec.nodata)
-
-
 def find_layout(root: str, spec: DataSettings) -> Layout:
     """The pairs in or under the folder `root`."""
-    version = spec.reading
+    legacy = spec.legacy
     may_hold_sides = spec.layout == "auto" and zarr.collection_at(root) != "plate"  # Its A and B are rows.
-    if may_hold_sides and (found := _joined_names(root, version) or _side_folders(root, version)):
+    if may_hold_sides and (found := _joined_names(root, legacy) or _side_folders(root, legacy)):
         return found
     folders = _split_folders(root)
     if spec.layout == "auto":
-        sided = {split: _side_folders(folder, version) for split, folder in folders.items() if folder != root}
+        sided = {split: _side_folders(folder, legacy) for split, folder in folders.items() if folder != root}
         if any(sided.values()):
             return _merge(folders, sided)
-    listings = {split: list_scans(folder, version=version) for split, folder in folders.items()}
+    listings = {split: list_scans(folder, legacy=legacy) for split, folder in folders.items()}
     if spec.layout == "auto":
         suffixed = {split: _suffixed(folders[split], names) for split, names in listings.items()}
         if any(suffixed.values()):
@@ -64,21 +60,21 @@ def find_layout(root: str, spec: DataSettings) -> Layout:
         splits = {split: _single_files(folders[split], names) for split, names in listings.items()}
         return Layout(splits, "both sides in each file's channels")
     parallel = []
-    if spec.layout == "auto" and spec.task == "pairs" and version > 1:
+    if spec.layout == "auto" and spec.task == "pairs" and not legacy.simple_pairing:
         files = [
             f"{folders[split]}/{name}"[len(root) + 1 :] for split in listings for name in listings[split]
         ]
-        if sides := kinds.sides(parallel := kinds.find(root, files, version)):
-            return two_sides([sides[0].place], [sides[1].place], version)
+        if sides := kinds.sides(parallel := kinds.find(root, files, legacy)):
+            return two_sides([sides[0].place], [sides[1].place], legacy)
     splits = {split: _single_files(folders[split], names) for split, names in listings.items()}
     if _is_side_by_side(root, next(iter(splits.values())), spec, parallel):
         return Layout(splits, f"side by side, source on the {'right' if spec.reverse else 'left'}", True)
     return Layout(splits, "plain photos")
 
 
-def two_sides(sources: Sequence[str], targets: Sequence[str], version: int) -> Layout:
+def two_sides(sources: Sequence[str], targets: Sequence[str], legacy: Legacy) -> Layout:
     """The pairs of some places of sources and some of targets, which may each hold split folders."""
-    first, partners = by_split(sources[0], "--source", version), by_split(targets[0], "--target", version)
+    first, partners = by_split(sources[0], "--source", legacy), by_split(targets[0], "--target", legacy)
     if first.keys() != partners.keys():
         raise _other_splits(sources[0], first, targets[0], partners)
     if all(map(places.is_one_scan, (*sources, *targets))) and len(only := first.get("train", [])) == 1:
@@ -88,7 +84,7 @@ def two_sides(sources: Sequence[str], targets: Sequence[str], version: int) -> L
     else:
         splits = {split: matching.match(own, partners[split]) for split, own in first.items()}
         for flag, more in (("--source", sources[1:]), ("--target", targets[1:])):
-            for further in (_beside(splits, place, flag, version) for place in more):
+            for further in (_beside(splits, place, flag, legacy) for place in more):
                 for split, own in splits.items():
                     splits[split] = matching.widened(own, first[split], further[split], flag == "--target")
                 matching.warn_of_spares(chain(*splits.values()), chain(*further.values()))
@@ -97,11 +93,11 @@ def two_sides(sources: Sequence[str], targets: Sequence[str], version: int) -> L
     return Layout(splits, f"{what} {', '.join(names[:-1])} and {names[-1]}")
 
 
-def by_split(place: str, flag: str, version: int) -> dict[str, list[Found]]:
+def by_split(place: str, flag: str, legacy: Legacy) -> dict[str, list[Found]]:
     """The scans of a place, by the split folders that it holds, or that a star of its pattern matches."""
     if not places.is_pattern(place):
         folders = _split_folders(place) if paths.is_folder(place) else {"train": place}
-        return {split: places.find(folder, flag, version) for split, folder in folders.items()}
+        return {split: places.find(folder, flag, legacy) for split, folder in folders.items()}
     splits: dict[str, list[Found]] = {}
     for one in (found := places.find(place, flag)):
         word = next((word for word in one.key.split("/")[:-1] if places.split_of(word)), "")
@@ -121,14 +117,14 @@ def _without(path: str, word: str) -> str:
 
 
 def with_masks(layout: Layout, place: str) -> Layout:
-    found = _beside(layout.splits, place, "--mask", LATEST_READING)
+    found = _beside(layout.splits, place, "--mask", CURRENT)
     splits = {split: matching.masked(own, found[split], place) for split, own in layout.splits.items()}
     return Layout(splits, layout.description, layout.side_by_side)
 
 
-def _beside(splits: dict[str, list[Entry]], place: str, flag: str, version: int) -> dict[str, list[Found]]:
+def _beside(splits: dict[str, list[Entry]], place: str, flag: str, legacy: Legacy) -> dict[str, list[Found]]:
     """Masks or further sources. They need no split folders, unless a name occurs in several splits."""
-    found = by_split(place, flag, version)
+    found = by_split(place, flag, legacy)
     if found.keys() >= splits.keys():
         return found
     names, flat = [one.name for one in chain(*splits.values())], found.get("train", [])
@@ -164,17 +160,17 @@ def _split_folders(root: str) -> dict[str, str]:
     return {split: f"{root}/{found[split]}" for split in ("train", "val", "test") if split in found}
 
 
-def _side_folders(root: str, version: int) -> Layout | None:
+def _side_folders(root: str, legacy: Legacy) -> Layout | None:
     """A/ and B/, source/ and target/, and the like."""
     names = {name.lower(): name for name in paths.subfolders(root)}
     for source, target in SIDES:
         if source in names and target in names:
             _warn_unused(root, [names[source], names[target]])
-            return two_sides([f"{root}/{names[source]}"], [f"{root}/{names[target]}"], version)
+            return two_sides([f"{root}/{names[source]}"], [f"{root}/{names[target]}"], legacy)
     return None
 
 
-def _joined_names(root: str, version: int) -> Layout | None:
+def _joined_names(root: str, legacy: Legacy) -> Layout | None:
     """trainA/ and trainB/, test_A/ and test_B/, and the like."""
     for sides in SIDES:
         pattern = re.compile(rf"({'|'.join(SPLITS)})[_\- ]?({'|'.join(sides)})", re.IGNORECASE)
@@ -186,7 +182,7 @@ def _joined_names(root: str, version: int) -> Layout | None:
         if whole:
             _warn_unused(root, [name for pair in whole.values() for name in pair])
             splits = {
-                split: matching.match(*(places.find(f"{root}/{name}", "--data", version) for name in pair))
+                split: matching.match(*(places.find(f"{root}/{name}", "--data", legacy) for name in pair))
                 for split, pair in whole.items()
             }
             return Layout(splits, "folders " + " and ".join(whole.get("train") or next(iter(whole.values()))))
@@ -250,7 +246,7 @@ def _is_side_by_side(root: str, entries: list[Entry], spec: DataSettings, parall
         )
     seen = halves.evidence([read_image(entry.source, reading) for entry in entries[:: -(-len(entries) // 8)]])
     folders = {folder for entry in entries for folder in entry.name.split("/")[:-1]}
-    may_be_cut = spec.reading == 1 or (seen.whole <= 0.5 and not kinds.name_both_sides(folders))
+    may_be_cut = spec.legacy.simple_pairing or (seen.whole <= 0.5 and not kinds.name_both_sides(folders))
     is_double = seen.double > 0.75 and not parallel and may_be_cut
     if seen.even > 0.75 and (is_double or seen.seam > 0.5):
         return True
@@ -258,7 +254,7 @@ def _is_side_by_side(root: str, entries: list[Entry], spec: DataSettings, parall
         raise kinds.question(root, parallel)
     if derived:
         return False
-    if spec.reading == 1 and seen.even > 0.75 and seen.wide == 1:
+    if spec.legacy.simple_pairing and seen.even > 0.75 and seen.wide == 1:
         log.warning(f"Taking the images in {root} as pairs side by side, though no seam shows.")
         return True
     raise UserError(f"The images in {root} do not look like pairs side by side. {cure}")

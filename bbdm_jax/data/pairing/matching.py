@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import product
 
-from bbdm_jax.data.pairing.file_pairs import Entry
+from bbdm_jax.data.manifest import Entry
 from bbdm_jax.data.pairing.places import Found, composed
 from bbdm_jax.errors import UserError, listed, log
 

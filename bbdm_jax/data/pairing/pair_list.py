@@ -11,9 +11,9 @@ from collections.abc import Mapping, Sequence
 from typing import IO
 
 from bbdm_jax.config.schema import DataSettings
+from bbdm_jax.data.manifest import Entry
 from bbdm_jax.data.pairing import columns
 from bbdm_jax.data.pairing.columns import FORM, Row
-from bbdm_jax.data.pairing.file_pairs import Entry
 from bbdm_jax.data.pairing.layouts import Layout
 from bbdm_jax.data.pairing.places import SPLITS
 from bbdm_jax.errors import UserError, as_text, listed
@@ -69,26 +69,23 @@ def read_pair_list(path: str, spec: DataSettings) -> Layout:
     if not splits:
         raise UserError(f"{path} lists no pairs. {FORM}")
     # A split of one patient keeps that patient's folder in its names, as the other splits do.
-    depth = (
-        min(_shared_depth([one.source for one in own]) for own in splits.values())
-        if spec.reading > 1
-        else None
-    )
-    halves = spec.reading > 1 and spec.task == "pairs" and all(len(set(files)) == 1 for files in lines)
+    simple = spec.legacy.simple_pairing
+    depth = None if simple else min(_shared_depth([one.source for one in own]) for own in splits.values())
+    halves = not simple and spec.task == "pairs" and all(len(set(files)) == 1 for files in lines)
     halves = halves and not (spec.source_channels or spec.target_channels)
     description = "a list of pairs" + " side by side" * halves
     return Layout({part: name_pairs(own, depth) for part, own in splits.items()}, description, halves)
 
 
-def write_pair_list(splits: Mapping[str, Sequence[tuple[Entry, str]]]) -> bytes:
-    """A list that `read_pair_list` reads back, of each split's entries and their groups."""
-    masks = any(entry.mask for own in splits.values() for entry, _ in own)
+def write_pair_list(splits: Mapping[str, Sequence[Entry]]) -> bytes:
+    """A list that `read_pair_list` reads back."""
+    masks = any(entry.mask for own in splits.values() for entry in own)
     writer = csv.writer(text := io.StringIO())
     writer.writerow([*_HEADS, *["mask"] * masks])
     for split, own in splits.items():
-        for entry, group in own:
+        for entry in own:
             sides = ",".join(entry.sources), ",".join(entry.targets)
-            writer.writerow([*sides, split, as_text(group), *[entry.mask] * masks])
+            writer.writerow([*sides, split, as_text(entry.group), *[entry.mask] * masks])
     try:
         return text.getvalue().encode()
     except UnicodeEncodeError as error:

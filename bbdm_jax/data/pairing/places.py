@@ -6,11 +6,11 @@ import unicodedata
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from bbdm_jax.compat.readings import CURRENT, Legacy
 from bbdm_jax.errors import UserError
 from bbdm_jax.formats import known, listing, zarr
 from bbdm_jax.formats.scan import images_in
 from bbdm_jax.system import paths
-from bbdm_jax.system.readings import LATEST_READING
 
 SPLITS = {
     "train": "train",
@@ -67,18 +67,36 @@ def _root(pattern: str) -> str:
     return pattern[: pattern.index("*")].rpartition("/")[0] or "/"
 
 
-def find(place: str, flag: str, version: int = LATEST_READING) -> list[Found]:
-    """`version` is `data.reading`. The names differ, since they name the outputs."""
+def find(place: str, flag: str, legacy: Legacy = CURRENT) -> list[Found]:
+    """The names differ, since they name the outputs."""
     if is_pattern(place := paths.absolute(place)):
-        found = sorted(_matching(place, flag, max(version, 2)))
+        found = sorted(_matching(place, flag))
     elif known.is_scan(place) and not _holds_more(place):
         name = known.stem(posixpath.basename(known.file_and_member(place)[0]))
         found = [Found(name, name, place)]
     elif paths.exists(place):
-        return in_folder(place, listing.list_scans(place, flag, version))
+        return in_folder(place, listing.list_scans(place, flag, legacy))
     else:
         raise UserError(f"{place} does not exist. Give {flag} a file, a folder, or a pattern with *.")
     return _unique(found)
+
+
+def file_names(place: str) -> list[str]:
+    """The names of all files that a folder or a pattern could take scans from, without opening any.
+
+    It is empty for anything else, and if one of them may hold several images.
+    """
+
+    def under(folder: str, parts: list[str]) -> list[str]:
+        if not parts:
+            return listing.walk(folder)
+        inside = filter(_expression(parts[0]).fullmatch, paths.subfolders(folder))
+        below = [f"{name}/{file}" for name in inside for file in under(f"{folder}/{name}", parts[1:])]
+        return paths.names_in(folder) + below
+
+    root = _root(place) if is_pattern(place) else place
+    names = under(root, list(filter(None, place[len(root) :].split("/")))) if paths.is_folder(root) else []
+    return [] if any(map(_is_container, names)) else names
 
 
 def _holds_more(place: str) -> bool:
@@ -107,7 +125,7 @@ def _unique(found: list[Found]) -> list[Found]:
     return found
 
 
-def _matching(pattern: str, flag: str, version: int) -> list[Found]:
+def _matching(pattern: str, flag: str) -> list[Found]:
     """A star stands for anything within one part of a path. A folder stands for all that it holds."""
     root = _root(pattern)
     if (file := known.file_and_member(f"{root}/*")[0]) != f"{root}/*":
@@ -125,7 +143,7 @@ def _matching(pattern: str, flag: str, version: int) -> list[Found]:
     def visit(below: str, stars: list[str], depth: int) -> Iterator[Found]:
         folder, is_last = posixpath.join(root, below).rstrip("/"), depth == len(parts) - 1
         folders = paths.subfolders(folder)
-        names, passed = _scans_among(folder, parts[-1], version) if is_last else ([], [])
+        names, passed = _scans_among(folder, parts[-1]) if is_last else ([], [])
         others.extend(below + name for name in passed)
         for name in () if is_last else filter(_is_container, paths.names_in(folder)):
             if match := expressions[depth].fullmatch(name):
@@ -137,7 +155,7 @@ def _matching(pattern: str, flag: str, version: int) -> list[Found]:
             if not is_last:
                 yield from visit(f"{below}{name}/", [*stars, *_starred(match, name)], depth + 1)
             elif paths.is_folder(path) and (not known.is_scan(path) or _holds_more(path)):
-                scans, passed = listing.sort_out(path, version)
+                scans, passed = listing.sort_out(path)
                 others.extend(f"{below}{name}/{one}" for one in passed)
                 for file, stem in zip(scans, map(known.stem, scans), strict=True):
                     key = "/".join([*stars, *_starred(match, name), stem])
@@ -161,11 +179,11 @@ def _is_container(name: str) -> bool:
     return bool((format := known.by_name(name)) and format.container)
 
 
-def _scans_among(folder: str, pattern: str, version: int) -> tuple[list[str], list[str]]:
+def _scans_among(folder: str, pattern: str) -> tuple[list[str], list[str]]:
     """A folder's scans, and the other files that match. A pattern with an ending asks for that format."""
-    names, passed = listing.sort_out(folder, version, deep=False)
+    names, passed = listing.sort_out(folder, deep=False)
     passed = list(filter(_expression(pattern).fullmatch, passed))
-    asked = [name for name in passed if (format := known.by_name(pattern)) and format.since > 3]
+    asked = [name for name in passed if (format := known.by_name(pattern)) and format.optional]
     return sorted(names + asked), [name for name in passed if name not in asked]
 
 

@@ -5,9 +5,8 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from bbdm_jax.bridge.noise import ImageId
+from bbdm_jax.compat.readings import CURRENT, Legacy
 from bbdm_jax.errors import UserError, listed
-from bbdm_jax.system.readings import LATEST_READING
 
 _NUMBERED = r"(?i)(?<![a-z])(?:{})[-_ ]?\d+(?![a-z\d])"
 _PATIENT = re.compile(
@@ -22,6 +21,7 @@ _SERIES = [re.compile(rf"(?:\D*\d+(?!\d)){{{numbers}}}(?=[-_. ].*\d)") for numbe
 _ENDS_IN_SLICE = re.compile(_NUMBERED.format("slice|frame|z") + "$")
 _SCAN = re.compile(_NUMBERED.format("p|pt|id|vol|volume|scan|stack|well|pos|video|sample|specimen"))
 _RUN_ON = re.compile(r"(?i).*?\d(?=[ztf]\d)")  # As `P3` in `P3z07`.
+_SLICE = re.compile(r"(.*)/slice_(\d+)", re.DOTALL)
 
 
 class Groups(NamedTuple):
@@ -41,27 +41,26 @@ def grouped(
     rule: str,
     key: str = "data.group",
     held_out: Sequence[str] = (),
-    version: int = LATEST_READING,
+    legacy: Legacy = CURRENT,
 ) -> Groups:
     """`rule` is `auto`, `none`, or a regular expression whose match in a name is its group.
 
     `given` are a list's groups, and `held_out` the names that a split keeps apart from these.
-    `version` is `data.reading`: a run's split must not change with the guesses.
     """
     if rule == "none":
         return Groups(names, "")
-    found = _guessed(names, given, held_out, version) if rule == "auto" else _matched(names, rule, key)
+    found = _guessed(names, given, held_out, legacy) if rule == "auto" else _matched(names, rule, key)
     return found if len(set(found.of_each)) < len(names) else found._replace(how="")
 
 
-def _guessed(names: list[str], given: Sequence[str], held_out: Sequence[str], version: int) -> Groups:
+def _guessed(names: list[str], given: Sequence[str], held_out: Sequence[str], legacy: Legacy) -> Groups:
     if any(given):
         return Groups(
             [own or name for name, own in zip(names, given, strict=True)], "the list's column", True
         )
     if patients := _in_every_name(_PATIENT, names):
         return patients
-    if version > 2 and (donors := _several(_in_every_name(_DONOR, names))):
+    if not legacy.fewer_name_patterns and (donors := _several(_in_every_name(_DONOR, names))):
         return donors
     wholes = _in_every_name(_SCENE, names) or _in_every_name(_CUT_UP, names)
     start = posixpath.commonprefix(names).rfind("/") + 1
@@ -70,9 +69,9 @@ def _guessed(names: list[str], given: Sequence[str], held_out: Sequence[str], ve
     if wholes:
         return wholes
     if series := _series(names, held_out):
-        are_slices = version > 2 and _ENDS_IN_SLICE.search(series.of_each[0])
+        are_slices = not legacy.fewer_name_patterns and _ENDS_IN_SLICE.search(series.of_each[0])
         return (_several(_in_every_name(_SCAN, names)) or series) if are_slices else series
-    if version > 2 and (series := _run_on_series(names, held_out)):
+    if not legacy.fewer_name_patterns and (series := _run_on_series(names, held_out)):
         return series
     if start and len(names) > 1:
         return Groups([name[: start - 1] for name in names], "folder")
@@ -158,7 +157,7 @@ def _matched(names: list[str], rule: str, key: str) -> Groups:
     return Groups([groups[name] for name in names], f"the pattern {rule}", True)
 
 
-def image_id(name: str) -> ImageId:
-    """A picture that is named as `VOLUME/slice_0003` counts as that slice of a volume."""
-    match = re.fullmatch(r"(.*)/slice_(\d+)", name, re.DOTALL)
-    return ImageId(name, match[1], int(match[2])) if match else ImageId(name)
+def slice_of(name: str) -> tuple[str, int] | None:
+    """The volume and the index of a picture that is named like `VOLUME/slice_0003`."""
+    match = _SLICE.fullmatch(name)
+    return match and (match[1], int(match[2]))

@@ -1,4 +1,4 @@
-"""Which pairs are set aside to choose the checkpoint and calibrate it, and what slices an example holds."""
+"""Which pairs make the calibration set, and what slices an example holds."""
 
 import dataclasses
 
@@ -41,7 +41,7 @@ def setup_of(data, changes=None):
 
 
 def names(examples):
-    return {examples.name(i) for i in range(len(examples))}
+    return {examples[i].image_id.name for i in range(len(examples))}
 
 
 def test_a_tenth_leaves_training_and_the_reported_split_stays_whole(tmp_path):
@@ -50,9 +50,9 @@ def test_a_tenth_leaves_training_and_the_reported_split_stays_whole(tmp_path):
     assert (len(trained), len(aside), len(trained | aside)) == (36, 4, 40) and setup.calibrates
     assert names(setup.run.held_out()[1]) == names(setup.shown) == set("abc")
     for examples in (setup.examples, setup.validation):
-        expected = picture(int(examples.name(1))) / 127.5 - 1
+        expected = picture(int(examples[1].case.name)) / 127.5 - 1
         np.testing.assert_allclose(examples.load(1)[0], expected, atol=1e-6)
-    assert setup.examples.fingerprint() != dataclasses.replace(setup.examples, places=None).fingerprint()
+    assert setup.examples.fingerprint() != dataclasses.replace(setup.examples, indices=None).fingerprint()
 
 
 def test_a_validation_split_serves_if_there_is_a_test_split(tmp_path):

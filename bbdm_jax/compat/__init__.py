@@ -1,0 +1,1 @@
+"""All that only runs of earlier releases need. No other package compares a version number."""

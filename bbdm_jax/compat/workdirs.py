@@ -1,0 +1,18 @@
+"""Brings the `run.json` of any released format up to the current one, in memory."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from bbdm_jax.errors import UserError
+
+FORMAT = 4
+"""2 added the calibration set, 3 time budgets and `data.reading`, and 4 the stored manifest."""
+
+
+def upgraded(stored: Mapping[str, Any], where: str) -> dict[str, Any]:
+    """Config keys that it lacks are left to their declarations' `before`."""
+    if stored["format"] > FORMAT:
+        raise UserError(
+            f"{where} has format {stored['format']}, and this release reads up to {FORMAT}. Upgrade bbdm-jax."
+        )
+    return {"timed": (), **({"aside": ()} if stored["format"] == 1 else {}), **stored}
