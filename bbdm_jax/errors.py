@@ -1,4 +1,4 @@
-"""Speaking to the user: the one exception that stands for a mistake, and the one log."""
+"""The exception for user errors, the log, and helpers that format messages."""
 
 import contextlib
 import logging
@@ -8,14 +8,14 @@ log = logging.getLogger("bbdm")
 
 
 class UserError(Exception):
-    """A mistake the user can mend. The message names the cause and the cure.
+    """An error that the user can fix. The message names the cause and the cure.
 
     The command line prints the message without a traceback and exits non-zero.
     """
 
 
 class Notes:
-    """Warnings about files, of which only the first of each kind is given."""
+    """Logs warnings about files, only the first of each kind."""
 
     def __init__(self) -> None:
         self._said: set[str] = set()
@@ -29,7 +29,7 @@ class Notes:
 
 @contextlib.contextmanager
 def attempt(action: str, cure: str) -> Iterator[None]:
-    """Tells of a file system's error as "Cannot <action>: <its reason>. <cure>"."""
+    """Turn an OSError into the `UserError` "Cannot <action>: <reason>. <cure>"."""
     try:
         yield
     except OSError as error:

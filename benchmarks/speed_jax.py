@@ -27,7 +27,7 @@ from bbdm_jax.networks.params import count, initial, shapes
 from bbdm_jax.run.workdir import Run
 from bbdm_jax.system import parallel, tuning
 from bbdm_jax.training import latents, stages, state_files
-from bbdm_jax.training.keeper import merge
+from bbdm_jax.training.callbacks import merge
 from bbdm_jax.training.stage import Stage
 from bbdm_jax.translation.translator import Translator
 from bbdm_jax.workflows.plan import weightless_run

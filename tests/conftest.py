@@ -74,7 +74,7 @@ def compile_once():
     from bbdm_jax.system import parallel
 
     parallel.cache_compilations()
-    library.begin()  # It decides once, so not while a test mocks hosts or devices.
+    library.start_loading()  # It decides once, so not while a test mocks hosts or devices.
 
 
 @pytest.fixture(scope="module", autouse=True)
@@ -101,7 +101,7 @@ def kernels():
     """Where the CPU kernels can be built, a failure to build them is an error."""
     from bbdm_jax.networks.kernels import library
 
-    if not (library.begin() and shutil.which("cc")):
+    if not (library.start_loading() and shutil.which("cc")):
         pytest.skip("the CPU kernels need Linux, AVX2 and a C compiler")
     assert library.is_loaded()
 

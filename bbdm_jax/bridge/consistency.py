@@ -1,4 +1,4 @@
-"""Consistency training on the bridge (after Song et al., 2023): one call stands for the rest of the walk."""
+"""Consistency training on the bridge (after Song et al., 2023): one call replaces the remaining steps."""
 
 from collections.abc import Callable
 
@@ -19,10 +19,10 @@ def consistency_target(
     source: Float[Array, "n *shape"],
     intervals: int,
 ) -> Float[Array, "n *shape"]:
-    """What the student should answer at (x, index): its own answer one noiseless step nearer the target.
+    """The regression target at (x, index): the student's own prediction one noiseless step later.
 
-    The step covers 1/`intervals` of the indices and heads for `guide`: a teacher's predicted target, or
-    the true one. Where it reaches the end of the bridge, the answer is `guide` itself.
+    The step covers 1/`intervals` of the indices and heads for `guide`: a teacher's predicted target, or the
+    true one. Where it reaches the end of the bridge, the regression target is `guide` itself.
     """
     lower = index - max(bridge.steps // intervals, 1)
     ended, lower = (lower < 0).reshape(-1, *[1] * (x.ndim - 1)), jnp.maximum(lower, 0)

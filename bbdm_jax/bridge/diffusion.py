@@ -1,9 +1,9 @@
 """Ordinary diffusion, which the bridge is compared with: x = a x0 + b eps, where a^2 + b^2 = 1.
 
-Times are the noise's shares of the variance, 0 <= n < m <= 1, so at m, b^2 = m. The network is asked for
+Time is the noise's fraction of the variance, b^2 = m, with 0 <= n < m <= 1. The network predicts
 
 noise      eps (Ho et al., 2020)
-velocity   a eps - b x0 (Salimans and Ho, 2022), which still tells of x0 where x is all noise
+velocity   a eps - b x0 (Salimans and Ho, 2022), which determines x0 even where x is pure noise
 """
 
 import jax.numpy as jnp
@@ -36,7 +36,7 @@ def marginal(target: ArrayLike, m: Array) -> Gaussian:
 
 
 def objective(kind: str, target: Array, noise: Array, m: Array) -> Array:
-    """The right answer at the state that was drawn with `noise`."""
+    """The regression target at the state that was sampled with `noise`."""
     return noise if kind == "noise" else jnp.sqrt(1 - m) * noise - jnp.sqrt(m) * target
 
 

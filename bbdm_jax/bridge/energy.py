@@ -1,6 +1,6 @@
-"""The energy score (Gneiting and Raftery, 2007): a loss that is lowest for draws from the true distribution.
+"""The energy score (Gneiting and Raftery, 2007): a loss that is lowest for samples of the true distribution.
 
-For draws a and b and the truth y it is (d(a, y) + d(b, y) - d(a, b)) / 2. The last term pays for variety.
+For samples a and b and the truth y it is (d(a, y) + d(b, y) - d(a, b)) / 2. The last term rewards diversity.
 """
 
 import jax.numpy as jnp
@@ -12,18 +12,18 @@ PATCH = 4
 
 
 def energy_score(
-    draws: Float[Array, "2 n h w c"], truth: Images, variety: ArrayLike = 1.0
+    samples: Float[Array, "2 n h w c"], truth: Images, diversity: ArrayLike = 1.0
 ) -> Float[Array, " n"]:
-    """`variety` weighs the last term. At 0 this is a plain distance, which is least for one typical draw."""
-    a, b = draws
+    """`diversity` weighs the last term. At 0 this is a plain distance, minimised by one typical image."""
+    a, b = samples
     to_a, to_b, apart = size(jnp.concatenate([a - truth, b - truth, a - b])).reshape(3, -1)
-    return (to_a + to_b - variety * apart) / 2
+    return (to_a + to_b - diversity * apart) / 2
 
 
 def size(difference: Images) -> Float[Array, " n"]:
-    """d: the mean absolute value, plus the mean length of the patches at each level of a Laplacian pyramid.
+    """d: the mean absolute value, plus the mean norm of the patches at each level of a Laplacian pyramid.
 
-    The first holds each pixel to its distribution, and the patches hold neighbours to theirs: the texture.
+    The first term fits each pixel's marginal distribution. The patch terms fit local texture.
     """
     total = jnp.abs(difference).mean((1, 2, 3))
     for _ in range(BANDS):

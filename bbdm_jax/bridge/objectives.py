@@ -1,4 +1,4 @@
-"""What the network is shown, what it is asked for, and how the target is read from its answer.
+"""The network's input and regression target under each objective, and how its output gives x0.
 
 grad     x_m - x0, the paper's
 noise    eps
@@ -36,7 +36,7 @@ def network_input(bridge: Bridge, x: Array, source: Array, m: ArrayLike) -> Arra
 
 
 def objective(bridge: Bridge, x: Array, target: Array, source: Array, noise: Array, m: ArrayLike) -> Array:
-    """The right answer at x = x_m, which was drawn with `noise`."""
+    """The regression target at x = x_m, which was sampled with `noise`."""
     match bridge.objective:
         case "grad":
             return x - target

@@ -32,7 +32,7 @@ def plan(
     """Reverse steps from the source itself. The first has eta = 1, since the source holds no noise.
 
     Steps that end above m = `carry_above` have eta = 0. Carrying the first noise that far keeps more of
-    the variety in large features than a few posterior steps do.
+    the diversity in large features than a few posterior steps do.
     """
     return _reverse_plan(indices, *_ends(bridge, indices), bridge.variance, eta, carry_above)
 

@@ -78,7 +78,7 @@ def grid(total: int, steps: int, kind: str = "even") -> Int[np.ndarray, " steps"
 
 
 def noisy_start(bridge: Bridge) -> int:
-    """The last index with m <= 0.999: next to the source, but with noise to draw a sample from."""
+    """The last index with m <= 0.999: next to the source, but with enough noise for samples to differ."""
     return max(int(np.searchsorted(times(bridge), 0.999 + 1e-9)) - 1, 0)
 
 

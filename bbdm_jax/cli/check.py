@@ -1,4 +1,4 @@
-"""Look over the data and the VQGAN before training."""
+"""Check the data and the VQGAN before training."""
 
 import argparse
 

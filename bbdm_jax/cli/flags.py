@@ -15,7 +15,7 @@ _PREFIX = "--config."
 
 
 class Parser(argparse.ArgumentParser):
-    """Takes no abbreviations, and answers a mistake with one message."""
+    """Rejects abbreviated flags, and reports a mistake in one message."""
 
     def __init__(self, **options: Any) -> None:
         super().__init__(**options, allow_abbrev=False)
@@ -48,7 +48,7 @@ def split_overrides(argv: Sequence[str]) -> tuple[list[str], dict[str, str]]:
 
 
 def add_path(parser: Any, flag: str, metavar: str, help: str, **options: Any) -> None:
-    """Every flag that names a file or a folder is added by this, so that all mean the same by a path."""
+    """Add a flag that names a file or folder. All such flags resolve paths in the same way."""
     parser.add_argument(flag, metavar=metavar, type=locate, help=help, **options)
 
 

@@ -67,7 +67,7 @@ def _unless_from_a_closed_loop(unraisable: "sys.UnraisableHookArgs") -> None:
 
 
 def _collect_seldom() -> None:
-    """Importing and tracing make a million objects that last. Each full collection would visit them all."""
+    """Collect garbage less often: importing and tracing make a million long-lived objects."""
     gc.set_threshold(50_000)
     atexit.register(gc.freeze)
 
@@ -93,7 +93,7 @@ def _start_devices(args: argparse.Namespace) -> None:
     else:
         cores.make_spare_devices()
         launch.require_one_host()
-        library.begin()  # While the rest is imported.
+        library.start_loading()  # While the rest is imported.
 
 
 def _run(argv: list[str]) -> int:

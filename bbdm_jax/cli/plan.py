@@ -58,7 +58,7 @@ def _print(found: dict[str, Any]) -> None:
         "These are the compiler's estimates, not measurements; its time is a best case.",
     ]
     if "sample" in found["programs"]:
-        lines.append(f"`sample` is a walk of {found['sample_steps']} steps. Each device samples on its own.")
+        lines.append(f"`sample` takes {found['sample_steps']} steps. Each device samples on its own.")
     lines += found["assumptions"]
     lines += [f"{name}: {cost['refusal']}" for name, cost in found["programs"].items() if cost["refusal"]]
     print(*lines, sep="\n", flush=True)

@@ -27,12 +27,12 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         help="network calls for each image (default: the run's sample.steps)",
     )
     add("--samples", type=int, default=1, metavar="N", help="outputs for each input (default: 1)")
-    add("--seed", type=int, default=0, metavar="N", help="decides the noise (default: 0)")
+    add("--seed", type=int, default=0, metavar="N", help="seeds the noise (default: 0)")
     add("--eta", type=float, help="fresh noise at each step, from 0 to 1 (default: as the run's config says)")
-    add("--estimate", action="store_true", help="write the one answer with the least error, not a sample")
-    add("--summary", action="store_true", help="also write the samples' mean and spread, and low and high")
-    add("--level", type=float, help="how often the truth is to lie from low to high (default: 0.9)")
-    add("--trajectory", action="store_true", help="also write the walk from source to target")
+    add("--estimate", action="store_true", help="write the point estimate instead of a sample")
+    add("--summary", action="store_true", help="also write mean, spread and the interval (low, high)")
+    add("--level", type=float, help="the prediction interval's coverage (default: 0.9)")
+    add("--trajectory", action="store_true", help="also write the states from source to target")
     add(
         "--overwrite",
         action="store_true",

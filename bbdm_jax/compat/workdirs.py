@@ -10,7 +10,7 @@ FORMAT = 4
 
 
 def upgraded(stored: Mapping[str, Any], where: str) -> dict[str, Any]:
-    """Config keys that it lacks are left to their declarations' `before`."""
+    """`stored` with the fields that later formats added. `Settings.stored` fills in newer config keys."""
     if stored["format"] > FORMAT:
         raise UserError(
             f"{where} has format {stored['format']}, and this release reads up to {FORMAT}. Upgrade bbdm-jax."

@@ -1,4 +1,4 @@
-"""What the declaration of a config key holds, and what follows from it: reading text, and checking values."""
+"""The declaration of a config key, which drives its parsing and validation."""
 
 import dataclasses
 import math
@@ -18,8 +18,8 @@ class Key:
     Attributes:
         resume: when it may differ from the stored run's: `never`, `always`, for the `same data`, or while
             the run is `untrained` and holds only the weights that it was given.
-        before: for a key that released runs lack, the value that stands for how they behaved.
-        auto: the value that leaves it to be chosen. A resumed run keeps what was chosen.
+        before: for a key that released runs lack, the value that reproduces their behaviour.
+        auto: the value that lets the planner choose. A resumed run keeps what was chosen.
         place: whether it is a path, which a run stores as an absolute one.
     """
 
@@ -40,11 +40,11 @@ class Key:
         if kind is str:
             is_size = name == "data.size" and isinstance(value, tuple | list)
             return "x".join(map(str, value)) if is_size else "" if value is None else str(value)
-        wanted, parse = _KINDS[kind]
+        expected, parse = _KINDS[kind]
         try:
             return parse(text)
         except (KeyError, ValueError):
-            raise UserError(f"Config key {name} cannot be {value!r}. Give {wanted}.") from None
+            raise UserError(f"Config key {name} cannot be {value!r}. Give {expected}.") from None
 
     def check(self, name: str, value: Any) -> None:
         if self.choices and value not in self.choices:
@@ -57,9 +57,9 @@ class Key:
                 f"at most {self.at_most}": number <= self.at_most,
                 "below 2^31": number < 2**31,
             }
-            for wanted, holds in rules.items():
+            for expected, holds in rules.items():
                 if not holds:
-                    raise UserError(f"Config key {name} is {number}. Make it {wanted}.")
+                    raise UserError(f"Config key {name} is {number}. Make it {expected}.")
 
 
 def key(default: Value, doc: str, **facts: Any) -> Value:
@@ -86,7 +86,7 @@ def flatten(values: Any, prefix: str = "") -> dict[str, Any]:
 
 
 def _whole(text: str) -> int:
-    """1e4 counts."""
+    """Parse a whole number. `1e4` is accepted."""
     return int(float(text)) if not text.isdigit() and float(text).is_integer() else int(text)
 
 

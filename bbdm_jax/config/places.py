@@ -16,7 +16,7 @@ class Places(NamedTuple):
         return bool(self.data or self.source or self.target)
 
     def changes(self) -> dict[str, str]:
-        """The sides take the place of a config's `data.path`. Beside a list, they are its columns."""
+        """`--source` and `--target` replace a config's `data.path`. With a list, they name its columns."""
         changes = {"data.path": self.data} if self.names_pairs else {}
         if self.source or self.target:
             changes |= {"data.source": self.source, "data.target": self.target}

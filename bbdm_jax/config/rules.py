@@ -29,7 +29,7 @@ def validate(settings: Settings) -> None:
 
 def _validate_data(data: DataSettings) -> None:
     if data.size != "auto":
-        _ = data.shape  # It refuses what is no size.
+        _ = data.shape  # Raises if `data.size` is malformed.
     data.fixed_range("source")
     data.fixed_range("target")
     axes, directions = data.axes.upper(), data.orientation.translate(str.maketrans("LPI", "RAS"))
@@ -47,14 +47,14 @@ def _validate_data(data: DataSettings) -> None:
 
 
 def rules_out_pixel_input(settings: Settings) -> str:
-    """The setting that keeps the source's pixels from the network, if there is one."""
+    """The setting, if any, that stops the network from seeing the source's pixels."""
     if settings.vqgan.used:
         return "a VQGAN"
     return "" if settings.model.source == "concat" else f"model.source={settings.model.source}"
 
 
 def rules_out_depth(settings: Settings) -> str:
-    """The setting that keeps neighbouring slices from the network, if there is one."""
+    """The setting, if any, that stops the network from seeing neighbouring slices."""
     if settings.data.task != "pairs":
         return f"data.task={settings.data.task}"
     return rules_out_pixel_input(settings)

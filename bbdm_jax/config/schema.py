@@ -40,13 +40,17 @@ class DataSettings:
     source_feature: str = key("source", "The TFDS feature that is the source", resume="same data")
     target_feature: str = key("target", "The TFDS feature that is the target", resume="same data")
     manual_dir: str = key("", "Where a manual download is unpacked", place=True, resume="same data")
-    task: str = key("pairs", "The others derive the source", choices=("pairs", "colorization", "inpainting"))
+    task: str = key(
+        "pairs",
+        "The others derive the source from the target",
+        choices=("pairs", "colorization", "inpainting"),
+    )
     layout: str = key(
         "auto", "What a single file holds", choices=("auto", "side_by_side", "photos"), resume="same data"
     )
     group: str = key(
         "auto",
-        "[What is held out whole](data.md#splits): `auto`, `none` or a regular expression",
+        "[The unit of splitting](data.md#splits): `auto`, `none` or a regular expression",
         before="auto",
         auto="auto",
     )
@@ -59,7 +63,7 @@ class DataSettings:
     target_channels: str = key("", "The same for targets", before="", auto="")
     orientation: str = key(
         "auto",
-        "[How volumes are turned](formats.md#geometry): `stored`, or as `SLA`. `auto` is as the first lies",
+        "[Of volumes](formats.md#geometry): `stored`, or a code such as `SLA`. `auto` follows the first case",
         before="stored",
         auto="auto",
     )
@@ -68,7 +72,7 @@ class DataSettings:
     )
     source_scale: str = key(
         "auto",
-        "[Of values](values.md): `auto`, `dataset`, `scan` or `LOW,HIGH`",
+        "[Intensity normalisation](values.md): `auto`, `dataset`, `scan` or `LOW,HIGH`",
         before="dataset",
         auto="auto",
     )
@@ -86,7 +90,7 @@ class DataSettings:
     flip: bool = key(True, "Random left-right flips. Turn it off for anatomy or text", resume="untrained")
     turns: str = key(
         "auto",
-        "[Quarter turns](values.md#augmentation). `auto` is `early` for flipped crops and volumes in pixels",
+        "[90° rotations](values.md#augmentation). `auto` is `early` for flipped crops and volumes in pixels",
         choices=("auto", "early", "never"),
         auto="auto",
         before="never",
@@ -95,7 +99,7 @@ class DataSettings:
     labels: str = key("none", "Label maps, never interpolated", choices=("none", "source", "target", "both"))
     holdout: float = key(0.1, "The share held out if the data has no split", below=1, resume="untrained")
     calibration: float = key(
-        0.1, "The share of the training pairs set aside to calibrate", below=1, before=0.0, auto=0.1
+        0.1, "The calibration set's share of the training pairs", below=1, before=0.0, auto=0.1
     )
     depth: int = key(0, "Slices that the model sees. 0 is 3 for volumes in pixels, else 1", auto=0, before=1)
     crops: int = key(16, "Crops of each image that a latent run caches", above=0, resume="untrained")
@@ -137,15 +141,17 @@ class BridgeSettings:
     )
     finish: str = key(
         "auto",
-        "[Of its draws](bridge.md#photographs). `auto` is `clean` for whole colour pictures",
+        "[The last sampling step](bridge.md#photographs). `auto` is `clean` for whole colour pictures",
         choices=("auto", "noisy", "clean"),
         auto="auto",
         before="noisy",
     )
     steps: int = key(1000, "T, the number of time indices", above=1)
     variance: float = key(1.0, "s, the scale of the noise", above=0)
-    schedule: str = key("cosine", "Where each index lies", choices=("paper", "linear", "sin", "cosine"))
-    objective: str = key("scaled", "What the U-Net answers", choices=("grad", "noise", "ysubx", "scaled"))
+    schedule: str = key(
+        "cosine", "The map from time index to m", choices=("paper", "linear", "sin", "cosine")
+    )
+    objective: str = key("scaled", "What the U-Net predicts", choices=("grad", "noise", "ysubx", "scaled"))
 
 
 @dataclass(frozen=True)
@@ -154,7 +160,7 @@ class DiffusionSettings:
         "cosine", "Of the noise, for `process=diffusion`", choices=("cosine", "linear"), before="cosine"
     )
     objective: str = key(
-        "velocity", "What its U-Net answers", choices=("velocity", "noise"), before="velocity"
+        "velocity", "What its U-Net predicts", choices=("velocity", "noise"), before="velocity"
     )
 
 
@@ -192,7 +198,7 @@ class VQGANSettings:
     steps: int = key(1500, "Of its training. They are fixed once a bridge uses it", above=0, resume="always")
     learning_rate: float = key(1.5e-3, "The peak", above=0, resume="always")
     perceptual: float = key(0.5, "Weight of LPIPS, beside L1")
-    adversarial: float = key(0.1, "The discriminator's pull, relative to the other losses")
+    adversarial: float = key(0.1, "The adversarial loss's weight, relative to the other losses")
     adversarial_start: float = key(0.7, "The share of the steps before the discriminator joins", at_most=1)
 
     @property
@@ -217,14 +223,14 @@ class TrainSettings:
     stratified: bool = key(True, "Spread each batch's times evenly", resume="untrained")
     draw_every: int = key(
         0,
-        "The drawer trains on one pair in this many. 0 is [2 on a CPU](bridge.md#the-drawers-share), else 1",
+        "The generator trains on 1 pair in N. 0 is [2 on a CPU](bridge.md#the-generators-share), else 1",
         auto=0,
         before=1,
         resume="always",
     )
     log_every: int = key(50, "Steps that each line of `metrics.jsonl` averages", above=0, resume="always")
     checkpoint_every: int = key(500, "Steps between validation, save and preview", above=0, resume="always")
-    previews: bool = key(True, "Draw preview sheets", resume="always")
+    previews: bool = key(True, "Write preview sheets", resume="always")
     remat: bool = key(False, "Recompute activations, to [save memory](pods.md#memory)", resume="always")
     shard_optimizer: bool = key(False, "Split weights, moments and EMA over the devices", resume="always")
     max_bad_steps: int = key(20, "Stop after this many non-finite steps in a row", above=0, resume="always")
@@ -238,13 +244,15 @@ class OptimizerSettings:
     beta2: float = key(0.99, "Adam's second beta", below=1, resume="untrained")
     weight_decay: float = key(0.0, "Decoupled, of every weight, under either optimizer", resume="untrained")
     warmup: int = key(50, "Steps of linear warm-up", resume="untrained")
-    schedule: str = key("decay", "Of the rate", choices=("constant", "decay", "plateau"), resume="untrained")
+    schedule: str = key(
+        "decay", "Of the learning rate", choices=("constant", "decay", "plateau"), resume="untrained"
+    )
 
 
 @dataclass(frozen=True)
 class PlateauSettings:
     factor: float = key(0.5, "What a plateau multiplies the rate by", above=0, below=1, resume="always")
-    patience: int = key(3000, "Steps without progress that are let pass", resume="always")
+    patience: int = key(3000, "Steps without progress before a reduction", resume="always")
     cooldown: int = key(2000, "Steps after a reduction that are not counted", resume="always")
     threshold: float = key(1e-4, "The relative fall in loss that is progress", below=1, resume="always")
     floor: float = key(5e-7, "The lowest rate", resume="always")
@@ -255,7 +263,7 @@ class EmaSettings:
     decay: float = key(0.99, "Of the weight average that sampling uses", below=1, resume="untrained")
     start: int = key(0, "Up to this step the average is a copy", resume="untrained")
     interval: int = key(1, "Steps between its updates", above=0, resume="untrained")
-    warmup: bool = key(True, "Let the decay grow from 0.18", resume="untrained")
+    warmup: bool = key(True, "Ramp the decay up from 0.18", resume="untrained")
 
 
 @dataclass(frozen=True)
@@ -330,7 +338,7 @@ class Settings:
 
     @classmethod
     def stored(cls, config: Mapping[str, Any]) -> "Settings":
-        """From a run's manifest. Keys that are newer than the run take the values that it had in effect."""
+        """From a run's `run.json`. Keys that are newer than the run take the values that it had in effect."""
         before = {name: one.before for name, one in KEYS.items() if one.before is not None}
         return cls().changed(before | flatten(config))
 

@@ -16,9 +16,9 @@ _SLAB = 4  # Adjacent slices that are taken together.
 
 
 def choose(dataset: Dataset, share: float) -> tuple[str, ...]:
-    """The keys of whole groups' cases; or failing that of single cases; or failing that of some pairs.
+    """The keys of the calibration set: whole groups if there are enough, else cases, else slabs of slices.
 
-    There are none if the data have a validation split beside the test split, or if nothing is held out.
+    It is empty if the data have a validation split besides the test split, or if nothing is held out.
     """
     pairs = dataset.train
     if not share or len(pairs) < MIN_PAIRS or dataset.has_spare_split or dataset.test is pairs:
@@ -27,34 +27,34 @@ def choose(dataset: Dataset, share: float) -> tuple[str, ...]:
         sizes: collections.Counter[str] = collections.Counter()
         for group, span in zip(groups, pairs.spans(), strict=True):
             sizes[group] += len(span)
-        if chosen := _spared(sizes, share):
+        if chosen := _choose_groups(sizes, share):
             return tuple(case.key for case, group in zip(pairs.cases, groups, strict=True) if group in chosen)
     length = _SLAB if dataset.volumes else 1
-    count = min(_parts(share * len(pairs) / length), (len(pairs) - 1) // length)
+    count = min(_count(share * len(pairs) / length), (len(pairs) - 1) // length)
     starts = [(2 * k + 1) * len(pairs) // (2 * count) - length // 2 for k in range(count)]
     return tuple(pairs[start + k].key for start in starts for k in range(length))
 
 
 def divide(pairs: Pairs, keys: Sequence[str]) -> tuple[list[int], list[int]]:
     """The indices of the pairs to train on, and of those that `keys` name."""
-    wanted, division = set(keys), (list[int](), list[int]())
+    named, division = set(keys), (list[int](), list[int]())
     for i in range(len(pairs)):
-        division[(pair := pairs[i]).case.key in wanted or pair.key in wanted].append(i)
+        division[(pair := pairs[i]).case.key in named or pair.key in named].append(i)
     return division
 
 
-def _spared(sizes: collections.Counter[str], share: float) -> set[str]:
-    """About that share of the groups, but none so large that training would miss it."""
+def _choose_groups(sizes: collections.Counter[str], share: float) -> set[str]:
+    """About `share` of the groups, skipping any that holds too large a part of the training pairs."""
     if len(sizes) < _MIN_GROUPS:
         return set()
-    wanted, room = _parts(share * len(sizes)), min(2.5 * share, (1 + share) / 2) * sizes.total()
+    requested, room = _count(share * len(sizes)), min(2.5 * share, (1 + share) / 2) * sizes.total()
     chosen: set[str] = set()
     for group in sorted(sizes, key=lambda group: rank(f"aside {group}")):
-        if len(chosen) < wanted and sizes[group] <= room:
+        if len(chosen) < requested and sizes[group] <= room:
             chosen.add(group)
             room -= sizes[group]
     return chosen
 
 
-def _parts(wanted: float) -> int:
-    return min(max(round(wanted), 1), _MAX_PARTS)
+def _count(requested: float) -> int:
+    return min(max(round(requested), 1), _MAX_PARTS)

@@ -16,7 +16,7 @@ WHOLE: Region = ALL, ALL, ALL
 
 
 class Case(abc.ABC):
-    """The defaults are those of a 2-D case that has no files."""
+    """A source and a target of one patient or scene. The defaults suit a 2-D case that has no files."""
 
     @property
     @abc.abstractmethod
@@ -79,7 +79,7 @@ class Case(abc.ABC):
         return f"the source of {self.name}", f"the target of {self.name}"
 
     def brightness(self, side: int) -> levels.Brightness:
-        """Of the whole source (0) or target (1)."""
+        """The foreground intensity of the whole source (side 0) or target (side 1)."""
         return levels.of_array(self.read()[side])
 
 

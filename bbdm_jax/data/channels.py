@@ -7,9 +7,9 @@ from bbdm_jax.errors import UserError
 
 
 class Picked(NamedTuple):
-    """The value of a config `key`: indices from 0, or names, with commas between them. Empty is all.
+    """A channel selection: the `text` of a config `key`, with indices from 0 or names. Empty selects all.
 
-    With `optional`, a file that holds nothing but the picked channels is taken as it is.
+    With `optional`, a file that has just as many channels as are selected is taken as it is.
     """
 
     text: str = ""
@@ -17,7 +17,7 @@ class Picked(NamedTuple):
     optional: bool = False
 
     def among(self, names: Sequence[str], path: str) -> list[int]:
-        """`names` are the channels', and empty where the file gives none. A name wins over an index."""
+        """The selected indices, given the channels' names (empty if unnamed). A name wins over an index."""
         if not self.text:
             return list(range(len(names)))
         words = [self.text] if self.text in names else [word.strip() for word in self.text.split(",")]

@@ -1,4 +1,4 @@
-"""What white is, when a model of 8-bit pictures is given deeper ones."""
+"""Infers the white level when a model of 8-bit pictures is given 16-bit or float images."""
 
 import functools
 import threading
@@ -10,13 +10,16 @@ from bbdm_jax.errors import UserError, log
 from bbdm_jax.formats.pixels import Pixels, present
 
 Extremes = Callable[[bool], tuple[float, float] | None]
-"""Whether they are floats -> the least and the greatest value of all such images in a job, if they count."""
+"""(for floats or for integers) -> the minimum and maximum over a job's images; None to go image by image."""
 
 _DEPTHS = (8, 10, 12, 14, 16)
 
 
 def of_job(images: Callable[[], Iterable[np.ndarray]], decides: bool = True) -> Extremes:
-    """`images` is read once, and only if one of them is not 8-bit. Unless it `decides`, it only warns."""
+    """The extremes of a job's `images`, which are read once, and only when an input is not 8-bit.
+
+    If `decides` is false, as in legacy runs, they are used only to warn.
+    """
     lock = threading.Lock()
 
     @functools.cache
@@ -46,7 +49,7 @@ def _bits(top: float) -> int:
 
 
 def as_eight_bit(pixels: Pixels, name: str, extremes: Extremes | None) -> Pixels:
-    """A deeper copy of a picture on the scale 0 to 255. Without a job's extremes, it is judged alone."""
+    """Rescale a 16-bit or float picture to 0-255, by the job's `extremes` or else by its own."""
     is_float = pixels.dtype.kind == "f"
     shared = extremes and extremes(is_float)
     low, high = shared or (float(pixels.min()), float(pixels.max()))

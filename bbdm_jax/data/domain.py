@@ -13,26 +13,27 @@ from bbdm_jax.errors import UserError
 from bbdm_jax.formats import known
 from bbdm_jax.formats.pixels import Pixels, check_values, missing_in, over_white
 
-# Values are held this far out in the model's range, so that one hot pixel cannot swamp an image.
+# Normalised values are clipped to +-LIMIT, so that one hot pixel cannot dominate an image.
 LIMIT = 4.0
-_FORMAT_1 = ("channels", "dtype", "format", "low", "high", "labels")
-_SLIVER = 0.04  # Of the model's range.
+_ALWAYS_STORED = ("channels", "dtype", "format", "low", "high", "labels")
+_NARROW = 0.04  # Of the model's range.
 
 PerChannel = tuple[float, ...]
 
 
 @dataclass(frozen=True)
 class Domain:
-    """`low` and `high` are the file values that the model sees as -1 and 1.
+    """The sources' or the targets' normalisation. File values `low` and `high` map to -1 and 1.
 
     Attributes:
-        usual_low, usual_high: if rare values lie far beyond the rest, the range of the rest. The scaling is
-            linear within it and logarithmic outside, so that both keep their detail.
-        levels: where not 0, each scan is first multiplied so that its foreground has this median.
-        files: how many a scan's channels come from.
-        nodata, modality, spacing: as the first training file has them.
+        usual_low, usual_high: the range without outliers, if there are any. The mapping is linear inside it
+            and logarithmic outside, so that both keep their detail.
+        levels: per-scan intensity normalisation. Where not 0, each scan's channel is first multiplied so that
+            its foreground has this median.
+        files: how many files a scan's channels come from.
+        nodata, modality, spacing: those of the first training file.
         masked: whether training saw only the inside of masks.
-        extremes: of the job at hand. It is not stored.
+        extremes: the value range of the current job's inputs. It is not stored.
     """
 
     channels: int
@@ -62,12 +63,12 @@ class Domain:
         return cls(**values)
 
     def to_json(self) -> dict[str, Any]:
-        """Caches and output folders hold its hash, so a field that older runs lack is left out unless set."""
+        """Newer fields are left out at their defaults, because caches and output folders record its hash."""
         values = {one: getattr(self, one.name) for one in dataclasses.fields(self) if one.compare}
         return {
             one.name: list(value) if isinstance(value, tuple) else value
             for one, value in values.items()
-            if one.name in _FORMAT_1 or value != one.default
+            if one.name in _ALWAYS_STORED or value != one.default
         }
 
     def __str__(self) -> str:
@@ -92,7 +93,7 @@ class Domain:
 
     @functools.cached_property
     def float_type(self) -> np.dtype:
-        """In which values in the files' units are computed."""
+        """The type in which values in the files' units are computed."""
         return precision.float_type(self.dtype, self.usual_low or self.low, self.usual_high or self.high)
 
     def to_model(self, pixels: np.ndarray, name: str) -> Float[np.ndarray, "height width channels"]:
@@ -100,7 +101,7 @@ class Domain:
         return self.scale(self.conform(pixels, name))
 
     def conform(self, pixels: np.ndarray, name: str) -> Pixels:
-        """The same picture with this domain's channels and units, without rounding. No data becomes NaN."""
+        """Convert an image to this domain's channels and units, unrounded. Missing pixels become NaN."""
         missing, pixels = missing_in(np.ma.atleast_3d(pixels)), np.asarray(pixels)
         if pixels.ndim not in (2, 3):
             raise UserError(f"{name} has shape {pixels.shape}. Give height x width (x channels).")
@@ -113,14 +114,14 @@ class Domain:
         pixels = self._match_channels(self._match_units(pixels, name), name)
         return pixels if missing is None else np.where(missing[..., None], np.float32(np.nan), pixels)
 
-    def levelled(self, pixels: np.ndarray, level: Float[np.ndarray, " _"]) -> np.ndarray:
-        """Conformed pixels of a scan whose foreground has this median, at the brightness of the domain's."""
-        wanted, level = np.array(self.levels), level[: self.channels]
-        gain = np.where((wanted > 0) & (level > 0), wanted / np.where(level > 0, level, 1), 1)
+    def intensity_normalised(self, pixels: np.ndarray, level: Float[np.ndarray, " _"]) -> np.ndarray:
+        """Multiply conformed pixels so that their scan's foreground median, `level`, becomes `levels`."""
+        reference, level = np.array(self.levels), level[: self.channels]
+        gain = np.where((reference > 0) & (level > 0), reference / np.where(level > 0, level, 1), 1)
         return (pixels * gain).astype(precision.float_type_of(pixels))
 
     def scale(self, pixels: Pixels) -> Float[np.ndarray, "height width channels"]:
-        """Conformed pixels in the model's range."""
+        """Map conformed pixels to the model's range."""
         middle, half = self._middle_and_half
         x = np.subtract(self._compressed(pixels), middle, dtype=middle.dtype)
         x = np.divide(x, half, out=x).astype(np.float32, copy=False)
@@ -132,7 +133,7 @@ class Domain:
         values = np.asarray(x, np.float32) * half + middle
         if not self.usual_low:
             return values
-        # Beyond the extremes it goes on in a straight line, so that a wide interval stays finite.
+        # Extrapolate linearly beyond the training extremes, so that a wide interval stays finite.
         within = np.clip(values, middle - half, middle + half)
         slope = np.exp(np.maximum(np.abs(within) - 1, 0), dtype=np.float64)
         centre, reach = self._usual_middle_and_half
@@ -157,8 +158,8 @@ class Domain:
         """Whether much of an image in the model's range lies far outside it, as if it had other units."""
         return not self.is_picture and bool(np.mean(np.abs(self._in_usual_range(x)) > 1.5) > 0.25)
 
-    def misfit(self, x: np.ndarray) -> str:
-        """How a whole scan in the model's range is unlike the training data, if it plainly is."""
+    def range_mismatch(self, x: np.ndarray) -> str:
+        """In words, how a normalised scan's range clearly differs from the training data's; or empty."""
         values = x[~np.isnan(x[..., 0])]
         if not values.size or self.labels:
             return ""
@@ -166,11 +167,11 @@ class Domain:
             return "lies far outside"
         if np.abs(values).max() >= LIMIT:
             return "is clipped in places, as it reaches far beyond"
-        narrow = 0 < np.ptp(self._in_usual_range(values), axis=0).max() < _SLIVER
+        narrow = 0 < np.ptp(self._in_usual_range(values), axis=0).max() < _NARROW
         return "takes up only a sliver of" if narrow else ""
 
     def bounds(self, pairs: Float[np.ndarray, "n 2 h w c"]) -> np.ndarray:
-        """`from_model` for lows and highs. Whole numbers round inwards, which keeps the same truths in."""
+        """`from_model` for an interval's two ends. Integers round inwards, covering the same true values."""
         values = self.to_units(pairs)
         if np.dtype(self.dtype).kind != "f":
             middle = np.rint(values.mean(1))
@@ -179,7 +180,7 @@ class Domain:
         return self.as_stored(values)
 
     def preview(self, x: Float[np.ndarray, "*shape channels"]) -> UInt8[np.ndarray, "*shape 3"]:
-        """For the eye: the first three channels as red, green and blue."""
+        """For display: the first three channels as red, green and blue."""
         shown = {1: [0, 0, 0], 2: [0, 1, 0]}.get(self.channels, [0, 1, 2])
         x = np.nan_to_num(np.asarray(x, np.float32)[..., shown])
         return np.rint((np.clip(x, -1, 1) + 1) * 127.5).astype(np.uint8)
@@ -194,7 +195,7 @@ class Domain:
         return _middle_and_half(self.usual_low, self.usual_high, self.float_type)
 
     def _compressed(self, values: np.ndarray) -> np.ndarray:
-        """With the usual range as -1 to 1, and u beyond that as 1 + log u."""
+        """Map the range without outliers to [-1, 1], and a value u beyond it to sign(u) (1 + log |u|)."""
         if not self.usual_low:
             return values
         centre, reach = self._usual_middle_and_half

@@ -16,8 +16,8 @@ from bbdm_jax.data.tasks import Image
 from bbdm_jax.errors import UserError
 from bbdm_jax.formats.pixels import Pixels
 
-_MEMO_BYTES = 512 * 2**20
-_ALONE = 0.1
+_CACHE_BYTES = 512 * 2**20
+_NEIGHBOUR_DROPOUT = 0.1
 
 
 @dataclass(frozen=True)
@@ -35,10 +35,10 @@ class Examples:
     indices: Sequence[int] | None = None
     gaps: bool = True
     # Decoded pairs, up to a fixed number of bytes: small datasets are decoded only once.
-    _memo: dict[int, tuple[Pixels, Pixels]] = field(
+    _cache: dict[int, tuple[Pixels, Pixels]] = field(
         default_factory=dict, init=False, repr=False, compare=False
     )
-    _memo_bytes: list[int] = field(default_factory=lambda: [0], init=False, repr=False, compare=False)
+    _cache_bytes: list[int] = field(default_factory=lambda: [0], init=False, repr=False, compare=False)
 
     def __len__(self) -> int:
         return len(self.pairs if self.indices is None else self.indices)
@@ -53,7 +53,7 @@ class Examples:
     def stacked(
         self, indices: Iterable[int], neighbours: bool = False
     ) -> dict[str, Float[np.ndarray, "n h w _"]]:
-        """The sources and the targets of some pairs, plain."""
+        """The sources and the targets of some pairs, without augmentation."""
         pairs = [self.load(i, neighbours=neighbours) for i in indices]
         return dict(zip(self.domains, map(np.stack, zip(*pairs, strict=True)), strict=True))
 
@@ -70,8 +70,8 @@ class Examples:
     ) -> tuple[Image, Image]:
         """A pair at the training size. `rng` draws the crop and the hole; without it both are fixed."""
         i = self._index(i)
-        source, target = self._remembered(i)
-        sources = [source, *(self._remembered(k)[0] for k in self._others(i, rng) if neighbours)]
+        source, target = self._cached(i)
+        sources = [source, *(self._cached(k)[0] for k in self._neighbours(i, rng) if neighbours)]
         if self.spec.fit == "crop":
             size = self.spec.shape
             corner = resizing.crop_corner(target.shape, size, rng)
@@ -83,28 +83,28 @@ class Examples:
         """A pair as translation sees it: at the training size for `resize`, at its own for `crop`."""
         i = self._index(i)
         source, target = self._read(i)
-        others = [self._read(k)[0] for k in self._others(i, None) if neighbours]
+        others = [self._read(k)[0] for k in self._neighbours(i, None) if neighbours]
         return self._scale(i, [source, *others], target, None)
 
     def _index(self, i: int) -> int:
         return int(i if self.indices is None else self.indices[i])
 
-    def _others(self, i: int, rng: np.random.Generator | None) -> list[int]:
-        """The neighbouring slices. Training now and then hides them, so that a lone slice translates too."""
+    def _neighbours(self, i: int, rng: np.random.Generator | None) -> list[int]:
+        """The adjacent slices. Training sometimes drops them, so that single slices also translate."""
         if self.spec.depth <= 1:
             return []
-        alone = rng is not None and rng.random() < _ALONE
+        alone = rng is not None and rng.random() < _NEIGHBOUR_DROPOUT
         span = range(i, i + 1) if alone else self.pairs.volume_of(i)
         return around(i, span, self.spec.depth)[1:]
 
-    def _remembered(self, i: int) -> tuple[Pixels, Pixels]:
-        if i in self._memo:
-            return self._memo[i]
+    def _cached(self, i: int) -> tuple[Pixels, Pixels]:
+        if i in self._cache:
+            return self._cache[i]
         pair = self._read(i)
         size = pair[0].nbytes + pair[1].nbytes
-        if self._memo_bytes[0] + size <= _MEMO_BYTES:
-            self._memo_bytes[0] += size
-            self._memo[i] = pair
+        if self._cache_bytes[0] + size <= _CACHE_BYTES:
+            self._cache_bytes[0] += size
+            self._cache[i] = pair
         return pair
 
     def _read(self, i: int) -> tuple[Pixels, Pixels]:
@@ -146,12 +146,12 @@ class Examples:
 
 
 def filled(x: np.ndarray) -> np.ndarray:
-    """A network sees no data as the lowest value."""
+    """Replace missing pixels (NaN) by -1, which is what a network sees there."""
     return np.where(np.isnan(x), np.float32(-1), x)
 
 
 def around(i: int, span: range, depth: int) -> list[int]:
-    """Slice i and its nearest others: i, i - 1, i + 1, i - 2... At the volume's ends the last one repeats."""
+    """Slice i and its neighbours, in the order i, i - 1, i + 1, i - 2... Indices are clamped to `span`."""
     offsets = [(k + 1) // 2 * (-1) ** k for k in range(depth)]
     return [min(max(i + offset, span[0]), span[-1]) for offset in offsets]
 
@@ -164,9 +164,10 @@ def with_neighbours(slices: Sequence[Image], i: int, depth: int) -> Image:
 def prepare_source(
     pixels: np.ndarray, name: str, spec: DataSettings, domain: Domain, level: levels.Levels | None = None
 ) -> Image:
-    """A user's image, with or without a channel axis and of any number type, in the model's range.
+    """Normalise a user's image, with or without a channel axis and of any number type.
 
-    It is NaN where it holds no data. `level` is that of its whole scan, if the domain has levels.
+    Missing pixels become NaN. `level` is its whole scan's foreground median, if the domain normalises each
+    scan.
     """
     source = domain.scale(fitted(pixels, name, spec, domain, level))
     return tasks.grey(source) if spec.task == "colorization" else source
@@ -175,8 +176,9 @@ def prepare_source(
 def fitted(
     pixels: np.ndarray, name: str, spec: DataSettings, domain: Domain, level: levels.Levels | None
 ) -> Pixels:
+    """Conform an image, normalise its scan's intensity, and resize it unless the run trains on crops."""
     pixels = domain.conform(pixels, name)
-    pixels = pixels if level is None else domain.levelled(pixels, level)
+    pixels = pixels if level is None else domain.intensity_normalised(pixels, level)
     return pixels if spec.fit == "crop" else resizing.resize(pixels, spec.shape, nearest=domain.labels)
 
 

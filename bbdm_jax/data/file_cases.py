@@ -34,9 +34,9 @@ class Access:
     """How all of a dataset's files are read.
 
     Attributes:
-        stack: whether they must be volumes, or images. By default each is what it is.
+        stack: whether they must be volumes, or must be images. None accepts either.
         labels: `data.labels`.
-        part: the least side of the parts that images are cut into, if they are.
+        part: the minimum side of the parts that very large images are cut into, or 0.
         picked: the channels of the sources and of the targets.
         target_half: `left` or `right`, if each file holds both sides next to each other.
     """
@@ -62,7 +62,7 @@ class Access:
         return Scan(path, self.reading, self.stack)
 
     def source(self, files: Sequence[str], mask: str = "", alone: bool = False) -> View:
-        """Sources that come `alone`, without targets, may hold just the channels that are picked."""
+        """A source's view. If it is `alone`, with no target, its file may hold only the selected channels."""
         scans = [self.scan(file) for file in files]
         grid, is_labels = Grid(scans[0], self.orientation), self.labels in ("source", "both")
         picked = self.picked[0]._replace(optional=alone)
@@ -84,7 +84,7 @@ class Access:
 
 
 class FileCase(Case):
-    """Only a case that is read in several boxes keeps its headers, since there may be a million others."""
+    """A case of the manifest. Headers are cached only for volumes and very large images, to save memory."""
 
     _views: tuple[View, View] | None = None
     _brightness: tuple[levels.Brightness | None, ...] = (None, None)
@@ -137,7 +137,7 @@ class FileCase(Case):
         if odd:
             raise UserError(
                 f"{source.path} is {planes.shape[2]} pixels wide, so it is not two equal halves. "
-                "Mend or remove it, or put sources and targets in folders named source and target."
+                "Repair or remove it, or put sources and targets in folders named source and target."
             )
         left, right = planes[:, :, :half][box], planes[:, :, half:][box]
         return (left, right) if self._access.target_half == "right" else (right, left)

@@ -1,4 +1,4 @@
-"""A scan's voxels in the world, and where another scan's lie among them."""
+"""A scan's voxel grid in world coordinates, and the mapping from one scan's grid to another's."""
 
 import functools
 from collections.abc import Sequence
@@ -21,7 +21,7 @@ _SAME_SPACING = 0.02  # Relative.
 
 
 def orientation_of(scan: Scan) -> str:
-    """Where in the patient a volume's slices, rows and columns run to, as in SLA."""
+    """The anatomical directions of a volume's slice, row and column axes, as a code such as SLA."""
     geometry = scan.geometry
     if not (geometry and geometry.space == PATIENT and scan.header.shape[0] > 1) or scan.header.period:
         return AS_STORED
@@ -37,18 +37,18 @@ class Grid:
     orientation: str = AS_STORED
 
     @functools.cached_property
-    def _turn(self) -> np.ndarray | None:
-        """For each stored axis: the grid's axis that it becomes, and -1 if that runs the other way."""
+    def _transform(self) -> np.ndarray | None:
+        """For each stored axis: the grid axis that it becomes, and -1 if it is flipped."""
         if self.orientation in (AS_STORED, "auto") or (own := orientation_of(self.scan)) == AS_STORED:
             return None
-        turn = nibabel.orientations.ornt_transform(
+        transform = nibabel.orientations.ornt_transform(
             *map(nibabel.orientations.axcodes2ornt, (own, self.orientation))
         )
-        return None if own == self.orientation else turn.astype(int)
+        return None if own == self.orientation else transform.astype(int)
 
     @property
     def shape(self) -> Shape:
-        return self.turned(np.broadcast_to(False, self.scan.header.shape[:3])).shape
+        return self.reoriented(np.broadcast_to(False, self.scan.header.shape[:3])).shape
 
     @property
     def spacing(self) -> tuple[float, ...]:
@@ -60,18 +60,22 @@ class Grid:
             return tuple(map(float, geometry.spacing)) if any(geometry.spacing) else ()
         return tuple(np.linalg.norm((geometry.affine @ self._to_stored())[:3, :3], axis=0).tolist())
 
-    def turned(self, stored: np.ndarray) -> np.ndarray:
-        """An array in the file's order, seen in the grid's. Writing to the one changes the other."""
-        return stored if self._turn is None else nibabel.orientations.apply_orientation(stored, self._turn)
+    def reoriented(self, stored: np.ndarray) -> np.ndarray:
+        """A writable view of an array in the file's axis order, in the grid's order."""
+        return (
+            stored
+            if self._transform is None
+            else nibabel.orientations.apply_orientation(stored, self._transform)
+        )
 
     def onto(self, other: Scan) -> Affine | None:
-        """From the grid's indices to another scan's. None if they are the same, or if either has no place."""
+        """The affine from this grid's indices to another scan's. None if they are paired index by index."""
         ours, theirs, matrix = self.scan.geometry, other.geometry, self._to_stored()
         if other is not self.scan and ours and theirs and _pair_by_affines(self.scan, other):
             if not np.linalg.det(theirs.affine):
-                raise UserError(f"{other.path} has a voxel size of 0. Mend its header.")
+                raise UserError(f"{other.path} has a voxel size of 0. Repair its header.")
             matrix = np.linalg.inv(theirs.affine) @ ours.affine @ matrix
-        elif self._turn is None:
+        elif self._transform is None:
             return None
         elif other.header.shape[:3] != self.scan.header.shape[:3]:
             raise self.misfit(other)
@@ -93,13 +97,13 @@ class Grid:
         )
 
     def _to_stored(self) -> Affine:
-        if self._turn is None:
+        if self._transform is None:
             return np.eye(4)
-        return nibabel.orientations.inv_ornt_aff(self._turn, self.scan.header.shape[:3])
+        return nibabel.orientations.inv_ornt_aff(self._transform, self.scan.header.shape[:3])
 
 
 def _pair_by_affines(one: Scan, other: Scan) -> bool:
-    """Or else by index. It refuses two whose places are known and cannot be related."""
+    """Whether two scans are aligned by their affines, not by index. Raises if they are incompatible."""
     assert one.geometry and other.geometry
     spaces = {one.geometry.space, other.geometry.space}
     if "" in spaces or (len(spaces) > 1 and spaces & {STAGE, UNITLESS_STAGE}):
@@ -119,7 +123,7 @@ def _pair_by_affines(one: Scan, other: Scan) -> bool:
     is_alike = len(irregular) == 2 and positions.shape == others.shape
     if not (is_alike and np.allclose(positions, others, rtol=1e-9, atol=tolerance)):
         raise UserError(
-            f"{one.path} and {other.path} do not lie alike, and cannot be resampled: {scan.path} {why}."
+            f"{one.path} and {other.path} are on different grids, and cannot be resampled: {scan.path} {why}."
         )
     return spaces == {PATIENT}  # Their slices are the same, though their rows and columns may differ.
 
@@ -131,7 +135,7 @@ def _keeps_slices(matrix: Affine, one: Scan, other: Scan) -> bool:
 
 
 def cautions(grid: Grid, scan: Scan) -> dict[str, str]:
-    """Where the headers say that a scan may not lie as it is paired."""
+    """Warnings for headers that suggest that a scan is not aligned with the grid it is paired on."""
     ours, theirs = grid.scan.geometry, scan.geometry
     notes: dict[str, str] = {}
     if scan is grid.scan or not (ours and theirs):
@@ -139,7 +143,7 @@ def cautions(grid: Grid, scan: Scan) -> dict[str, str]:
     if ours.frame and theirs.frame and ours.frame != theirs.frame:
         notes["frame"] = (
             f"{grid.scan.path} and {scan.path} have different frames of reference (FrameOfReferenceUID), so "
-            "their coordinates need not agree. They are paired by them all the same: register them first, "
+            "their coordinates need not agree. They are still paired by position: register them first, "
             "unless you know that they are aligned."
         )
     steps = np.array([ours.spacing, theirs.spacing]) * [scan.header.shape[0] > 1, 1, 1]
@@ -147,8 +151,8 @@ def cautions(grid: Grid, scan: Scan) -> dict[str, str]:
     if not _pair_by_affines(grid.scan, scan) and (np.ptp(steps, axis=0) > _SAME_SPACING * steps[0]).any():
         first, second = map(_in_words, steps)
         notes["spacing"] = (
-            f"{grid.scan.path} has a spacing of {first}, but {scan.path} of {second}. They do not say where "
-            "they lie, so they are paired as if they covered the same field. Resample one, if they do not."
+            f"{grid.scan.path} has a spacing of {first}, but {scan.path} of {second}. Their headers give "
+            "no position, so they are paired as if they covered the same field. Resample one, if they do not."
         )
     return notes
 

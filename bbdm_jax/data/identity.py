@@ -1,4 +1,4 @@
-"""Recognising a run's training pairs wherever they lie, by the names and pixels of a sample of them."""
+"""Recognises a run's training pairs at any path, by hashes of the names and pixels of a sample."""
 
 import hashlib
 import json
@@ -13,12 +13,12 @@ from bbdm_jax.system.ledger import checksum
 from bbdm_jax.system.threads import read_ahead
 
 SAMPLED_PAIRS = 256
-_SAMPLED_VALUES = 100_000_000  # Of large images, fewer pairs are read.
+_SAMPLED_VALUES = 100_000_000  # Reading stops after this many values.
 _THREADS = 8
 
 
 class Sample(NamedTuple):
-    """Of `total` pairs, those at `places`. Names and pixels are hashed. A `blank` pair has a flat side."""
+    """Hashes of the pairs at indices `places`, out of `total`. A pair is `blank` if one side is constant."""
 
     total: Int64[np.ndarray, ""]
     places: Int64[np.ndarray, " n"]
@@ -28,7 +28,7 @@ class Sample(NamedTuple):
 
 
 class Comparison(NamedTuple):
-    """Whether pairs are the `same` as those sampled, and whether at least `mostly` so. `how` says why not."""
+    """Whether pairs are the `same` as the sampled ones, or `mostly` so. `how` describes the difference."""
 
     same: bool
     mostly: bool
@@ -38,9 +38,9 @@ class Comparison(NamedTuple):
 def sample(pairs: Pairs) -> Sample:
     rng = np.random.default_rng(0)
     order = rng.choice(len(pairs), min(len(pairs), SAMPLED_PAIRS), replace=False).tolist()
-    seen: list[_Seen] = []
+    seen: list[_Summary] = []
     while len(seen) < len(order) and sum(one.values for one in seen) < _SAMPLED_VALUES:
-        seen += _look_at(pairs, order[len(seen) : len(seen) + _THREADS])
+        seen += _summarise(pairs, order[len(seen) : len(seen) + _THREADS])
     places = order[: len(seen)]
     return Sample(
         np.array(len(pairs), np.int64),
@@ -52,9 +52,10 @@ def sample(pairs: Pairs) -> Sample:
 
 
 def compare(before: Sample, pairs: Pairs) -> Comparison:
-    """Mostly the same: a quarter of the sample is still there, and three quarters of that is unchanged.
+    """Compare pairs with a stored sample.
 
-    Blank pairs are alike in any data, so they count only if there are no others.
+    They are mostly the same if a quarter of the sample is still there, and three quarters of that is
+    unchanged. Blank pairs match in any data, so they count only if there are no others.
     """
     names, places = before.names.tolist(), before.places.tolist()
     where = {_name(pairs, i): i for i in places if i < len(pairs)}
@@ -62,7 +63,7 @@ def compare(before: Sample, pairs: Pairs) -> Comparison:
         where = {_name(pairs, i): i for i in range(len(pairs))}
     present = np.array([name in where for name in names], bool)
     found = [where[name] for name in names if name in where]
-    changed = before.pixels[present] != np.array([one.pixels for one in _look_at(pairs, found)], np.uint64)
+    changed = before.pixels[present] != np.array([one.pixels for one in _summarise(pairs, found)], np.uint64)
     telling = changed if before.blank[present].all() else changed[~before.blank[present]]
 
     reasons = []
@@ -78,9 +79,9 @@ def compare(before: Sample, pairs: Pairs) -> Comparison:
 
 
 def digest(pairs: Pairs) -> str:
-    """The manifest's `data_identity`: of the count, the first 64 names and the first pair's pixels.
+    """The run's `data_identity`: a hash of the count, the first 64 names and the first pair's pixels.
 
-    It is all that a run without a `Sample` knows of its pairs.
+    For a run that stored no `Sample`, it is the only record of its pairs.
     """
     hashed = hashlib.sha256(json.dumps([len(pairs), *map(pairs.name, range(min(len(pairs), 64)))]).encode())
     for pixels in pairs.read(0) if len(pairs) else ():
@@ -88,17 +89,17 @@ def digest(pairs: Pairs) -> str:
     return hashed.hexdigest()[:32]
 
 
-class _Seen(NamedTuple):
+class _Summary(NamedTuple):
     pixels: int
     blank: bool
     values: int
 
 
-def _look_at(pairs: Pairs, places: Iterable[int]) -> list[_Seen]:
-    def look(i: int) -> _Seen:
+def _summarise(pairs: Pairs, places: Iterable[int]) -> list[_Summary]:
+    def look(i: int) -> _Summary:
         pair = pairs.read(i)
         blank = any((image == image[0, 0]).all() for image in pair)
-        return _Seen(_hash(*(image.tobytes() for image in pair)), blank, sum(image.size for image in pair))
+        return _Summary(_hash(*(image.tobytes() for image in pair)), blank, sum(image.size for image in pair))
 
     return list(read_ahead(look, places, _THREADS))
 

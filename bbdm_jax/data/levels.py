@@ -1,4 +1,4 @@
-"""Scans in arbitrary units: how bright each is, and which sides must be scaled scan by scan."""
+"""Per-scan intensity normalisation, for scans in arbitrary units such as MRI."""
 
 import itertools
 from collections.abc import Callable, Sequence
@@ -16,20 +16,20 @@ Levels = Float[np.ndarray, " channels"]
 _WHOLE = 2**24  # Pixels. Of a larger scan, windows are read.
 _WINDOW, _ACROSS, _SLICES = 256, 4, 8
 _SIGNED = 0.25
-"""A scan whose darkest values lie this share of its level below 0 is CT or the like, and no MRI."""
+"""A scan with values below -_SIGNED times its foreground median is taken as calibrated, like CT."""
 _UNEVEN_TARGETS, _VARIED, _TOO_VARIED = 2.0, 1.25, 4.0
-"""The brightest scan's level over the dimmest's."""
+"""Thresholds on the ratio of the brightest scan's foreground median to the dimmest's."""
 
 
 class Brightness(NamedTuple):
-    """Of each channel of one scan. `level` is the median of its foreground, or 0 if it is blank."""
+    """For each channel of a scan: its foreground's median (0 if blank), and its 1st percentile."""
 
     level: Levels
     darkest: Levels
 
 
 def brightness(read: Callable[[slice, slice, slice], np.ndarray], shape: Sequence[int]) -> Brightness:
-    """The foreground is what lies above the mean magnitude. So the level follows any gain."""
+    """The foreground is every value above the mean magnitude, so its median scales with any gain."""
     if np.prod(shape[:3]) <= _WHOLE:
         values = present(read(ALL, ALL, ALL))
     else:
@@ -69,9 +69,9 @@ def may_be_arbitrary(view: View) -> list[bool]:
 def choose(
     scales: Sequence[str], candidates: Sequence[Sequence[bool]], seen: Sequence[Sequence[Brightness]]
 ) -> list[tuple[float, ...]]:
-    """For sources and targets, each channel's typical level, or 0 where values keep their units.
+    """For the sources and the targets: the median that each channel is normalised to, or 0 to keep its units.
 
-    `seen` has the same scans of both sides, or none of a side that is sure to keep its units.
+    `seen` has the same scans for both sides, or none for a side that is sure to keep its units.
     """
     levels = [np.array([one.level for one in side]) for side in seen]
     chosen = [np.array(one) & (scale == "auto") for one, scale in zip(candidates, scales, strict=True)]
@@ -80,7 +80,7 @@ def choose(
             own &= np.mean(np.array([one.darkest for one in side]) < -_SIGNED * level, 0) < 0.5
     if chosen[1].any():
         spread, follows = _spread(levels[1]), chosen[0].any() and _follow(*levels)
-        if follows and (spread < _TOO_VARIED).all():  # The source's brightness tells the target's.
+        if follows and (spread < _TOO_VARIED).all():  # The source's intensity predicts the target's.
             chosen[0][:] = False
         chosen[1] &= spread > (_TOO_VARIED if follows else _UNEVEN_TARGETS)
     typical = []
@@ -96,7 +96,7 @@ def _spread(levels: Float[np.ndarray, "scans channels"]) -> Levels:
 
 
 def _follow(sources: Float[np.ndarray, "scans _"], targets: Float[np.ndarray, "scans _"]) -> bool:
-    """Whether the targets' levels vary, and do so in step with the sources'."""
+    """Whether the targets' intensities vary between scans, in proportion to the sources'."""
     lit = (sources[:, 0] > 0) & (targets[:, 0] > 0)
     source, target = np.log(sources[lit, 0]), np.log(targets[lit, 0])
     return bool(

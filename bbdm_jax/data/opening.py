@@ -15,8 +15,8 @@ from bbdm_jax.formats import known
 from bbdm_jax.formats.scan import Scan
 
 LARGE = 2048**2
-"""Training takes images of more pixels in parts."""
-_MIN_PART, _CASES_LOOKED_AT = 512, 8
+"""Training reads an image with more pixels than this in parts."""
+_MIN_PART, _CASES_CHECKED = 512, 8
 
 
 def open_dataset(spec: DataSettings, cut: bool = True, stored: Manifest | None = None) -> Dataset:
@@ -98,7 +98,7 @@ def _access(entries: list[Entry], spec: DataSettings, cut: bool, side_by_side: b
             else dataclasses.replace(access, target_half="left" if spec.reverse else "right")
         )
     if cut and not spec.legacy.whole_images and (spec.fit == "crop" or spec.fit == spec.size == "auto"):
-        some = [access.views(entry) for entry in entries[:: -(-len(entries) // _CASES_LOOKED_AT)]]
+        some = [access.views(entry) for entry in entries[:: -(-len(entries) // _CASES_CHECKED)]]
         if any(math.prod(a.shape[1:]) > LARGE for a, _ in some) and all(a.shape == b.shape for a, b in some):
             return dataclasses.replace(
                 access, part=max(_MIN_PART, 0 if spec.size == "auto" else 2 * max(spec.shape))

@@ -46,7 +46,7 @@ class Pairs:
     Attributes:
         fingerprint: changes when the content does, but not when the folder moves.
         volumes: whether the cases are volumes.
-        part: the least side of the parts that very large cases are cut into, or 0.
+        part: the minimum side of the parts that very large cases are cut into, or 0.
     """
 
     def __init__(

@@ -1,5 +1,4 @@
-"""Batches through Grain. What a step sees depends on the settings and the step alone, so the step count is
-the data position, on any number of hosts."""
+"""Batches through Grain. A batch depends only on the settings and the step, on any number of hosts."""
 
 from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass
@@ -14,20 +13,20 @@ from bbdm_jax.system import parallel
 Example = dict[str, np.ndarray]
 READ_THREADS = 8
 BATCHES_AHEAD = 2
-TURNED_SHARE = 0.7
-"""Of the steps. The rest see pairs as they lie, and so learn what depends on direction, such as shadows."""
+ROTATED_SHARE = 0.7
+"""The fraction of training with random rotations. The rest learns directional effects, like shadows."""
 
 
 @dataclass(frozen=True)
 class Source:
-    """`load(i, rng)` gives example i, augmented by `rng`, or plain if that is None.
+    """Random access to examples. `load(i, rng)` is augmented by `rng`, or not at all if that is None.
 
-    With `turns`, training also turns it in the early steps.
+    With `rotate`, training also applies random 90-degree rotations in its early steps.
     """
 
     count: int
     load: Callable[[int, np.random.Generator | None], Example]
-    turns: bool = False
+    rotate: bool = False
 
 
 def image_source(examples: Examples) -> Source:
@@ -50,13 +49,15 @@ def training_batches(
     def load(slot: int) -> Example:
         rng = np.random.default_rng([seed, slot])
         example = source.load(int(order[slot]), rng)
-        return _turned(example, rng) if source.turns and slot // batch_size < TURNED_SHARE * stop else example
+        return (
+            _rotated(example, rng) if source.rotate and slot // batch_size < ROTATED_SHARE * stop else example
+        )
 
     return _batches(load, batch_size, start, stop)
 
 
-def _turned(example: Example, rng: np.random.Generator) -> Example:
-    """By a random number of quarters that keeps its shape."""
+def _rotated(example: Example, rng: np.random.Generator) -> Example:
+    """Rotate by a random multiple of 90 degrees, or of 180 if the example is not square."""
     height, width, _ = example["target"].shape
     quarters = int(rng.integers(4) if height == width else 2 * rng.integers(2))
     return {side: np.rot90(image, quarters) for side, image in example.items()}

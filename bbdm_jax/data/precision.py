@@ -18,7 +18,7 @@ def float_type(dtype: Any, low: Any, high: Any) -> np.dtype:
 
 
 def float_type_of(pixels: np.ndarray) -> np.dtype:
-    """By each channel's extremes, NaN aside."""
+    """`float_type` for an image, from each channel's extremes, ignoring NaN."""
     if pixels.dtype.itemsize <= 2 or pixels.dtype == np.float32:
         return np.dtype(np.float32)
     values = np.asarray(pixels).reshape(-1, pixels.shape[-1])

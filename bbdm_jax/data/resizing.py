@@ -11,9 +11,9 @@ from bbdm_jax.formats.pixels import Pixels
 def resize(
     pixels: Pixels, size: tuple[int, int], *, nearest: bool = False
 ) -> Float[np.ndarray, "h w channels"]:
-    """Antialiased bilinear, or nearest for label maps. In float32, unless that is too coarse.
+    """Antialiased bilinear, or nearest for label maps. The result is float32, unless that is too coarse.
 
-    NaN stays out of it, and is the result where it would have had most of the weight.
+    NaNs are left out of the interpolation. A pixel is NaN if they would have had most of its weight.
     """
     dtype = float_type_of(pixels)
     if pixels.shape[:2] == size:

@@ -1,4 +1,4 @@
-"""Pictures for the eye: labelled preview sheets, strips and animations."""
+"""Images for display: labelled preview sheets, strips and animations."""
 
 import io
 import os
@@ -19,7 +19,7 @@ _PAPER = (232, 232, 232)
 
 
 def is_sheet(file: IO[bytes]) -> bool:
-    """Whether `save_sheet` wrote it: a PNG with a margin of our paper above and to the left."""
+    """Whether `save_sheet` wrote it: a PNG with our background colour along the top and left margins."""
     try:
         with Image.open(file, formats=["PNG"]) as image:
             pixels = np.asarray(image.convert("RGB"))

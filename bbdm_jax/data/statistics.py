@@ -1,4 +1,4 @@
-"""What a bridge from an estimate is told of its pairs before it trains."""
+"""The pixel statistics that the residual bridge needs before it trains."""
 
 import numpy as np
 from jaxtyping import Float
@@ -8,7 +8,7 @@ from bbdm_jax.errors import UserError
 
 _PAIRS = 64
 _KEPT_PIXELS = 4096  # Of each.
-_LEAST_DEVIATION = 0.02
+_MIN_STD = 0.02
 
 
 def of_pixels(examples: Examples) -> dict[str, Float[np.ndarray, " channels"]]:
@@ -29,6 +29,6 @@ def of_pixels(examples: Examples) -> dict[str, Float[np.ndarray, " channels"]]:
     counted = [np.unique(channel, return_counts=True) for channel in targets.T]
     return {
         "source_mean": sources.mean(0, dtype=np.float64).astype(np.float32),
-        "source_std": np.maximum(sources.std(0, dtype=np.float64), _LEAST_DEVIATION).astype(np.float32),
+        "source_std": np.maximum(sources.std(0, dtype=np.float64), _MIN_STD).astype(np.float32),
         "target_background": np.array([values[counts.argmax()] for values, counts in counted], np.float32),
     }

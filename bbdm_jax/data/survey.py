@@ -20,13 +20,13 @@ from bbdm_jax.formats.format import Format
 from bbdm_jax.formats.pixels import Pixels, present
 
 SURVEY_PAIRS, _FOR_EXTREMES = 128, 2048
-_SURVEY_VALUES = 200_000_000  # Of large images, fewer pairs are read.
-_KEPT_VALUES = 65_536  # Of each surveyed image.
+_SURVEY_VALUES = 200_000_000  # Reading stops after this many values.
+_KEPT_VALUES = 65_536  # Sampled from each image.
 _DIM = 0.1  # Of the range.
 
 
-class _Seen(NamedTuple):
-    """One side of one pair. `values` are some of its pixels, and `ends` each channel's extremes."""
+class _Summary(NamedTuple):
+    """One side of one pair. `values` are a sample of its pixels, and `ends` each channel's extremes."""
 
     case: str
     name: str
@@ -37,7 +37,7 @@ class _Seen(NamedTuple):
 
 
 class Survey(NamedTuple):
-    """`sizes` are the heights and widths of some sources and their targets."""
+    """The fingerprint. `sizes` are the heights and widths of a sample of sources and their targets."""
 
     source: Domain
     target: Domain
@@ -63,7 +63,7 @@ def survey(dataset: Dataset, spec: DataSettings) -> Survey:
         scale == "scan" or (scale == "auto" and any(own))
         for scale, own in zip(scales, candidates, strict=True)
     ]
-    seen = _look_at(pairs, spec, by_scan)
+    seen = _summarise(pairs, spec, by_scan)
     for side, view in zip(seen, views, strict=True):
         _require_same_channels(side, view)
     of_scans = [list({one.case: one.level for one in side if one.level}.values()) for side in seen]
@@ -83,10 +83,12 @@ def survey(dataset: Dataset, spec: DataSettings) -> Survey:
     return Survey(source, target, sizes, dataset.volumes, dataset.orientation)
 
 
-def _look_at(pairs: Pairs, spec: DataSettings, by_scan: list[bool]) -> tuple[list[_Seen], list[_Seen]]:
-    """Unless they are 8-bit, more pairs are read for their extremes, as bright structures may be rare."""
+def _summarise(
+    pairs: Pairs, spec: DataSettings, by_scan: list[bool]
+) -> tuple[list[_Summary], list[_Summary]]:
+    """Read a sample of pairs. Beyond 8 bits, more are read for their extremes, which may be rare."""
     rng, total = np.random.default_rng(0), 0
-    seen: tuple[list[_Seen], list[_Seen]] = [], []
+    seen: tuple[list[_Summary], list[_Summary]] = [], []
     for count, i in enumerate(rng.choice(len(pairs), min(len(pairs), _FOR_EXTREMES), replace=False).tolist()):
         (source, target), case = pairs.read(i), pairs[i].case
         images, names = (source if spec.task == "pairs" else target, target), case.labels
@@ -98,7 +100,7 @@ def _look_at(pairs: Pairs, spec: DataSettings, by_scan: list[bool]) -> tuple[lis
             kept = max(_KEPT_VALUES // image.shape[-1], 1) * (count < SURVEY_PAIRS)
             values = values[rng.integers(len(values), size=kept)] if len(values) > kept else values.copy()
             level = case.brightness(side if spec.task == "pairs" else 1) if by_scan[side] else None
-            seen[side].append(_Seen(case.key, names[side], image.shape[:2], values, ends, level))
+            seen[side].append(_Summary(case.key, names[side], image.shape[:2], values, ends, level))
         total += source.size + target.size
         eight_bit = source.dtype == target.dtype == np.uint8
         if (total > _SURVEY_VALUES and count >= 7) or (eight_bit and count + 1 >= SURVEY_PAIRS):
@@ -106,8 +108,8 @@ def _look_at(pairs: Pairs, spec: DataSettings, by_scan: list[bool]) -> tuple[lis
     return seen
 
 
-def _require_same_channels(seen: list[_Seen], view: View | None) -> None:
-    """Of patients' scans. Pictures may mix grey and colour."""
+def _require_same_channels(seen: list[_Summary], view: View | None) -> None:
+    """Medical scans of one side must have the same channels. Pictures may mix grey and colour."""
     counts = {one.ends.shape[-1]: one.name for one in seen}
     if view and view.scans[0].format.medical and len(counts) > 1 and seen[0].ends.dtype != np.uint8:
         found = "; ".join(f"{name} has {count}" for count, name in counts.items())
@@ -118,7 +120,7 @@ def _require_same_channels(seen: list[_Seen], view: View | None) -> None:
 
 
 def _domain(
-    seen: list[_Seen],
+    seen: list[_Summary],
     side: str,
     spec: DataSettings,
     format: Format,
@@ -143,7 +145,9 @@ def _domain(
     domain = Domain(channels, dtype.name, written, (), (), labels, levels=typical[:channels], files=files)
     if typical:
         sample = [
-            domain.levelled(x, one.level.level) for x, one in zip(sample, seen, strict=True) if one.level
+            domain.intensity_normalised(x, one.level.level)
+            for x, one in zip(sample, seen, strict=True)
+            if one.level
         ]
 
     ends: Sequence[float | np.ndarray]
@@ -188,7 +192,7 @@ def _common_dtype(sample: Sequence[Pixels], names: Sequence[str]) -> np.dtype:
 
 
 def _value_ranges(sample: list[Float[np.ndarray, "_ _ channels"]], compress: bool) -> list[np.ndarray]:
-    """Minimum and maximum; and if a few values lie far outside all the others, the range of those others.
+    """The minimum and maximum; and, if there are far outliers, the range without them.
 
     Each image's first two values are its extremes.
     """

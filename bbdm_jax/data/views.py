@@ -1,4 +1,4 @@
-"""Scans laid on one grid, by where they lie in the world, and read as the channels of one array."""
+"""Scans resampled onto one grid by their world coordinates, and read as the channels of one array."""
 
 import functools
 import itertools
@@ -17,15 +17,15 @@ from bbdm_jax.formats.format import ALL, Region
 from bbdm_jax.formats.pixels import masked, missing_in
 from bbdm_jax.formats.scan import Planes, Scan
 
-_LEAST_OVERLAP, _FULL_OVERLAP = 0.25, 0.95
+_MIN_OVERLAP, _FULL_OVERLAP = 0.25, 0.95
 _PROBES = 16  # Along each axis, to measure an overlap.
 
 
 @dataclass(frozen=True)
 class View:
-    """`scans` on `grid`. What they do not cover, and what lies outside `mask`, holds no data.
+    """`scans` on `grid`. Voxels that they do not cover, or that lie outside `mask`, are missing.
 
-    With `labels`, values are never interpolated. `picked` chooses among all the scans' channels.
+    With `labels`, values are never interpolated. `picked` selects among all the scans' channels.
     """
 
     scans: Sequence[Scan]
@@ -40,7 +40,7 @@ class View:
 
     @property
     def shape(self) -> Shape:
-        """Slices, rows and columns. Files that have no place keep their own."""
+        """Slices, rows and columns. A file with no spatial geometry keeps its own shape."""
         return self.scans[0].header.shape[:3] if self._matrices[0] is None else self.grid.shape
 
     @property
@@ -58,7 +58,7 @@ class View:
         return any(not scan.format.is_plain or scan.reading.nodata != "auto" for scan in self.scans)
 
     def notes(self) -> dict[str, str]:
-        """What a user must know of how it is read, by the kind of thing. It refuses what cannot be read."""
+        """Warnings about how it is read, keyed by their kind. Raises if it cannot be read."""
         notes: dict[str, str] = {}
         for scan, matrix in zip(self._all, self._matrices, strict=True):
             notes |= cautions(self.grid, scan)
@@ -119,14 +119,14 @@ class View:
             ours, theirs = self.grid.shape, scan.header.shape
             if (
                 max(_overlap(matrix, ours, theirs), _overlap(np.linalg.inv(matrix), theirs, ours))
-                < _LEAST_OVERLAP
+                < _MIN_OVERLAP
             ):
                 raise self.grid.misfit(scan)
         return matrices
 
 
 def inside(mask: Planes, scan: Scan) -> Bool[np.ndarray, "z h w"]:
-    """Values above 0 are inside. JPEG's noise is not."""
+    """Values above 0 are inside the mask; above 127 in a JPEG, because of its compression noise."""
     return np.ma.filled(mask, 0).max(-1) > (127 if scan.format is known.LOSSY else 0)
 
 
@@ -138,7 +138,7 @@ def is_exact(matrix: Affine) -> bool:
 def _places(
     matrix: Affine, indices: Sequence[np.ndarray], shape: Shape
 ) -> tuple[list[np.ndarray], np.ndarray]:
-    """Where a mesh of indices lies in a scan of this shape, and which of it lies within."""
+    """The coordinates of a mesh of indices in a scan of this shape, and which of them fall inside it."""
     mesh = np.meshgrid(*indices, indexing="ij", sparse=True)
     places = [
         sum(

@@ -1,4 +1,4 @@
-"""Cases: whole images or volumes, with their truth in the files' own units."""
+"""The cases that are scored: whole images or volumes, with ground truth in the files' own units."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -19,25 +19,29 @@ from bbdm_jax.formats.scan import Scan
 Stack = Real[np.ndarray, "z h w c"]
 Size = tuple[int, int]
 Remarks = dict[str, str]
-"""What a reader must know of a case: a sentence that can hold for many, and this case's details."""
+"""Warnings about a case. The key is a sentence that many cases can share; the value is the details."""
 
 OUTPUTS = "Outputs"
 RESIZED = (
     "The truth was resized to fit the outputs, so lost detail goes unscored. Only outputs at the truth's "
     "size are scored on all of it."
 )
-_RESCALED = "were rescaled to the number type that is scored, on a guess at their white."
+_RESCALED = "were rescaled to the number type that is scored, assuming their white level."
 _ALL_INSIDE = "A mask leaves nothing out. Its outside must be 0: black, and not white or transparent."
 _MISPLACED = "lie elsewhere in space than their targets, by their headers. They were compared voxel by voxel."
 _RESAMPLED = "lie on another grid than their targets, by their headers, and were resampled onto it."
 _NO_DATA = "Pixels with no data, or outside the pairs' own masks, are left out."
-_LEVELLED = "Targets are in arbitrary units, so each was scaled to the training targets' usual brightness."
+_NORMALISED = "Targets are in arbitrary units, so each one's intensity was normalised to the training set's."
 
 
 class Reference(NamedTuple):
-    """Where a case is. `span` numbers its pairs, one for each slice. With `only`, it is that slice alone.
+    """Where to find one case's ground truth.
 
-    `views` has its source and target if they are whole files. `mask` is a file or empty.
+    Attributes:
+        span: the indices of its slices in the dataset.
+        views: its source and target, if they are whole files.
+        mask: the path of its mask, or empty.
+        only: a single slice to load in place of the whole case, for the report's examples.
     """
 
     name: str
@@ -57,11 +61,13 @@ class Reference(NamedTuple):
         return bool(self.views and self.views[1].scans[0].is_stack)
 
 
-class Case(NamedTuple):
-    """Nothing in it is scaled or clipped. Without a mask file, the mask is all true.
+class EvaluationCase(NamedTuple):
+    """A case's ground truth and outputs, neither scaled nor clipped.
 
-    `bounds` are the low and high of a model's own 90% interval, if it has one. `missing` is where there are
-    no data, if anywhere. That is outside the mask, and holds made-up values.
+    Attributes:
+        mask: the pixels that are scored. Without a mask file, all that have data.
+        bounds: the lower and upper ends of the model's own 90% prediction interval, if it has one.
+        missing: the pixels with no data, if any. They lie outside `mask` and hold fill values.
     """
 
     reference: Reference
@@ -72,7 +78,8 @@ class Case(NamedTuple):
     bounds: Real[np.ndarray, "2 z h w c"] | None = None
     missing: Bool[np.ndarray, "z h w"] | None = None
 
-    def without(self, missing: Bool[np.ndarray, "z h w"] | None, remark: str) -> "Case":
+    def without(self, missing: Bool[np.ndarray, "z h w"] | None, remark: str) -> "EvaluationCase":
+        """The case with `missing` removed from its mask, and a remark that says how much that was."""
         if missing is None or not (lost := missing & self.mask).any():
             return self
         if not (mask := self.mask & ~missing).any():
@@ -89,14 +96,14 @@ class Case(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class References:
-    """The cases that outputs are held against.
+    """The set of cases that outputs are compared with.
 
     Attributes:
-        scale: the targets' domain, with the data range as its `low` and `high`.
-        validates: whether training validates on these same cases.
-        grouped_by: what makes a group, in words; empty if each case is its own.
+        scale: the targets' domain, with the metrics' data range as its `low` and `high`.
+        validates: whether training also validates on these cases.
+        grouped_by: how cases were grouped, in words; empty if each case is its own group.
         masks: where the masks came from, if there are any.
-        notes: what a reader must know of the whole set.
+        notes: warnings about the whole set.
     """
 
     examples: Examples
@@ -127,11 +134,11 @@ class References:
         return self.keeping([self.cases[i * len(self) // count] for i in range(count)])
 
     def unit(self, values: np.ndarray) -> np.ndarray:
-        """For networks and for the eye: the data range as -1 to 1, and nothing beyond."""
+        """Map the data range to [-1, 1] and clip, for feature networks and for display."""
         return (2 * (values - np.array(self.scale.low)) / self.span - 1).clip(-1, 1).astype(np.float32)
 
-    def load(self, reference: Reference, size: Size | None) -> Case:
-        """A case with no outputs yet, at `size` or else at its own."""
+    def load(self, reference: Reference, size: Size | None) -> EvaluationCase:
+        """Read a case's truth and mask, at `size` or else at its own size. It has no outputs yet."""
         domain = self.examples.target
         remarks: Remarks = {}
         label, gaps = reference.target_file or f"the target of {reference.name}", []
@@ -145,8 +152,8 @@ class References:
         gaps.append(missing_in(planes))
         truth = in_units(np.asarray(planes), domain, label, "Targets", remarks)
         if domain.levels:
-            truth = domain.levelled(truth, levels.of_array(planes).level)
-            remarks[_LEVELLED] = label
+            truth = domain.intensity_normalised(truth, levels.of_array(planes).level)
+            remarks[_NORMALISED] = label
         mask = np.broadcast_to(True, truth.shape[:3])
         if reference.mask:
             mask = inside(placed(scan := Scan(reference.mask), reference, "Masks", remarks, True), scan)
@@ -164,7 +171,7 @@ class References:
             mask = resized(mask[..., None].astype(np.uint8), truth.shape[1:3], True)[..., 0] > 0
         if not mask.any():
             raise UserError(f"Nothing of the mask {reference.mask} is left at {_shape(truth)}. Widen it.")
-        case = Case(reference, truth, mask, remarks, np.empty((0, *truth.shape)))
+        case = EvaluationCase(reference, truth, mask, remarks, np.empty((0, *truth.shape)))
         # A pixel that resizing mixed with a gap is left out too.
         found = [
             resized(one[..., None].astype(np.float32), truth.shape[1:3], False)[..., 0] > 0
@@ -174,12 +181,12 @@ class References:
         case = case.without(np.any(found, 0) if found else None, _NO_DATA)
         z = reference.slices
         missing = None if case.missing is None else case.missing[z]
-        return Case(reference, truth[z], case.mask[z], remarks, case.outputs[:, z], None, missing)
+        return EvaluationCase(reference, truth[z], case.mask[z], remarks, case.outputs[:, z], None, missing)
 
-    def as_given(
+    def model_input(
         self, reference: Reference, side: int, size: Size | None = None, neighbours: bool = False
     ) -> Float[np.ndarray, "z h w c"]:
-        """The source (0) or the target (1) in the model's range: as translation sees it, or at `size`."""
+        """The source (side 0) or target (side 1), normalised as the model takes it, optionally at `size`."""
         examples = self.examples
         if size:
             spec = dataclasses.replace(examples.spec, fit="resize", size=f"{size[0]}x{size[1]}")
@@ -190,7 +197,7 @@ class References:
 
 
 def in_units(planes: Stack, domain: Domain, label: str, role: str, remarks: Remarks) -> Stack:
-    """With the domain's channels and units. A volume is judged whole, since a slice of it may be blank."""
+    """Convert to the domain's channels and units. A volume is converted whole, as a slice may be blank."""
     depth, height, width, channels = planes.shape
     on_its_scale = domain.is_picture and planes.dtype != np.uint16 and 1.05 < planes.max() < 2 * 255
     if channels == domain.channels and (planes.dtype == domain.dtype or on_its_scale):
@@ -202,7 +209,7 @@ def in_units(planes: Stack, domain: Domain, label: str, role: str, remarks: Rema
 
 
 def resized(stack: Stack, size: tuple[int, ...], nearest: bool) -> Stack:
-    """In the same number type, as a file of that size would hold it."""
+    """Resize each slice and keep the number type, as a saved file of that size would."""
     values = np.stack([resizing.resize(plane, (size[0], size[1]), nearest=nearest) for plane in stack])
     if stack.dtype.kind == "f":
         return values
@@ -210,7 +217,11 @@ def resized(stack: Stack, size: tuple[int, ...], nearest: bool) -> Stack:
 
 
 def placed(scan: Scan, reference: Reference, role: str, remarks: Remarks, labels: bool = False) -> Stack:
-    """A mask or an output on the truth's grid. Tools lose headers, so one that fits is taken as it is."""
+    """Resample a mask or an output onto the truth's grid.
+
+    Other tools often drop headers. So a file of the right shape whose header puts it elsewhere is compared
+    voxel by voxel, with a remark.
+    """
     if not reference.views:
         return scan.read()
     grid = reference.views[1].grid
@@ -223,8 +234,8 @@ def placed(scan: Scan, reference: Reference, role: str, remarks: Remarks, labels
         notes = {"partial": ""}
     if fits and "partial" in notes:
         remarks[f"{role} {_MISPLACED}"] = scan.path
-        return grid.turned(scan.read())
-    if "partial" in notes and role == OUTPUTS:  # A mask need not cover all.
+        return grid.reoriented(scan.read())
+    if "partial" in notes and role == OUTPUTS:  # A mask may cover only a part.
         raise Grid(scan).misfit(grid.scan)
     if "resampled" in notes:
         remarks[f"{role} {_RESAMPLED}"] = scan.path

@@ -20,7 +20,7 @@ from bbdm_jax.evaluation.fidelity import MAX_PSNR
 from bbdm_jax.methods.codec import Codec
 from bbdm_jax.networks.params import Params
 from bbdm_jax.system import parallel
-from bbdm_jax.system.threads import or_mistake, read_ahead
+from bbdm_jax.system.threads import read_ahead, returning_errors
 
 _QUICK_PAIRS = 8
 
@@ -47,7 +47,7 @@ class RoundTrip(NamedTuple):
 
 
 def check_data(dataset: Dataset, examples: Examples, sheet_path: str | os.PathLike[str]) -> None:
-    """Say what the data is, and save a contact sheet of a few pairs as the model gets them."""
+    """Log a summary of the data, and save a contact sheet of a few pairs as the model receives them."""
     spec = examples.spec
     log.info("Data: %s", dataset.description)
     if dataset.manifest and len({*(first := examples.pairs.cases[0].labels)}) > 1:
@@ -64,8 +64,8 @@ def check_data(dataset: Dataset, examples: Examples, sheet_path: str | os.PathLi
         log.info(f"{side.capitalize()}: {domains[side]}. {len(images)} images {span}.")
         if domains[side].levels:
             log.warning(
-                f"The {side}s are taken to be in arbitrary units, and each scan is scaled by its own "
-                f"brightness. If they are calibrated, add --config.data.{side}_scale=dataset."
+                f"The {side}s are taken to be in arbitrary units, and each scan's intensity is "
+                f"normalised. If they are calibrated, add --config.data.{side}_scale=dataset."
             )
         if not np.ptp(filled(images), axis=(1, 2)).any():
             log.warning("Every %s looked at is blank. Look at %s and at the files.", side, sheet_path)
@@ -141,7 +141,7 @@ def check_every_pair(dataset: Dataset, examples: Examples) -> list[str]:
         view = dataclasses.replace(examples, pairs=pairs, indices=None)
         outside: dict[str, list[str]] = {side: [] for side in view.domains}
         leaks = []
-        results = read_ahead(or_mistake(functools.partial(_inspect, view)), range(len(view)), depth=16)
+        results = read_ahead(returning_errors(functools.partial(_inspect, view)), range(len(view)), depth=16)
         shown = tqdm(results, f"Reading {split} pairs", len(view), leave=False, disable=None)
         for i, found in enumerate(shown):
             if isinstance(found, UserError):
@@ -169,7 +169,7 @@ def check_every_pair(dataset: Dataset, examples: Examples) -> list[str]:
 
 
 def _inspect(examples: Examples, i: int) -> tuple[bytes, list[str]]:
-    """A pair's hash, and its sides that lie far out. A blank pair has none, as it recurs innocently."""
+    """A pair's hash, and the sides whose values are outliers. Blank pairs recur, so they get no hash."""
     pair, domains = examples.load_whole(i), examples.domains.items()
     blank = not any(np.ptp(filled(image), axis=(0, 1)).any() for image in pair)
     digest = b"" if blank else hashlib.sha256(b"".join(image.tobytes() for image in pair)).digest()
@@ -177,7 +177,7 @@ def _inspect(examples: Examples, i: int) -> tuple[bytes, list[str]]:
 
 
 def _some_pairs(examples: Examples, count: int) -> dict[str, Float[np.ndarray, "n h w _"]]:
-    """From the middles of `count` equal stretches of the split."""
+    """`count` evenly spaced pairs of the split."""
     count = min(count, len(examples))
     return examples.stacked((2 * i + 1) * len(examples) // (2 * count) for i in range(count))
 

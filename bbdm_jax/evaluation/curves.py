@@ -10,7 +10,7 @@ from etils import epath
 
 WIDTH, HEIGHT = 440, 220
 LEFT, RIGHT, TOP, BOTTOM = 56, 420, 12, 190
-_MOST_POINTS = 400
+_MAX_POINTS = 400
 _SERIES = {"loss": "training", "validation_loss": "validation"}
 
 
@@ -29,7 +29,7 @@ def charts(workdir: epath.Path) -> list[Chart]:
 
 
 def calibration(nominal: Sequence[float], observed: Mapping[str, Sequence[float]]) -> Chart:
-    """The coverage that each model's intervals have, against the one that they claim."""
+    """A reliability diagram: each model's observed coverage against the nominal coverage."""
 
     def point(claimed: float, held: float) -> tuple[float, float]:
         return round(LEFT + (RIGHT - LEFT) * claimed, 1), round(BOTTOM - (BOTTOM - TOP) * held, 1)
@@ -61,7 +61,7 @@ def read_series(file: epath.Path) -> dict[str, np.ndarray]:
 
 def _chart(title: str, series: dict[str, np.ndarray]) -> Chart:
     series = {
-        name: np.array([part.mean(0) for part in np.array_split(points, min(len(points), _MOST_POINTS))])
+        name: np.array([part.mean(0) for part in np.array_split(points, min(len(points), _MAX_POINTS))])
         for name, points in series.items()
     }
     steps, values = np.concatenate(list(series.values())).T

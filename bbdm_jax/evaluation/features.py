@@ -1,4 +1,4 @@
-"""What the scoring networks make of images in [-1, 1]: LPIPS, and distances between sets of features."""
+"""Network-based metrics of images in [-1, 1]: LPIPS, and distances between sets of features."""
 
 import functools
 import hashlib
@@ -20,21 +20,21 @@ from bbdm_jax.networks.params import Params, bind
 from bbdm_jax.system import parallel
 
 KERNEL_IMAGES = 5000  # A kernel distance needs the features themselves, so it keeps an evenly spaced subset.
-_REMEMBERED = 50_000
+_CACHE_SIZE = 50_000
 
 Picture = Float[np.ndarray, "h w c"]
 
 
 class Embedding(NamedTuple):
-    """A network whose features are compared as sets.
+    """A feature network for Frechet and kernel distances.
 
     Attributes:
-        views: an image -> what the network takes: one picture, or a grey one for each channel.
-        network: a batch of those -> `width` features each.
-        every_sample: whether each sample index is a set of its own, or only the first.
+        views: an image -> the network's inputs: one RGB picture, or a grey one for each channel.
+        network: a batch of inputs -> `width` features each.
+        every_sample: whether each sample index forms a set of its own, or only the first sample is used.
         paired: whether the kernel distance leaves out each output's own target.
-        memory: features by their picture's hash. The targets recur for each subject, and blank slices too.
-        facts: what the result says of the network.
+        cache: features by their input's hash. Targets recur for each model, and so do blank slices.
+        facts: what to record about the network in the result.
     """
 
     views: Callable[[Picture], np.ndarray]
@@ -42,7 +42,7 @@ class Embedding(NamedTuple):
     width: int
     every_sample: bool
     paired: bool
-    memory: dict[bytes, np.ndarray]
+    cache: dict[bytes, np.ndarray]
     facts: dict[str, str]
 
 
@@ -75,14 +75,14 @@ class FeatureSets:
         self._kept: dict[int, dict[int, np.ndarray]] = defaultdict(dict)
 
     def add(self, number: int, outputs: Float[np.ndarray, "samples h w c"], target: Picture) -> None:
-        """`number` is the image's, among those of all hosts."""
+        """Embed one image's target and outputs. `number` is its index among all hosts' images."""
         for index, image in enumerate([target, *outputs[: None if self._embedding.every_sample else 1]]):
             views = self._embedding.views(image)
             keep = number % math.ceil(self._images * len(views) / KERNEL_IMAGES) == 0
             for k, view in enumerate(views):
                 place, key = (index, number * len(views) + k if keep else None), hashlib.sha256(view).digest()
-                if key in self._embedding.memory:
-                    self._record(*place, self._embedding.memory[key])
+                if key in self._embedding.cache:
+                    self._record(*place, self._embedding.cache[key])
                 elif key in self._waiting:
                     self._waiting[key].append(place)
                 else:
@@ -107,8 +107,8 @@ class FeatureSets:
 
     def _embedded(self, keys: list[bytes], features: np.ndarray) -> None:
         for key, row in zip(keys, features, strict=True):
-            if len(self._embedding.memory) < _REMEMBERED:
-                self._embedding.memory[key] = row
+            if len(self._embedding.cache) < _CACHE_SIZE:
+                self._embedding.cache[key] = row
             for place in self._waiting.pop(key):
                 self._record(*place, row)
 
@@ -132,7 +132,7 @@ def _placed(weights: Any) -> Any:
 
 
 def _dino_views(image: Picture) -> UInt8[np.ndarray, "views 224 224 3"]:
-    """As 8-bit pictures, which is what it was trained on, resized by Pillow's bicubic."""
+    """Resize as DINOv2's own preprocessing does: 8-bit pictures, with Pillow's bicubic filter."""
     levels = np.rint((image + 1) * 127.5).astype(np.uint8)
     pictures = [levels] if image.shape[-1] == 3 else np.moveaxis(levels, -1, 0)
     resized = (
@@ -148,7 +148,7 @@ def _inception_views(image: Picture) -> Float[np.ndarray, "views 299 299 3"]:
 
 @jax.jit
 def _resized_for_inception(image: Float[Array, "h w c"]) -> Float[Array, "views 299 299 3"]:
-    """A program of its own, so that a new image size does not recompile the network."""
+    """Jitted separately, so that a new image size does not recompile the network."""
     return inception.resize(as_rgb(image[None]))
 
 

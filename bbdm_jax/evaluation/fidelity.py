@@ -1,6 +1,6 @@
-"""Scores of single values and their neighbourhoods, on the files' own numbers, in float64.
+"""Pixel-wise errors and SSIM, computed in float64 on the files' own values.
 
-`span` is the width of each channel's data range. A volume is scored whole, a part at a time.
+`span` is the width of each channel's data range. A volume is scored whole, in chunks that bound memory.
 """
 
 import math
@@ -18,7 +18,7 @@ Mask = Bool[np.ndarray, "z h w"]
 
 MAX_PSNR = 100.0  # Reported for identical images, since JSON has no infinity.
 NOMINAL = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99)
-"""The intervals whose coverage is measured."""
+"""The nominal levels at which coverage is measured."""
 
 WINDOW = 7
 _PART = 2**22  # Values.

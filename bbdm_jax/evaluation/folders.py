@@ -10,8 +10,8 @@ from etils import epath
 
 from bbdm_jax.data.pairing import matching, places
 from bbdm_jax.errors import UserError, listed, log
-from bbdm_jax.evaluation.cases import OUTPUTS, Case, Reference, References, Size, in_units, placed
-from bbdm_jax.evaluation.subjects import Subject, depth
+from bbdm_jax.evaluation.cases import OUTPUTS, EvaluationCase, Reference, References, Size, in_units, placed
+from bbdm_jax.evaluation.under_test import ModelUnderTest, depth
 from bbdm_jax.formats import known
 from bbdm_jax.formats.format import Reading
 from bbdm_jax.formats.listing import list_scans
@@ -23,7 +23,7 @@ from bbdm_jax.system.threads import read_ahead
 
 _SAMPLE = re.compile(r"(.+)/output_(\d+)", re.DOTALL)
 _EXTRAS = ("mean", "spread", "low", "high", "trajectory")  # What `bbdm sample` writes beside the samples.
-_NOT_ANSWERED = "Outputs hold no data at pixels where the truth does. Those go unscored, which flatters."
+_MISSING_OUTPUT = "Outputs hold no data at pixels where the truth does. Those go unscored, which flatters."
 _ORIGINAL_TARGETS, _ORIGINAL_SOURCES = "ground_truth", "condition"
 
 Outputs = dict[str, list[list[Scan]]]
@@ -59,7 +59,7 @@ def find_folders(path: str) -> list[OutputFolder]:
 
 def list_outputs(folder: str, reading: Reading | None = None) -> Outputs:
     """Each input's samples, from NAME.png or NAME/output_K.png."""
-    if len({record.settings for record in Ledger(folder).standing()}) > 1:
+    if len({record.settings for record in Ledger(folder).current()}) > 1:
         log.warning(
             "%s mixes outputs of different weights or settings, and its scores will too. "
             "Run `bbdm sample` to its end, with one set of flags, for all its inputs.",
@@ -99,19 +99,19 @@ def match(folder: str, outputs: Outputs, references: References, partial: bool) 
         f"target(s) have no output in {folder}": [name for name in names if name not in outputs],
         f"output(s) in {folder} have no target": sorted(outputs.keys() - set(names)),
     }
-    for problem, lonely in unmatched.items():
-        if lonely and not partial:
+    for problem, unpaired in unmatched.items():
+        if unpaired and not partial:
             raise UserError(
-                f"{len(lonely):,} {problem}. Add the missing files, or pass --partial to score the "
-                f"{len(shared):,} that match.{listed(lonely)}"
+                f"{len(unpaired):,} {problem}. Add the missing files, or pass --partial to score the "
+                f"{len(shared):,} that match.{listed(unpaired)}"
             )
-        if lonely:
-            references = references.keeping(shared, f"{len(lonely):,} {problem}, and are left out.")
+        if unpaired:
+            references = references.keeping(shared, f"{len(unpaired):,} {problem}, and are left out.")
     return outputs, references
 
 
 def _renamed(outputs: Outputs, references: References) -> tuple[Outputs, References]:
-    """Outputs under the names of the cases that training would pair them with, as p0_mr with p0_ct."""
+    """Rename outputs after the cases that they match by training's pairing rules, as p0_mr with p0_ct."""
     found = matching.partners([case.name for case in references.cases], list(outputs))
     if not (other := {output: name for name, output in found.items() if name != output}):
         return outputs, references
@@ -123,7 +123,7 @@ def _renamed(outputs: Outputs, references: References) -> tuple[Outputs, Referen
 
 
 def _joined(outputs: Outputs, references: References) -> Outputs:
-    """With a volume that has a file for each slice, as NAME/slice_0000.tif, under its own name."""
+    """Gather the files of a volume that was saved slice by slice (NAME/slice_0000.tif) under NAME."""
     outputs = dict(outputs)
     for case in references.cases:
         names = [references.examples[i].image_id.name for i in case.span]
@@ -135,14 +135,14 @@ def _joined(outputs: Outputs, references: References) -> Outputs:
 
 def saved(
     folder: OutputFolder, outputs: Outputs, references: References, label: str, samples: int | None
-) -> Subject:
+) -> ModelUnderTest:
     """The first `samples` outputs of each input, by default all. Targets are resized to their size."""
     counts = {len(outputs[case.name]): case.name for case in references.cases}
     fewest, most = min(counts), max(counts)
     if fewest < (samples or most):
-        wanted = f"--samples is {samples}" if samples else f"{counts[most]} has {most}"
+        expected = f"--samples is {samples}" if samples else f"{counts[most]} has {most}"
         raise UserError(
-            f"In {folder.path}, {counts[fewest]} has {fewest} sample(s) but {wanted}. "
+            f"In {folder.path}, {counts[fewest]} has {fewest} sample(s) but {expected}. "
             f"Finish sampling, or pass --samples={fewest}."
         )
 
@@ -154,10 +154,10 @@ def saved(
             shape = grid.shape if is_placed or shape[:3] == grid.scan.header.shape[:3] else shape
         return shape[1], shape[2]
 
-    def read(reference: Reference) -> Case:
+    def read(reference: Reference) -> EvaluationCase:
         files = outputs[reference.name][:samples]
         first, case = files[0][0], references.load(reference, size(reference))
-        drawn, domain = [], references.examples.target
+        loaded, domain = [], references.examples.target
         for scans in files:
             for scan in scans:
                 if scan.header.shape[1:3] != first.header.shape[1:3]:
@@ -172,9 +172,9 @@ def saved(
                     "Resample the two onto one grid."
                 )
             if (missing := missing_in(planes)) is not None and reference.only is None:
-                case = case.without(missing, _NOT_ANSWERED)
-            drawn.append(in_units(np.asarray(planes), domain, scans[0].path, OUTPUTS, case.remarks))
-        return case._replace(outputs=np.stack([sample[reference.slices] for sample in drawn]))
+                case = case.without(missing, _MISSING_OUTPUT)
+            loaded.append(in_units(np.asarray(planes), domain, scans[0].path, OUTPUTS, case.remarks))
+        return case._replace(outputs=np.stack([sample[reference.slices] for sample in loaded]))
 
     facts = {"outputs": folder.path, "steps": folder.steps, "seed": None}
-    return Subject(label, references, lambda some: read_ahead(read, some, depth(some)), size, facts)
+    return ModelUnderTest(label, references, lambda some: read_ahead(read, some, depth(some)), size, facts)

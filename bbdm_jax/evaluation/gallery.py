@@ -11,7 +11,7 @@ from bbdm_jax.data.sheets import encode_thumbnail
 from bbdm_jax.evaluation.cases import References
 from bbdm_jax.evaluation.metrics import METRICS
 from bbdm_jax.evaluation.scoring import Scores
-from bbdm_jax.evaluation.subjects import Subject
+from bbdm_jax.evaluation.under_test import ModelUnderTest
 
 Map = Float[np.ndarray, "h w"]
 
@@ -30,9 +30,12 @@ class Choice(NamedTuple):
 
 
 class Example(NamedTuple):
-    """`given` and `outputs` are PNG files by title. The maps are shares of the range, and NaN where unscored.
+    """The pictures and maps that the report shows for one slice.
 
-    `error` is that of the samples' mean, and `spread` their deviation, each in its largest channel.
+    Attributes:
+        given, outputs: PNG files by title.
+        error, spread: the error of the samples' mean, and their standard deviation. Both are fractions of the
+            data range, in the channel where they are largest, and NaN where nothing is scored.
     """
 
     choice: Choice
@@ -47,7 +50,7 @@ def ranking(scores: Scores) -> str:
 
 
 def choose(references: References, scores: Scores, several: bool) -> list[Choice]:
-    """The best, median and worst cases: fewer if `several` subjects share them, or if each has two slices."""
+    """The best, median and worst cases: fewer if `several` models share them, or if each has two slices."""
     cases, order, volumes = references.cases, list(range(len(references))), references.cases[0].is_volume
     if name := ranking(scores):
         order.sort(key=lambda i: METRICS[name].badness(scores.of_case(name, i) or 0.0))
@@ -64,20 +67,20 @@ def choose(references: References, scores: Scores, several: bool) -> list[Choice
     return choices
 
 
-def examples(subject: Subject, choices: Sequence[Choice]) -> list[Example]:
-    """Of those choices that the subject has. Scoring kept no image, so they are made or read again."""
-    references, shown = subject.references, []
+def examples(model: ModelUnderTest, choices: Sequence[Choice]) -> list[Example]:
+    """Examples for those `choices` that the model has. Scoring keeps no images, so they are recomputed."""
+    references, shown = model.references, []
     by_name = {case.name: case for case in references.cases}
     choices = [one for one in choices if one.name in by_name and one.slice < len(by_name[one.name].span)]
-    wanted = [by_name[choice.name]._replace(only=choice.slice) for choice in choices]
+    requested = [by_name[choice.name]._replace(only=choice.slice) for choice in choices]
 
     def picture(values: np.ndarray) -> bytes:
         return encode_thumbnail(references.scale.preview(references.unit(values)), _SIDE)
 
-    for choice, case in zip(choices, subject.cases(wanted), strict=True):
+    for choice, case in zip(choices, model.cases(requested), strict=True):
         truth, outputs, given = case.truth[0], case.outputs[:, 0], {}
         if references.has_sources:
-            source = references.as_given(case.reference, 0, (truth.shape[0], truth.shape[1]))[0]
+            source = references.model_input(case.reference, 0, (truth.shape[0], truth.shape[1]))[0]
             given["Source"] = encode_thumbnail(references.examples.source.preview(source), _SIDE)
         given["Target"] = picture(truth)
         varies = bool((outputs != outputs[0]).any())
@@ -92,7 +95,7 @@ def examples(subject: Subject, choices: Sequence[Choice]) -> list[Example]:
 
 
 def limit(shown: Sequence[Example], unit: float) -> float:
-    """A round number of `unit`s, as a share of the range, at which the colours of all these maps are full."""
+    """The error at which the maps' colours saturate: the 99th percentile, rounded to one digit of `unit`."""
     errors = np.abs(np.concatenate([example.error.ravel() for example in shown]))
     errors = errors[errors > 0]
     high = float(np.quantile(errors, 0.99) if len(errors) else 0.01) / unit
@@ -108,7 +111,7 @@ def coloured(values: Map, full: float) -> bytes:
 
 
 def _map(values: Float[np.ndarray, "h w c"], mask: np.ndarray) -> Map:
-    """Small enough to show. Each block of pixels keeps its largest value, as averaging would hide errors."""
+    """Downsample for display, keeping each block's largest value, since averaging would hide errors."""
     step = math.ceil(max(mask.shape) / _SIDE)
     inside = np.where(mask[..., None], values, np.nan)
     padded = np.pad(inside, [*((0, -side % step) for side in mask.shape), (0, 0)], "edge")

@@ -14,7 +14,7 @@ from bbdm_jax.system.threads import read_ahead
 
 
 def masked(references: References, place: str, partial: bool) -> References:
-    """With the masks of a folder, a pattern with `*`, or one file for all. Spare masks do no harm.
+    """Attach masks from a folder, a pattern with `*`, or one file for all cases. Extra masks are ignored.
 
     A case with no mask, or an empty one, is an error unless `partial`.
     """
@@ -37,7 +37,7 @@ def masked(references: References, place: str, partial: bool) -> References:
             f"{len(others):,} case(s) have no usable mask in {place}. Give each a mask of its own name, with "
             f"values above 0 inside{leave}.{listed(others)}"
         )
-    note = f"{len(others):,} case(s) are left out for want of a mask ({others[0]})." if others else ""
+    note = f"{len(others):,} case(s) are left out because they have no mask ({others[0]})." if others else ""
     references = references.keeping(usable, note)
     guessed = [one for one in usable if one.mask != place and not _is_named_after(one)]
     if guessed:
@@ -52,7 +52,7 @@ def _is_named_after(case: Reference) -> bool:
 
 
 def _find(references: References, place: str) -> dict[str, str]:
-    """Each case's file. If there are split folders, only that of the cases counts."""
+    """Each case's mask file. If the masks are in split folders, only the cases' own split is searched."""
     cases, found = references.cases, places.find(place, "--mask")
     in_split = [
         one._replace(name=name)
@@ -66,6 +66,6 @@ def _find(references: References, place: str) -> dict[str, str]:
 
 
 def _target_name(case: Reference) -> str:
-    """With as many folders as the case's own name."""
+    """The target file's stem, with as many parent folders as the case's name has."""
     parts = known.stem(case.target_file or case.name).split("/")
     return "/".join(parts[-1 - case.name.count("/") :])

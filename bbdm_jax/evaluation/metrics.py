@@ -9,9 +9,9 @@ from bbdm_jax.errors import UserError, log
 from bbdm_jax.system import parallel
 
 LEVELS = 255
-"""Errors are given in this many parts of the data range."""
+"""Errors are reported on a scale where the data range is 255."""
 
-FAITHFUL, HONEST, REAL = (
+FIDELITY, UNCERTAINTY, REALISM = (
     "How close is it to the truth?",
     "Does it know how unsure it is?",
     "Does it look real?",
@@ -19,7 +19,10 @@ FAITHFUL, HONEST, REAL = (
 
 
 class Metric(NamedTuple):
-    """`ideal` is what the best value is nearest to, if any is best. Without `decimals`, four digits show."""
+    """How a metric is shown and ranked. Values nearer `ideal` are better; None means no ranking.
+
+    Without `decimals`, four significant digits are shown.
+    """
 
     title: str
     question: str
@@ -32,14 +35,14 @@ class Metric(NamedTuple):
         if self.ideal is None:
             return ""
         words = {-math.inf: "lower is better", math.inf: "higher is better"}
-        return words.get(self.ideal, f"{self.ideal:g} is honest")
+        return words.get(self.ideal, f"{self.ideal:g} is ideal")
 
     def badness(self, value: float) -> float:
         assert self.ideal is not None
         return -math.copysign(1, self.ideal) * value if math.isinf(self.ideal) else abs(value - self.ideal)
 
     def text(self, value: float | None, sign: str = "", like: float | None = None) -> str:
-        """A margin is `like` its value in its number of decimals."""
+        """Format a value. Pass a score as `like` to give its margin the same number of decimals."""
         if value is None:
             return "-"
         decimals = self.decimals
@@ -51,64 +54,66 @@ class Metric(NamedTuple):
 _LOW, _HIGH = -math.inf, math.inf
 METRICS = {
     "mae": Metric(
-        "MAE", FAITHFUL, _LOW, 2, "Mean absolute error of one output, in 255ths of the data range."
+        "MAE", FIDELITY, _LOW, 2, "Mean absolute error of one output, in 255ths of the data range."
     ),
     "mae_units": Metric(
-        "MAE in the files' units", FAITHFUL, _LOW, None, "The same, in HU, counts or the like."
+        "MAE in the files' units", FIDELITY, _LOW, None, "The same, in HU, counts or the like."
     ),
     "mae_of_mean": Metric(
-        "MAE of the mean", FAITHFUL, _LOW, 2, "The error once an input's samples are averaged, in 255ths."
+        "MAE of the mean", FIDELITY, _LOW, 2, "The error once an input's samples are averaged, in 255ths."
     ),
-    "psnr": Metric("PSNR", FAITHFUL, _HIGH, 2, "In decibels. It weighs large errors more than MAE does."),
-    "ssim": Metric("SSIM", FAITHFUL, _HIGH, 4, "Agreement in local structure. 1 is perfect."),
+    "psnr": Metric("PSNR", FIDELITY, _HIGH, 2, "In decibels. It weighs large errors more than MAE does."),
+    "ssim": Metric("SSIM", FIDELITY, _HIGH, 4, "Agreement in local structure. 1 is perfect."),
     "lpips": Metric(
-        "LPIPS", FAITHFUL, _LOW, 4, "The difference as a network trained on photographs sees it."
+        "LPIPS", FIDELITY, _LOW, 4, "The difference as a network trained on photographs sees it."
     ),
     "crps": Metric(
         "CRPS",
-        HONEST,
+        UNCERTAINTY,
         _LOW,
         2,
-        "The error of the samples as a forecast, in 255ths. For a single answer it equals MAE, so it "
+        "The error of the samples as a forecast, in 255ths. For a single output it equals MAE, so it "
         "compares models that sample with models that do not.",
     ),
     "spread": Metric(
         "Spread",
-        HONEST,
+        UNCERTAINTY,
         1.0,
         2,
-        "How much the samples differ, over how wrong their mean is. Under 1 is overconfident.",
+        "The samples' standard deviation divided by the error of their mean. Under 1 is overconfident.",
     ),
     "coverage": Metric(
-        "Coverage", HONEST, 0.9, 3, "The share of true values inside the samples' 90% interval."
+        "Coverage", UNCERTAINTY, 0.9, 3, "The share of true values inside the samples' 90% interval."
     ),
     "interval": Metric(
-        "Coverage of low to high",
-        HONEST,
+        "Coverage of the prediction interval",
+        UNCERTAINTY,
         0.9,
         3,
-        "The share of true values between the low and high that bbdm sample --summary writes.",
+        "The share of true values inside the 90% interval that bbdm sample --summary writes.",
     ),
-    "diversity": Metric("Diversity", HONEST, None, 2, "How much an input's samples differ, in 255ths."),
+    "diversity": Metric("Diversity", UNCERTAINTY, None, 2, "How much an input's samples differ, in 255ths."),
     "swd": Metric(
         "Texture distance (SWD)",
-        REAL,
+        REALISM,
         _LOW,
         3,
         "Between small patches of outputs and targets, in percent of the range. Blur and noise raise it.",
     ),
     "fd_dino": Metric(
         "DINOv2 distance",
-        REAL,
+        REALISM,
         _LOW,
         1,
         "Between all outputs and all targets, as the network DINOv2 sees them.",
     ),
-    "kd_dino": Metric("DINOv2 kernel distance", REAL, _LOW, 2, "The same, without the bias of small sets."),
-    "fid": Metric(
-        "FID", REAL, _LOW, 2, "Between all outputs and all targets, as the network Inception sees them."
+    "kd_dino": Metric(
+        "DINOv2 kernel distance", REALISM, _LOW, 2, "The same, without the bias of small sets."
     ),
-    "kid": Metric("KID", REAL, _LOW, 4, "The same, without the bias of small sets."),
+    "fid": Metric(
+        "FID", REALISM, _LOW, 2, "Between all outputs and all targets, as the network Inception sees them."
+    ),
+    "kid": Metric("KID", REALISM, _LOW, 4, "The same, without the bias of small sets."),
 }
 NEED_SAMPLES = ("spread", "coverage", "diversity")
 GAIN_BY_SAMPLES = (*NEED_SAMPLES, "crps", "mae_of_mean")
@@ -140,15 +145,15 @@ def load_metrics(names: Sequence[str], loaders: Mapping[str, Callable[[], Any]])
         raise UserError(f"There is no metric {unknown[0]!r}. Choose from {', '.join(METRICS)}.")
     metrics = Metrics(tuple(name for name in METRICS if name in names or not names))
     for network, served in NETWORKS.items():
-        if not (wanted := [name for name in served if name in metrics.names]):
+        if not (requested := [name for name in served if name in metrics.names]):
             continue
         try:
             with parallel.failing_together():  # A metric that one host lacks would cover part of the set.
                 loaded = loaders[network]()
             metrics.networks[network] = loaded
         except UserError as problem:
-            metrics.unavailable.update(dict.fromkeys(wanted, str(problem)))
+            metrics.unavailable.update(dict.fromkeys(requested, str(problem)))
             if not metrics.available:
                 raise UserError(" ".join(dict.fromkeys(metrics.unavailable.values()))) from None
-            log.warning("Going on without %s. %s", " and ".join(wanted), problem)
+            log.warning("Going on without %s. %s", " and ".join(requested), problem)
     return metrics

@@ -14,14 +14,14 @@ from bbdm_jax.evaluation.results import Result, columns, notes, reported
 from bbdm_jax.evaluation.scoring import background_of
 
 _PROCESSES = {
-    "bridge": "a Brownian bridge, which walks from the source, or from an estimate, to a sampled target",
-    "regression": "a plain U-Net, which gives one answer",
-    "diffusion": "a diffusion model, which walks from noise to a sampled target",
+    "bridge": "a Brownian bridge, which samples a target, starting from the source or from an estimate",
+    "regression": "a plain U-Net, which gives one prediction",
+    "diffusion": "a diffusion model, which samples a target, starting from noise",
 }
 
 
 class Panel(NamedTuple):
-    """One slice, with the example of each result that shows it. `scale` says `full` in words."""
+    """One slice and each result's example of it. Colours saturate at `full`; `scale` is its caption."""
 
     choice: gallery.Choice
     examples: list[tuple[Result, gallery.Example]]
@@ -65,13 +65,13 @@ def render(results: Sequence[Result]) -> bytes:
         gallery=gallery,
         leads=_leads,
         verdict=_verdict,
-        honesty=_honesty,
+        coverage_verdict=_coverage_verdict,
     )
     return page.encode(errors="replace")  # A file's name need not be valid Unicode.
 
 
 def _panels(results: Sequence[Result]) -> list[Panel]:
-    """Results share a panel if they were held against the same truth. A result's panels share a scale."""
+    """Results with the same ground truth share a panel. All of a result's panels share a colour scale."""
     shared: dict[tuple[gallery.Choice, str], list[tuple[Result, gallery.Example]]] = {}
     for result in results:
         truths = {
@@ -92,7 +92,7 @@ def _panels(results: Sequence[Result]) -> list[Panel]:
 
 
 def _leads(result: Result, name: str, results: Sequence[Result]) -> bool:
-    """Whether it is the best of several that were scored on the same cases, and not all alike."""
+    """Whether `result` has the best value of the metric, among differing results on the same cases."""
     metric, count = METRICS[name], len(results[0].references)
     alike = all(len(one.references) == count == one.comparison.shared for one in results if one.comparison)
     values, own = [one.scores.values.get(name) for one in results], result.scores.values.get(name)
@@ -115,19 +115,19 @@ def _verdict(name: str, value: float, margin: float | None) -> str:
 
 
 def _varies(result: Result) -> bool:
-    return any(row.tallies["diversity"][0] for row in result.scores.rows)
+    return any(row.ratio_terms["diversity"][0] for row in result.scores.rows)
 
 
-def _honesty(result: Result) -> str:
+def _coverage_verdict(result: Result) -> str:
     """Coverage counts pixels and spread weighs large errors, so either can show overconfidence."""
     held, spread = result.scores.values["coverage"], result.scores.values.get("spread")
     assert held is not None
     if not _varies(result):
-        return "always gives the same answer, so it says nothing of where it may be wrong."
+        return "always gives the same output, so it says nothing of where it may be wrong."
     if held < 0.85:
         words = "overconfident"
     elif spread is not None and spread < 0.85:
         words = f"enough, but its spread is {spread:.2f}, so it is overconfident where it errs most"
     else:
-        words = "more cautious than it need be" if held > 0.95 else "about right"
+        words = "underconfident" if held > 0.95 else "about right"
     return f"has 90% intervals that hold {held:.0%} of the true values: {words}."

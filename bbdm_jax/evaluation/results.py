@@ -1,4 +1,4 @@
-"""One subject's result, how results differ, and how they read as JSON."""
+"""One model's result, paired differences between results, and their JSON form."""
 
 import dataclasses
 from collections.abc import Iterator, Sequence
@@ -12,14 +12,14 @@ from bbdm_jax.evaluation.scoring import Scores
 
 
 class Difference(NamedTuple):
-    """One result's score less another's. `margin` is half its interval, if there is one."""
+    """One result's score minus another's. `margin` is half its confidence interval, if there is one."""
 
     value: float
     margin: float | None
 
 
 class Comparison(NamedTuple):
-    """Differences from the result labelled `against`, on the cases that both were held against."""
+    """Differences from the result labelled `against`, on the `shared` cases that both were scored on."""
 
     against: str
     shared: int
@@ -60,7 +60,7 @@ class Result:
 
 
 def compared(result: Result, first: Result) -> Comparison:
-    """Case by case, where both had the same truth, mask and data range."""
+    """Paired differences, on the cases where both had the same truth, mask and data range."""
 
     def cases(one: Result) -> dict[tuple[str, str], int]:
         both = zip(one.references.cases, one.scores.rows, strict=True)
@@ -133,7 +133,7 @@ def columns(results: Sequence[Result]) -> Iterator[tuple[Result, bool]]:
 
 
 def notes(results: Sequence[Result]) -> list[str]:
-    """What a reader must know before trusting the table. One that holds for some results names them."""
+    """The warnings to show with the table. A warning that holds for only some results names them."""
     whose: dict[str, list[str]] = {}
     for result in results:
         for note in result.warnings:
@@ -151,7 +151,7 @@ def notes(results: Sequence[Result]) -> list[str]:
     for result in results:
         if result.comparison and result.comparison.shared < max(len(result.references), facts[0]["count"]):
             lines.append(
-                f"{result.label} and {results[0].label} were held against the same truth, size and data "
+                f"{result.label} and {results[0].label} share the same truth, size and data "
                 f"range in only {result.comparison.shared:,} case(s), and only those are paired. "
                 "--data and --data_range give all results the same."
             )

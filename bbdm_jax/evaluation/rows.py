@@ -1,4 +1,4 @@
-"""What is kept of a case once it has been measured."""
+"""Per-case measurements, which are all that is kept of a case once it has been scored."""
 
 import dataclasses
 import hashlib
@@ -7,7 +7,7 @@ import numpy as np
 from scipy import ndimage
 
 from bbdm_jax.evaluation import fidelity
-from bbdm_jax.evaluation.cases import Case, References
+from bbdm_jax.evaluation.cases import EvaluationCase, References
 from bbdm_jax.evaluation.metrics import LEVELS
 
 _SURVEYED = 20_000  # Pixels in which the background is looked for.
@@ -15,22 +15,22 @@ _SURVEYED = 20_000  # Pixels in which the background is looked for.
 
 @dataclasses.dataclass(frozen=True)
 class Row:
-    """It goes from host to host as JSON.
+    """One case's measurements. Hosts exchange them as JSON.
 
     Attributes:
-        shape: of the outputs: samples, slices, height, width and channels.
-        truth: a hash of all that they were held against. Rows that share it can be paired.
-        tallies: for each metric, this case's part above and below the line of its `Ratio`.
-        covered: the share of its values inside each interval of `fidelity.NOMINAL`.
-        background: the share of the truth's pixels that have its commonest value.
-        slices: how many hold any of the mask.
-        shown: the middle one of those, and the one with the most error.
+        shape: the outputs' samples, slices, height, width and channels.
+        truth: a hash of the ground truth, mask and data range. Rows that share it can be paired.
+        ratio_terms: for each metric, this case's numerator and denominator in its `Ratio`.
+        covered: the fraction of its values inside each interval of `fidelity.NOMINAL`.
+        background: the fraction of the truth's pixels that have its most common value.
+        slices: how many slices the mask touches.
+        shown: the middle one of those slices, and the one with the most error.
     """
 
     position: int
     shape: tuple[int, ...]
     truth: str
-    tallies: dict[str, tuple[float, float]]
+    ratio_terms: dict[str, tuple[float, float]]
     covered: list[float]
     background: float
     slices: int
@@ -38,8 +38,8 @@ class Row:
     remarks: dict[str, str]
 
 
-def measure(position: int, case: Case, references: References, with_ssim: bool) -> Row:
-    """With every metric of single cases that needs no network."""
+def measure(position: int, case: EvaluationCase, references: References, with_ssim: bool) -> Row:
+    """Compute every per-case metric that needs no network."""
     span, scale = references.span, references.scale
     errors = fidelity.errors(case.outputs, case.truth, span, case.mask)
     means = {
@@ -56,10 +56,10 @@ def measure(position: int, case: Case, references: References, with_ssim: bool) 
         ].mean()
     if with_ssim:
         means["ssim"] = fidelity.ssim(case.outputs, case.truth, span, _clear_of_gaps(case)).mean()
-    tallies = {name: (float(value), 1.0) for name, value in means.items()}
+    ratio_terms = {name: (float(value), 1.0) for name, value in means.items()}
     decibels = -10 * np.log10(errors.squares[errors.squares > 0])
-    tallies["psnr"] = (float(decibels.mean()), 1.0) if len(decibels) else (0.0, 0.0)
-    tallies["spread"] = (float(errors.expected_square), float(errors.square_of_mean))
+    ratio_terms["psnr"] = (float(decibels.mean()), 1.0) if len(decibels) else (0.0, 0.0)
+    ratio_terms["spread"] = (float(errors.expected_square), float(errors.square_of_mean))
 
     truth = hashlib.sha256(np.array([*scale.low, *scale.high, *case.truth.shape], np.float64).tobytes())
     slices, by_slice = case.scored_slices, []
@@ -71,7 +71,7 @@ def measure(position: int, case: Case, references: References, with_ssim: bool) 
         position=position,
         shape=case.outputs.shape,
         truth=truth.hexdigest()[:16],
-        tallies=tallies,
+        ratio_terms=ratio_terms,
         covered=errors.covered.tolist(),
         background=_background(case.truth if case.missing is None else case.truth[~case.missing]),
         slices=len(slices),
@@ -80,8 +80,8 @@ def measure(position: int, case: Case, references: References, with_ssim: bool) 
     )
 
 
-def _clear_of_gaps(case: Case) -> np.ndarray:
-    """The mask, without the centres of windows that hold made-up values, unless no others are left."""
+def _clear_of_gaps(case: EvaluationCase) -> np.ndarray:
+    """The mask without the SSIM windows that touch missing pixels, unless that would empty it."""
     if case.missing is None:
         return case.mask
     window = (fidelity.WINDOW if len(case.mask) >= fidelity.WINDOW else 1, fidelity.WINDOW, fidelity.WINDOW)

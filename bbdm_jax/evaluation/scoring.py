@@ -11,7 +11,7 @@ import numpy as np
 
 from bbdm_jax.evaluation import fidelity, intervals, texture
 from bbdm_jax.evaluation.batching import Batcher
-from bbdm_jax.evaluation.cases import Case, References
+from bbdm_jax.evaluation.cases import EvaluationCase, References
 from bbdm_jax.evaluation.features import FeatureSets
 from bbdm_jax.evaluation.intervals import Ratio
 from bbdm_jax.evaluation.metrics import METRICS, NEED_SAMPLES, NETWORKS, Metrics
@@ -24,9 +24,13 @@ _MUCH_BACKGROUND = 0.2
 
 @dataclasses.dataclass(frozen=True)
 class Scores:
-    """`values` has every metric reported, as None if it is in `unavailable`. Only some have `interval`.
+    """The scores of one model on one set of cases.
 
-    The metrics that come from single cases also have `ratios`, and `margins` if there are several groups.
+    Attributes:
+        values: every reported metric; None for those in `unavailable`.
+        margins: half the width of each confidence interval, if there are several groups.
+        ratios: the per-case terms of each metric that is a mean over cases.
+        unavailable: why a metric could not be computed.
     """
 
     values: dict[str, float | None]
@@ -71,7 +75,7 @@ class Scorer:
         self._rows: dict[int, Row] = {}
         self._added: list[int] = []
 
-    def add(self, position: int, case: Case) -> None:
+    def add(self, position: int, case: EvaluationCase) -> None:
         self._added.append(position)
         self._rows[position] = row = measure(position, case, self._references, "ssim" in self._metrics.names)
         if self._texture:
@@ -97,7 +101,7 @@ class Scorer:
             )
 
         reported, unavailable = self._metrics.reported, dict(self._metrics.unavailable)
-        if "interval" not in rows[0].tallies:
+        if "interval" not in rows[0].ratio_terms:
             if self._metrics.names == ("interval",):
                 unavailable["interval"] = "Give the --workdir of a run with bridge.start=estimate."
             else:
@@ -108,13 +112,13 @@ class Scorer:
         ratios = {
             name: _ratio(rows, name)
             for name in reported
-            if name in rows[0].tallies and name not in unavailable
+            if name in rows[0].ratio_terms and name not in unavailable
         }
         values = {name: ratio.value for name, ratio in ratios.items()} | self._of_sets(rows, unavailable)
         if values.get("psnr", 0) is None:
             values["psnr"] = fidelity.MAX_PSNR
         if values.get("spread", 0) is None:
-            unavailable["spread"] = "The samples' mean has no error to hold it against."
+            unavailable["spread"] = "The samples' mean has no error to compare the spread with."
         groups = [case.group for case in self._references.cases]
         margins = {n: m for n, ratio in ratios.items() if (m := intervals.margin(groups, ratio)) is not None}
         values = {name: None if name in unavailable else values[name] for name in reported}
@@ -122,11 +126,11 @@ class Scorer:
 
     def _record_lpips(self, keys: list[tuple[int, int]], distances: np.ndarray) -> None:
         for (position, slices), distance in zip(keys, distances, strict=True):
-            tallies = self._rows[position].tallies
-            tallies["lpips"] = (tallies.get("lpips", (0.0,))[0] + float(distance / slices), 1.0)
+            ratio_terms = self._rows[position].ratio_terms
+            ratio_terms["lpips"] = (ratio_terms.get("lpips", (0.0,))[0] + float(distance / slices), 1.0)
 
     def _of_sets(self, rows: list[Row], unavailable: dict[str, str]) -> dict[str, Any]:
-        """The distances between all outputs and all targets. Those that it cannot give join `unavailable`."""
+        """The distances between the output and target distributions. Failures are added to `unavailable`."""
         values: dict[str, Any] = {}
         if self._texture and min(min(row.shape[2:4]) for row in rows) < texture.SMALLEST:
             unavailable["swd"] = f"It needs images of at least {texture.SMALLEST}x{texture.SMALLEST}."
@@ -148,7 +152,7 @@ class Scorer:
                 remarks[remark].append(f"{case.name}: {details}")
         for remark, cases in remarks.items():
             warnings.append(f"{remark} That is so for {len(cases):,} of {len(rows):,} case(s) ({cases[0]}).")
-        exact = sum(not row.tallies["psnr"][1] for row in rows)
+        exact = sum(not row.ratio_terms["psnr"][1] for row in rows)
         if "psnr" in values and 0 < exact < len(rows):
             warnings.append(
                 f"PSNR leaves out {exact:,} case(s) with no error at all, such as blank images: theirs is "
@@ -176,5 +180,5 @@ def background_of(rows: list[Row]) -> float:
 
 
 def _ratio(rows: list[Row], name: str) -> Ratio:
-    above, below = np.array([row.tallies[name] for row in rows]).T
-    return Ratio(above, below, 0.5 if name == "spread" else 1.0)
+    numerator, denominator = np.array([row.ratio_terms[name] for row in rows]).T
+    return Ratio(numerator, denominator, 0.5 if name == "spread" else 1.0)

@@ -28,7 +28,7 @@ def summary(results: Sequence[Result]) -> str:
 
     paired = [(one.label, one.comparison.differences) for one in results if one.comparison]
     if names := [name for name in METRICS if any(name in own for _, own in paired)]:
-        cells = [[f"Less {results[0].label}, case by case", *(label for label, _ in paired)]]
+        cells = [[f"Minus {results[0].label}, case by case", *(label for label, _ in paired)]]
         cells += [[n, *(_cell(n, *own[n], "+") if n in own else "-" for _, own in paired)] for n in names]
         lines += ["", *aligned(cells)]
     ranges = "; ".join(dict.fromkeys(map(describe_range, results)))

@@ -1,4 +1,4 @@
-"""Arrays that say little or nothing of their axes: NumPy's .npy and .npz, HDF5, and MATLAB's .mat."""
+"""Array files with little or no axis metadata: NumPy's .npy and .npz, HDF5, and MATLAB's .mat."""
 
 import functools
 import math
@@ -27,7 +27,7 @@ def _opened(
     marked: str = "",
     microns: Sequence[float] = (0, 0, 0),
 ) -> Opened:
-    """`marked` is what the file says of its axes, which `data.axes` overrules."""
+    """`marked` are the axis names that the file gives. `data.axes` overrides them."""
     given, path = source.reading.axes, f"{source.path}/{source.member}".rstrip("/")
     names = given if len(given) == len(shape) else marked * (len(marked) == len(shape))
     if not (names or len(shape) in (2, 3)) or dtype.kind not in "buif" or not math.prod(shape):

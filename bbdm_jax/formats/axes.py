@@ -81,15 +81,15 @@ class Axes(NamedTuple):
         return z, c
 
     def stored(self, values: np.ndarray) -> np.ndarray:
-        """All the values, as such a file holds them."""
+        """Rearrange slices x rows x columns x channels into the file's axis order."""
         order = self.places(SLICES + "YX" + CHANNELS)
         return values.reshape([self.shape[k] for k in order]).transpose(np.argsort(order))
 
 
 def named(marked: str, shape: tuple[int, ...], given: str, path: str, by_page: bool = False) -> Axes:
-    """`marked` is what the file says, with Q where it does not. `given` is `data.axes`, which overrules it.
+    """Resolve an array's axes. `marked` has the file's letters, with Q for unknown; `given` is `data.axes`.
 
-    `by_page` is whether the last two axes are known to be rows and columns.
+    `given` takes precedence. `by_page` is whether the last two axes are known to be rows and columns.
     """
     is_open = "Q" in marked
     if len(given) == len(shape) > 2 and (is_open or marked.index("Y") == given.index("Y")):
@@ -117,7 +117,7 @@ def named(marked: str, shape: tuple[int, ...], given: str, path: str, by_page: b
 
 
 def guessed(names: str, shape: tuple[int, ...]) -> Axes:
-    """Axes that the file does not name. That is said, unless it is plainly a picture."""
+    """Axes that the file does not name, with a warning unless the array is clearly a picture."""
     if names == "YX" or (names == "YXC" and shape[2] <= _FEW):
         return Axes(names, shape)
     depth, _, _, channels = Axes(names, shape).header(np.uint8).shape
@@ -132,7 +132,7 @@ def guessed(names: str, shape: tuple[int, ...]) -> Axes:
 
 
 def of_array(shape: tuple[int, ...], path: str) -> Axes:
-    """One image, unless that would have very many channels, or as many as it has columns."""
+    """Guess one multi-channel image, unless the channel count is implausible. Then guess a stack."""
     names = one_image(shape)
     channels = math.prod(Axes(names, shape).sizes("C"))
     if channels > _MANY or (names == "YXC" and shape[0] != shape[1] == channels > _FEW):
@@ -141,7 +141,7 @@ def of_array(shape: tuple[int, ...], path: str) -> Axes:
 
 
 def one_image(shape: tuple[int, ...]) -> str:
-    """Channels are taken to come first only when that axis is plainly too short to be the height."""
+    """Channels are last, unless the first axis is clearly too short to be the height."""
     if len(shape) == 2:
         return "YX"
     return "CYX" if shape[2] > _FEW and shape[0] <= _MANY and shape[0] < min(shape[1:]) else "YXC"

@@ -20,7 +20,7 @@ def _open(source: Source) -> Opened:
     is_palette = tags.get("PhotometricInterpretation") == "PALETTE COLOR"
     has_table = not old_values and tags["ModalityLUTSequence"]
     padded = [frame for frame in frames if _padding(frame) and source.reading.nodata == "auto"]
-    # Under several slopes, no one value is free in every slice, so padding becomes NaN.
+    # If slices have different rescale slopes, no single value can mark padding, so it becomes NaN.
     pads_with_nan = bool(padded) and len(set(map(_rescaling, frames))) > 1
     dtype = np.dtype(
         "u1" if is_palette else "u2" if has_table else "f4" if pads_with_nan else _type_of(frames)
@@ -31,7 +31,7 @@ def _open(source: Source) -> Opened:
     dataset_of = functools.lru_cache(1)(functools.partial(dicom_series.read_file, pixels=True))
 
     def in_units(stored: Any, frame: Frame) -> np.ndarray:
-        if inverts and frame.tags.get("PhotometricInterpretation") == "MONOCHROME1":  # Its lowest is white.
+        if inverts and frame.tags.get("PhotometricInterpretation") == "MONOCHROME1":  # The minimum is white.
             stored = (-1 if frame.tags["PixelRepresentation"] else 2 ** frame.tags["BitsStored"] - 1) - stored
         if has_table:
             return pixels.apply_modality_lut(np.asarray(stored), dataset_of(frame.path)).astype(dtype)
@@ -75,7 +75,7 @@ def _frames_at(path: str) -> list[Frame]:
 
 
 def _type_of(frames: list[Frame]) -> str:
-    """The stored one, or one that holds the rescaled values."""
+    """The stored number type, or one that can hold the rescaled values."""
     tags, scales = frames[0].tags, np.array([_rescaling(frame) for frame in frames])
     size = max(int(tags["BitsAllocated"]) // 8, 1)
     if (scales != (1, 0)).any():
@@ -89,7 +89,7 @@ def _rescaling(frame: Frame) -> tuple[float, float]:
 
 
 def _padding(frame: Frame) -> list[int]:
-    """The ends of the range of stored values that pad it. Files give them signed or not, as they please."""
+    """The range of stored values that mark padding. The tags' sign may not match the pixels'."""
     given = frame.tags.get("PixelPaddingValue"), frame.tags.get("PixelPaddingRangeLimit")
     ends = np.array([end for end in given if isinstance(end, int)])
     return ends.astype("i2" if frame.tags.get("PixelRepresentation") else "u2").tolist()

@@ -1,4 +1,4 @@
-"""The order of a DICOM scan's frames, by time, slice and channel; and where its slices lie."""
+"""Sorts a DICOM scan's frames by time, slice and channel, and computes its geometry."""
 
 import collections
 from typing import NamedTuple
@@ -27,7 +27,7 @@ class Order(NamedTuple):
 
 
 def in_order(frames: list[Frame], path: str) -> Order:
-    """Along their normal. Frames in one place are channels if they differ as echoes do, and else times."""
+    """Sort along the slice normal. Frames at one position are channels (echoes, say) or time points."""
     if not all(frame.has_place for frame in frames):
         tags = frames[0].tags
         spacing = map(float, tags.get("PixelSpacing") or tags.get("ImagerPixelSpacing") or (0, 0))
@@ -78,7 +78,7 @@ def _by_time_and_channel(places: list[list[Frame]], path: str) -> list[list[list
 
 
 def _geometry(frames: list[Frame]) -> Geometry:
-    """Of one frame for each slice, in order."""
+    """The geometry of sorted frames, one for each slice."""
     tags, (across, down, normal) = frames[0].tags, frames[0].directions
     spacing = np.array(tags.get("PixelSpacing") or (1, 1), float)
     positions = np.array([frame.position for frame in frames])

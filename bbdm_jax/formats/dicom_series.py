@@ -16,7 +16,7 @@ from bbdm_jax.formats.format import explained, library
 from bbdm_jax.system import paths
 
 ENDING = ".series"
-"""FOLDER/LABEL.series is no file. It names one of the series that share a folder."""
+"""FOLDER/LABEL.series is not a real file. It names one of several series in the same folder."""
 ENDINGS = (".dcm", ".dicom", ".ima", ENDING)
 SIGNATURE = rb".{128}DICM|\x08\0[\0\x05\x08\x16]\0(UL|CS|UI|.\0\0\0)|\0\x08\0[\0\x05\x08\x16](UL|CS|UI)"
 _LISTED = (
@@ -32,7 +32,7 @@ _OTHER_FORMAT = re.compile(
 
 
 class Frame(NamedTuple):
-    """One slice. `tags` has those of the frame itself, above those of its file."""
+    """One slice. Per-frame tags override the file's shared tags."""
 
     path: str
     number: int
@@ -54,7 +54,7 @@ class Frame(NamedTuple):
 
 
 class Folder(NamedTuple):
-    """Of its DICOM files: each series' by label, those that stand alone, and those that are no images."""
+    """A folder's DICOM files: series by label, single images, and files without an image."""
 
     series: dict[str, list[str]]
     alone: list[str]
@@ -76,8 +76,8 @@ def read_file(path: str, pixels: bool) -> Any:
 
 
 @contextlib.contextmanager
-def _blaming(path: str) -> Iterator[None]:
-    """Names the one file of a series that is at fault."""
+def _errors_naming(path: str) -> Iterator[None]:
+    """Report any error as being in this file, not in the whole series."""
     try:
         yield
     except UserError:
@@ -87,8 +87,8 @@ def _blaming(path: str) -> Iterator[None]:
 
 
 def frames_of(path: str) -> list[Frame]:
-    """None if the file is no image, as a report or a set of contours is not."""
-    with _blaming(path):
+    """The file's frames. It is empty for a file without an image, such as a report or a structure set."""
+    with _errors_naming(path):
         return _frames(path, paths.stamp(path))
 
 
@@ -115,13 +115,13 @@ def _frames(path: str, stamp: tuple[int, int]) -> list[Frame]:
     dataset = read_file(path, pixels=False)
     if "Rows" not in dataset or "BitsAllocated" not in dataset:
         kind = dataset.get("SOPClassUID") or dataset.file_meta.get("MediaStorageSOPClassUID")
-        if not dataset or (kind and "Image" in kind.name):  # A slice that ends early is no report.
+        if not dataset or (kind and "Image" in kind.name):  # A truncated image, not a report.
             raise EOFError("it has no image size")
         return []
     shared = _tags(dataset, False) | {"ModalityLUTSequence": "ModalityLUTSequence" in dataset}
     shared |= _tags((dataset.get("SharedFunctionalGroupsSequence") or [{}])[0], True)
     if "RECON" in str(shared.get("ImageType")) and shared.get("SpacingBetweenSlices"):
-        # Nuclear medicine keeps a tomogram's place with its detector.
+        # Nuclear medicine stores a tomogram's position in the detector sequence.
         shared = _tags((dataset.get("DetectorInformationSequence") or [{}])[0], False) | shared
     if (count := int(dataset.get("NumberOfFrames") or 1)) > stamp[0]:
         raise ValueError(f"it declares {count:,} frames")
@@ -145,8 +145,8 @@ def _offset(frames: list[Frame]) -> list[Frame]:
 
 @functools.cache
 def _series_of(path: str, stamp: tuple[int, int]) -> tuple[str, str] | None:
-    """Its series' UID and label. The UID is empty if it stands alone, and it is None if it is no image."""
-    with _blaming(path):
+    """A file's series UID and label: empty strings for a single image, and None if it has no image."""
+    with _errors_naming(path):
         dataset = read_file(path, pixels=False)
         tags = {keyword: dataset.get(keyword) for keyword in _LISTED}  # Few, as decoding a tag is slow.
     is_plain = tags["Rows"] and tags["BitsAllocated"] and not tags["NumberOfFrames"]
@@ -165,7 +165,7 @@ def _is_dicom(path: str) -> bool:
 
 
 def index(folder: str, files: list[str] | None = None) -> Folder:
-    """It is kept until the folder changes, or a listing hands in its DICOM `files` anew."""
+    """Sort a folder's DICOM files into series. It is cached until the folder changes or `files` are given."""
     stamp = None if paths.is_remote(folder) else paths.stamp(folder)
     if files is None and folder in _FOLDERS and _FOLDERS[folder][0] == stamp:
         return _FOLDERS[folder][1]
@@ -187,7 +187,7 @@ def _grouped(files: list[str]) -> Folder:
     alone = by_uid.pop("", []) + [own[0] for own in by_uid.values() if len(own) == 1]
     uids = sorted(uid for uid, own in by_uid.items() if len(own) > 1)
     counts, series = collections.Counter(labels[uid] for uid in uids), dict[str, list[str]]()
-    for uid in uids:  # Those that share a label are numbered, past any name that is taken.
+    for uid in uids:  # Series with the same label get the first free numbers.
         numbered = (f"{labels[uid]}_{k}" for k in itertools.count(1))
         free = (name for name in numbered if name not in series and counts[name] != 1)
         series[labels[uid] if counts[labels[uid]] == 1 else next(free)] = by_uid[uid]

@@ -24,7 +24,7 @@ KEPT = f"""{_REQUIRED} IssuerOfPatientID PatientIdentityRemoved Deidentification
     StudyDescription FrameOfReferenceUID PositionReferenceIndicator PatientPosition PatientOrientation
     BodyPartExamined Laterality ImagePositionPatient ImageOrientationPatient PixelSpacing ImagerPixelSpacing
     SliceThickness SliceLocation FrameTime FrameTimeVector CineRate TriggerTime""".split()
-"""Who, where and when. How the source was acquired is not kept, since that is not true of an output."""
+"""The patient, study and position tags that an output copies. Acquisition tags would be untrue of it."""
 _OF_MODALITY: dict[str, dict[str, Any]] = {
     "CT": {"KVP": None, "AcquisitionNumber": None},
     "MR": {"ScanningSequence": "RM", "SequenceVariant": "NONE"}
@@ -38,13 +38,13 @@ def holds(dtype: np.dtype, channels: int) -> bool:
 
 
 def members(like: Header, channels: int) -> list[str]:
-    """A file for each slice. Frames with no place, as an ultrasound clip's, stay in one."""
+    """A file for each slice. Frames without a position, as in an ultrasound clip, share one file."""
     is_series = like.is_stack and like.geometry and like.geometry.space
     return [f"/slice_{z:04d}.dcm" for z in range(like.shape[0])] if is_series else [".dcm"]
 
 
 def write(values: Values, like: Header, begin: Begin) -> None:
-    """A bound or a spread is never CT or MR, so that a planning system cannot take it for the image."""
+    """Bounds and spreads are never written as CT or MR, so no planning system takes them for images."""
     assert like.geometry
     pydicom, (depth, _, _, channels), label = library("pydicom", "dicom", "DICOM"), values.shape, like.label
     is_clip = depth > len(members(like, channels))

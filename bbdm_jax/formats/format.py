@@ -1,4 +1,4 @@
-"""What every format is given, and what it provides."""
+"""The interface that every file format implements, and the headers that it returns."""
 
 import errno
 import importlib
@@ -16,11 +16,11 @@ from bbdm_jax.system import paths
 from bbdm_jax.system.spool import Spool
 
 MAX_PIXELS, MAX_VALUES = 250_000_000, 1_000_000_000
-"""Of what is held in memory at once."""
+"""Limits on what is read into memory at once."""
 MAX_SIDE, MAX_FILE_VALUES = 1_000_000, 10**12
-_MOST_DEFLATED = 1032  # No stream of zlib's expands more.
+_MAX_DEFLATE_RATIO = 1032  # No stream of zlib's expands more.
 _UNSUPPORTED = r"(?i)not (supported|implemented|available|configured)|unsupported|missing codec|requires the"
-_OF_THE_DISK = (errno.EIO, errno.EACCES, errno.ENOSPC, errno.ESTALE, errno.EMFILE)
+_DISK_ERRORS = (errno.EIO, errno.EACCES, errno.ENOSPC, errno.ESTALE, errno.EMFILE)
 
 PATIENT = "RAS"
 """The space of medical scans: millimetres to the right, the front and the top of the head."""
@@ -34,7 +34,7 @@ ALL = slice(None)
 Opened = tuple["Header", Callable[[Region], np.ndarray]]
 """A file's header, and a function that reads a region, with its channels, while it is open."""
 Begin = Callable[[int], AbstractContextManager[IO[bytes]]]
-"""Opens one of an output's files for writing, by its place among the `members`."""
+"""Opens one of an output's files for writing, by its index in `Format.members`."""
 Values = np.ndarray | Spool
 """Slices x rows x columns x channels, in memory or on disk."""
 Chosen = TypeVar("Chosen")
@@ -56,14 +56,15 @@ class Reading(NamedTuple):
 
 
 class Geometry(NamedTuple):
-    """Where a scan lies.
+    """A scan's position and spacing.
 
     Attributes:
-        affine: maps (slice, row, column, 1) into `space`, which is empty if the file has no place.
-        native: the format's own record of all that an output takes over. `digest` changes with it.
+        affine: maps (slice, row, column, 1) to world coordinates.
+        space: names the coordinate system. It is empty if the file gives no position.
+        native: the format's own metadata that an output copies. `digest` changes whenever it does.
         spacing: millimetres between slices, rows and columns, with 0 for unknown.
         frame: DICOM's frame of reference.
-        irregular: if the affine is only approximate, why; and the numbers that give the true positions.
+        irregular: if the affine is only approximate, the reason and the true positions.
     """
 
     affine: np.ndarray
@@ -76,7 +77,7 @@ class Geometry(NamedTuple):
 
 
 class Label(NamedTuple):
-    """What an output is. A bound or a spread is no `image` of the patient. `number` is for its series."""
+    """An output's description and DICOM series number. `image` is false for a bound or a spread."""
 
     text: str = ""
     number: int = 9001
@@ -84,16 +85,16 @@ class Label(NamedTuple):
 
 
 class Header(NamedTuple):
-    """What a file says of itself.
+    """A file's metadata.
 
     Attributes:
         shape: slices, rows, columns and channels. An image is one slice.
-        reads: the least that can be read without decoding the rest.
+        reads: the smallest unit that can be read without decoding the rest.
         period: the slices of one time point, if there are several.
         modality: as DICOM names it.
-        guess: what the file left open, and how that was taken.
-        has_mask: whether its reader finds the gaps itself, and gives a masked array.
-        label, needs_float64: of an output: what it is, and whether float32 would lose its detail.
+        guess: a warning about anything that was ambiguous, and how it was interpreted.
+        has_mask: whether its reader finds missing pixels itself, and returns a masked array.
+        label, needs_float64: for an output, its description and whether float32 would lose detail.
     """
 
     shape: tuple[int, int, int, int]
@@ -125,7 +126,7 @@ class SeveralImages(UserError):
 
 
 class Source(NamedTuple):
-    """A scan's first file, while it is open. `member` names one of its images. `cleanup` is closed after."""
+    """An open file. `member` names one of a container's images. `cleanup` is closed when reading ends."""
 
     file: IO[bytes]
     path: str
@@ -134,7 +135,7 @@ class Source(NamedTuple):
     cleanup: ExitStack
 
     def choose(self, images: Mapping[str, Chosen]) -> Chosen:
-        """The one that is meant, of the file's images by name."""
+        """The image that `member` names, or the only one."""
         if not images:
             raise UserError(f"{self.path} holds no image, or array of numbers like one. Remove it.")
         if self.member not in images and (self.member or len(images) > 1):
@@ -142,17 +143,17 @@ class Source(NamedTuple):
         return images[self.member or min(images)]
 
     def on_disk(self, ending: str) -> str:
-        """For a library that opens only local files, by their ending."""
+        """A local path with this extension, for a library that cannot read a stream."""
         return self.cleanup.enter_context(paths.local_copy(self.path, ending))
 
     def require_bytes(self, count: int, compressed: bool, others: Iterable[str] = ()) -> None:
-        """Before a library makes room for pixels that cannot be there."""
+        """Raise if the file is too small to hold `count` bytes, before a library allocates them."""
         size = sum(paths.stamp(path)[0] for path in (self.path, *others))
-        if count > size * (_MOST_DEFLATED if compressed else 1):
+        if count > size * (_MAX_DEFLATE_RATIO if compressed else 1):
             raise EOFError(f"it declares {count:,} bytes, and has {size:,}")
 
     def require_planes(self, found: int, declared: int) -> None:
-        """Libraries give zeros for those that are absent."""
+        """Raise if planes are missing, which libraries would silently fill with zeros."""
         if found < declared:
             raise UserError(
                 f"{self.path} lacks {declared - found:,} of its {declared:,} planes, as after an acquisition "
@@ -169,27 +170,27 @@ class Source(NamedTuple):
 
 @dataclass(frozen=True)
 class Format:
-    """One kind of file.
+    """One file format.
 
     Attributes:
-        name: runs store it, so it never changes.
-        endings: of its files' names. The first is the one written.
-        signature: matches the first bytes of one, whatever its name.
-        open: it may raise anything for damage, and NotImplementedError for what it cannot decode.
-        write: saves values like the scan of this header, with the header's nodata, modality and label.
+        name: its identifier. Runs store it, so it never changes.
+        endings: its file extensions. The first is used for writing.
+        signature: a regular expression for the first bytes of a file.
+        open: may raise anything for a damaged file, and NotImplementedError for an unsupported variant.
+        write: saves values with a header's geometry, nodata, modality and label.
         holds: (number type, channels) -> whether it can write those. Otherwise they go in an OME-TIFF.
         rounds: whether it rounds float64 to fewer digits.
-        parts: the files of the scan at a path, if that is one of this format's scans of several files.
-        members: (like, channels) -> what follows the name of each file of an output, if not one ending.
-        stacks: whether all its files are stacks, or none. Otherwise each file says.
-        picture: whether it is made for pictures, so that another picture format can stand in for it.
-        floats: whether it can hold real numbers.
-        measures: whether its 8-bit values are measurements, and not levels of grey.
-        medical: whether it is made for patients' scans.
-        alone: whether it can be written with no scan to be like.
-        declares_nodata: whether an output can say which value stands for no data.
+        parts: path -> the files of a scan that has several, or None.
+        members: (header, channels) -> the suffix of each file of an output that has several.
+        stacks: whether all its files are stacks (True), none is (False), or it varies (None).
+        picture: whether it is a picture format, which another picture format may replace on output.
+        floats: whether it can hold floating-point values.
+        measures: whether its 8-bit values are measurements, not grey levels.
+        medical: whether it is a medical imaging format.
+        alone: whether it can be written without a source scan's header to copy.
+        declares_nodata: whether an output can declare a nodata value.
         container: whether a file may hold several images, each named as FILE/IMAGE.
-        optional: in a folder, its files count only if no export of the same name lies beside them.
+        optional: whether a folder listing skips its files when an export of the same name is present.
     """
 
     name: str
@@ -214,7 +215,7 @@ class Format:
 
     @property
     def is_plain(self) -> bool:
-        """Whether its files are images that say nothing of their place."""
+        """Whether its files are always 2-D images without spatial geometry."""
         return self.stacks is False
 
     def recognises(self, head: bytes) -> bool:
@@ -225,7 +226,7 @@ class Format:
 
 
 def explained(error: BaseException, path: str, title: str) -> UserError:
-    """Each library has exceptions of its own. A file is called damaged only if nothing else explains it."""
+    """Turn any library's exception into a `UserError`. Damage is the diagnosis of last resort."""
     if "See previous exception" in str(error) and error.__cause__:  # rasterio's way to pass on GDAL's.
         error = error.__cause__
     reason = str(error).split("\n")[0] or repr(error)
@@ -234,12 +235,13 @@ def explained(error: BaseException, path: str, title: str) -> UserError:
             f"{path} is a kind of {title} that cannot be read here ({reason}). Save it without that, "
             "or convert it to TIFF or NIfTI."
         )
-    if isinstance(error, OSError) and error.errno in _OF_THE_DISK:
+    if isinstance(error, OSError) and error.errno in _DISK_ERRORS:
         return UserError(f"Cannot read {path}: {error.strerror}. Check the disk, and try again.")
     return UserError(f"{path} is a truncated or damaged {title} file ({reason}). Replace or remove it.")
 
 
 def library(module: str, extra: str, path: str, caveat: str = "") -> Any:
+    """Import an optional dependency, or name the extra that installs it."""
     try:
         return importlib.import_module(module)
     except ImportError as error:

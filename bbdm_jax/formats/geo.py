@@ -1,4 +1,4 @@
-"""GeoTIFF and JPEG 2000, through rasterio. GDAL gives their place, scale and gaps, from sidecars too."""
+"""GeoTIFF and JPEG 2000, through rasterio. GDAL gives georeferencing, scale and nodata, sidecars too."""
 
 import functools
 import io
@@ -16,7 +16,7 @@ from bbdm_jax.formats.pixels import masked, without_nodata
 from bbdm_jax.system import paths
 
 LARGEST_BLOCK = 2**26
-"""Values in a compressed strip or tile that is read for a part of it."""
+"""The most values that a compressed strip or tile may have for reading by regions."""
 NODATA_TAG, _METADATA_TAG = 42113, 42112
 _PLACE_TAGS = (33550, 33922, 34264, 34735, 34736, 34737, 50844)
 _UNREAD_MASK = "has a mask band, which is not read. Declare a nodata value instead, or pass it as --mask."
@@ -27,7 +27,7 @@ warnings.filterwarnings("ignore", "Dataset has no geotransform|The given matrix 
 
 
 def concerns(tiff: Any, page: Any, source: Source) -> bool:
-    """Whether GDAL has anything to say of a TIFF."""
+    """Whether a TIFF has georeferencing, nodata, masks or sidecars for GDAL to read."""
     stem, tags = source.path.rpartition(".")[0], (*_PLACE_TAGS, NODATA_TAG, _METADATA_TAG)
     sidecars = [f"{source.path}.msk", f"{source.path}.aux.xml", f"{source.path}w"]
     sidecars += [f"{stem}.{ending}" for ending in ("tfw", "TFW", "wld")]
@@ -37,7 +37,7 @@ def concerns(tiff: Any, page: Any, source: Source) -> bool:
 
 
 def _dataset(source: Source, driver: str) -> Any:
-    """With that one driver and no network, since others follow a file's links."""
+    """Open with one named driver and no network, since other drivers follow links inside a file."""
     import rasterio  # Slow to import.
 
     sources = {"GDAL_GEOREF_SOURCES": "INTERNAL"} if source.reading.legacy.old_geometry else {}
@@ -54,7 +54,7 @@ def _dataset(source: Source, driver: str) -> Any:
 
 
 def placed(source: Source, header: Header, axes: Axes) -> Header:
-    """Of a TIFF whose pixels GDAL would not read as tifffile does, such as a stack."""
+    """Add GDAL's georeferencing to a TIFF whose pixels tifffile must read, such as a stack."""
     dataset = _dataset(source, "GTiff")
     geometry = _geometry(dataset, source, header.geometry or Marks(axes, "", {}, {}, {}).geometry())
     guess = header.guess or _UNREAD_MASK * _has_mask_band(dataset)
@@ -144,7 +144,7 @@ def _geometry(dataset: Any, source: Source, unplaced: Geometry) -> Geometry:
 
 @functools.lru_cache(64)
 def _crs_name(wkt: str) -> str:
-    """The same for every spelling of a CRS. To look one up is slow."""
+    """A canonical name for a CRS. It is cached because the lookup is slow."""
     from rasterio.crs import CRS
 
     crs = CRS.from_wkt(wkt)
@@ -152,7 +152,7 @@ def _crs_name(wkt: str) -> str:
 
 
 def tags_of(place: dict[str, Any]) -> list[tuple[int, int, int, Any, bool]]:
-    """The tags in which GDAL writes this place, as tifffile takes them."""
+    """The GeoTIFF tags that GDAL would write for this georeferencing, in tifffile's form."""
     from rasterio.io import MemoryFile
 
     with MemoryFile() as memory:

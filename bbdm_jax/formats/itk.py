@@ -21,7 +21,7 @@ _HEADER_BYTES = 2**18
 _PLACE = b"space directions|space origin|Offset|Origin|Position|TransformMatrix|Orientation|Rotation"
 _SPACING = b"space directions|spacings|ElementSpacing|ElementSize"
 COMPANIONS = (".raw", ".zraw", ".raw.gz")
-"""Of the files that hold the pixels of a header that is a file of its own."""
+"""The extensions of the pixel files that go with a detached header."""
 
 
 def _parts(path: str) -> list[str] | None:
@@ -31,7 +31,7 @@ def _parts(path: str) -> list[str] | None:
 
 
 def _field(text: bytes, names: bytes) -> str:
-    """From a header's text. ITK makes up a place for a file that has none, and drops the units of NRRD."""
+    """Read a header field directly. ITK invents a position for files without one, and drops NRRD's units."""
     found = re.search(rb"(?m)^\s*(?:%s)(?:: | *=) *([^\r\n]*)" % names, text)
     return found[1].decode(errors="replace").strip() if found else ""
 

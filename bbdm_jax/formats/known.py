@@ -1,4 +1,4 @@
-"""The formats that we know, and which one a file is in or its values go in."""
+"""The table of formats: detecting a file's format, and choosing one for outputs."""
 
 import contextlib
 import importlib
@@ -24,7 +24,7 @@ _BY_ENDING = {ending: one for one in FORMATS.values() for ending in one.endings}
 _KNOWN_ENDING = re.compile(f"({'|'.join(map(re.escape, _BY_ENDING))})$", re.IGNORECASE | re.ASCII)
 _OTHER_ENDING = re.compile(r"(?<=[^/])\.[A-Za-z]{1,4}$")
 _KNOWN_BY_NAME = {("nd2", "jpeg2000"), ("mrc", None), ("mat", None), ("hdf5", None)}
-"""What some files of a format look like: early ND2 is JPEG 2000, and the others may start anyhow."""
+"""(format by name, format by content) where the name wins. Early ND2 files look like JPEG 2000."""
 _CONTAINERS = "|".join(re.escape(ending) for ending, one in _BY_ENDING.items() if one.container)
 _MEMBER = re.compile(f"(.*(?:{_CONTAINERS}))/(.+)", re.IGNORECASE | re.DOTALL)
 
@@ -48,7 +48,7 @@ def by_content(path: str) -> Format | None:
 
 
 def sniff(file: IO[bytes], path: str) -> Format | None:
-    """If its first bytes fit several, its name decides. Else DICOM does, whose preamble may hold anything."""
+    """The format by the file's first bytes. Ties go to its name, then to DICOM (any preamble fits)."""
     head, named = file.read(2048), by_name(path)
     file.seek(0)
     if head.startswith(b"\x1f\x8b"):

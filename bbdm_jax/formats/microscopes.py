@@ -45,7 +45,7 @@ def _opened(
 
 
 def _from_frames(frame: Callable[..., np.ndarray], counts: Sequence[int], index: Index) -> np.ndarray:
-    """`frame(*place)` reads what lies at a place on the first axes, which have these `counts`."""
+    """Stack the frames that `index` selects. `frame(*indices)` reads one, on leading axes of `counts`."""
     ranges = [range(count)[part] for count, part in zip(counts, index, strict=False)]
     frames = np.stack([frame(*place) for place in itertools.product(*ranges)])
     return frames.reshape(*map(len, ranges), *frames.shape[1:])
@@ -142,7 +142,7 @@ def _open_lif(source: Source) -> Opened:
 
 
 def _open_mrc(source: Source) -> Opened:
-    """Permissively, since microscopes' headers are seldom valid."""
+    """Opened in permissive mode, since microscopes seldom write valid headers."""
     mrcfile = library("mrcfile", "microscopy", source.path)
     file = source.cleanup.enter_context(mrcfile.mmap(source.on_disk(""), permissive=True))
     if file.data is None and file.header.mode not in _MRC_MODES:

@@ -15,7 +15,7 @@ _CIFTI = range(3000, 3100)  # Intent codes.
 
 
 def _open(source: Source) -> Opened:
-    """Extensions are passed over unread: they describe the source's values, and may claim any size."""
+    """Header extensions are skipped: they do not apply to outputs, and may claim any size."""
     compressed = source.file.read(2) == b"\x1f\x8b"
     source.file.seek(0)
     stream: Any = gzip.GzipFile(fileobj=source.file) if compressed else source.file

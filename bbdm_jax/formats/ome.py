@@ -1,4 +1,4 @@
-"""Microscopy's units, the marks of an OME-TIFF output, and which image of an OME-TIFF set a file holds."""
+"""Length units, the metadata of OME-TIFF outputs, and which image of an OME-TIFF set a file holds."""
 
 import math
 import posixpath
@@ -27,7 +27,11 @@ _MILLIMETRES = {
 
 
 class Marks(NamedTuple):
-    """All that a TIFF takes over. `kind` is `imagej`, `ome` or empty, and `place` is rasterio's."""
+    """The metadata that a TIFF output copies. `kind` is `imagej`, `ome` or empty; `place` is georeferencing.
+
+    Output folders record a hash of its `repr`, so renaming it or its fields would make finished jobs run
+    again.
+    """
 
     axes: Axes
     kind: str
@@ -40,12 +44,12 @@ class Marks(NamedTuple):
 
 
 def millimetres(unit: object) -> float:
-    """In one such unit, or 0 if it is no length that we know."""
+    """The length of a unit in millimetres, or 0 if it is unknown."""
     return next((size for size, names in _MILLIMETRES.items() if str(unit).lower() in names.split()), 0)
 
 
 def geometry(axes: Axes, spacing: Sequence[float], seconds: float = 0) -> Geometry:
-    """Of a scan whose outputs are OME-TIFF. `spacing` is in millimetres, and `seconds` is a time step."""
+    """The geometry of a scan with OME-TIFF outputs. `spacing` is in millimetres; `seconds` is a time step."""
     steps = {f"PhysicalSize{name}": 1000 * size for name, size in zip("ZYX", spacing, strict=True)}
     steps["TimeIncrement"] = seconds
     metadata = {key: float(f"{step:.7g}") for key, step in steps.items() if step}
@@ -68,7 +72,7 @@ def own_images(tiff: tifffile.TiffFile, path: str) -> tuple[str, str]:
 
     images = root.findall("{*}Image")
     if len({file for image in images for file in files(image)}) == 1 and pointer is None:
-        for planes in root.iterfind(".//{*}TiffData"):  # It is no set, though it may have been renamed.
+        for planes in root.iterfind(".//{*}TiffData"):  # A single file, possibly renamed.
             del planes[:]
     own = [image for image in images if name in files(image)] or images
     for image in set(images) - set(own):
@@ -80,7 +84,7 @@ def own_images(tiff: tifffile.TiffFile, path: str) -> tuple[str, str]:
 
 
 def _declared_planes(root: ElementTree.Element) -> float:
-    """By its sizes, its runs of planes or its further axes, whichever says the most."""
+    """The largest plane count that the XML implies, by sizes, plane runs or extra axes."""
 
     def number(element: ElementTree.Element, name: str) -> float:
         return float(element.get(name, 1))

@@ -9,7 +9,7 @@ Pixels = Shaped[np.ndarray, "height width channels"]
 """Where some pixels hold no data, it is a masked array, and all their channels are masked."""
 ORIENTATION = 274
 """The number of the EXIF and TIFF tag."""
-_HUGE = 1e38  # Files round the lowest float in many ways when they declare it.
+_HUGE = 1e38  # Files declare -FLT_MAX as nodata with various roundings.
 
 
 def check_values(array: np.ndarray, name: str) -> None:
@@ -34,7 +34,10 @@ def check_values(array: np.ndarray, name: str) -> None:
 
 
 def without_nodata(array: np.ndarray, nodata: float | None) -> np.ndarray:
-    """Masked too where a channel is NaN, an end of the floats, or `nodata`. Black or white must be in all."""
+    """Mask the pixels where any channel is NaN, near +-FLT_MAX, or `nodata`.
+
+    If `nodata` is an unsigned type's black or white, all channels must have it.
+    """
     before, array = missing_in(array), np.asarray(array)
     missing = np.zeros(array.shape[:-1], bool) if before is None else before
     if array.dtype.kind == "f":
@@ -46,7 +49,7 @@ def without_nodata(array: np.ndarray, nodata: float | None) -> np.ndarray:
 
 
 def masked(array: np.ndarray, missing: Bool[np.ndarray, "*shape"] | None) -> np.ndarray:
-    """With these pixels masked too. They hold a copy of a pixel that is not, so the extremes stay true."""
+    """Mask these pixels too. They take a valid pixel's value, so the minimum and maximum are unchanged."""
     if missing is None or not missing.any():
         return array
     if (before := missing_in(array)) is not None:
@@ -75,7 +78,7 @@ def over_white(pixels: Pixels) -> Pixels:
 
 
 def upright(pixels: np.ndarray, orientation: int | None) -> np.ndarray:
-    """Of one image, or of each in a stack."""
+    """Apply an EXIF orientation to an image, or to each image of a stack."""
     if orientation in (5, 6, 7, 8):
         pixels = pixels.swapaxes(-3, -2)
     if orientation in (2, 3, 6, 7):
@@ -86,5 +89,5 @@ def upright(pixels: np.ndarray, orientation: int | None) -> np.ndarray:
 
 
 def squeezed(pixels: np.ndarray) -> np.ndarray:
-    """As files hold them: a lone channel has no axis."""
+    """Drop the channel axis if there is only one channel."""
     return np.ascontiguousarray(pixels[..., 0] if pixels.shape[-1] == 1 else pixels)

@@ -1,4 +1,4 @@
-"""`Scan`: a file of any format, read no sooner and no further than it is asked."""
+"""`Scan`: a file of any format, read lazily and by regions."""
 
 import contextlib
 import functools
@@ -35,13 +35,13 @@ from bbdm_jax.system import paths
 
 Planes = Shaped[np.ndarray, "slices height width channels"]
 _SLAB_VALUES = 2**24
-_MOST_UNPACKED = 2**28  # Values of a stack that could also be read where it lies.
+_MAX_UNPACKED = 2**28  # A larger stack is read in place, if its format allows.
 
 
 class Scan:
-    """Until it is opened, a file is taken to be in the format that its name says. Its content then decides.
+    """A lazily opened image or volume. Its format is assumed from its name until its content is read.
 
-    `stack` is whether it must be a stack, or must not. By default that is as its name's format has it.
+    `stack` is whether it must be a stack, or must not be. The default depends on its format.
     """
 
     def __init__(self, path: str, reading: Reading | None = None, stack: bool | None = None) -> None:
@@ -67,14 +67,14 @@ class Scan:
 
     @functools.cached_property
     def stamps(self) -> list[tuple[int, int]]:
-        """They change when any of its files does."""
+        """The size and modification time of each of its files."""
         return [paths.stamp(file) for file in known.files_of(self.path)]
 
     def read(self, z: slice = ALL, y: slice = ALL, x: slice = ALL, channels: Sequence[int] = ()) -> Planes:
         """The values in their own type, masked where there are no data. By default, of every channel."""
         region = z, y, x
         if region != (ALL, ALL, ALL) and self._is_unpacked():
-            key = self.path, self.stamps, self.reading, LATEST  # A release may mend how it is read.
+            key = self.path, self.stamps, self.reading, LATEST  # A later release may read it differently.
             array = unpacking.read(key, self.header, self._slabs, region)
         else:
             with self._opened() as (header, read):
@@ -90,7 +90,7 @@ class Scan:
 
     def _is_unpacked(self) -> bool:
         header = self.header
-        is_slow = header.reads != "regions" or (header.is_stack and math.prod(header.shape) <= _MOST_UNPACKED)
+        is_slow = header.reads != "regions" or (header.is_stack and math.prod(header.shape) <= _MAX_UNPACKED)
         return is_slow and not header.has_mask  # The cache holds no masks.
 
     def _slabs(self) -> Iterator[np.ndarray]:

@@ -21,7 +21,7 @@ from bbdm_jax.system import paths
 
 _JPEG = (6, 7)
 
-# It cannot parse the lowest float as nodata. Planes that it would zero, we refuse.
+# tifffile warns of nodata values that GDAL reads for us, and of missing planes that we refuse anyway.
 logging.getLogger("tifffile").addFilter(lambda record: not re.search("NODATA|zeroed", record.getMessage()))
 
 
@@ -67,7 +67,7 @@ def _open(source: Source) -> Opened:
 
 
 def _tiff_file(source: Source) -> Any:
-    """Of an OME-TIFF set, with only this file's image."""
+    """Open a TIFF. For a file of an OME-TIFF set, only its own image is included."""
     if not (tiff := tifffile.TiffFile(source.file, name="image.tif", _multifile=False)).is_ome:
         return tiff
     xml, start = ome.own_images(tiff, source.path)
@@ -98,7 +98,7 @@ def _is_raw(series: Any) -> bool:
 
 
 def _part(source: Source, series: Any, index: Index) -> np.ndarray:
-    """From only the strips or tiles that it touches."""
+    """Read a part, decoding only the strips or tiles that it touches."""
     if all(part == ALL for part in index):
         return series.asarray()
     if _is_raw(series):

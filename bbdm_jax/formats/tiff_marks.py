@@ -17,7 +17,7 @@ _FINER_THAN_PRINT = 4800  # Pixels an inch.
 
 
 def described(tiff: Any, series: Any, axes: Axes, header: Header) -> Header:
-    """With its geometry and its channels' names. A mere picture has no geometry."""
+    """The header with geometry and channel names added. A plain picture gets no geometry."""
     page, kind, metadata, names = series.keyframe, "", {}, []
     measured = page.resolutionunit > tifffile.RESUNIT.INCH or min(page.resolution) > _FINER_THAN_PRINT
     sizes = [0, *(1 / count if count else 0 for count in page.resolution[::-1])]

@@ -1,4 +1,4 @@
-"""Writing a TIFF with the marks of another, a tile or a page at a time."""
+"""Writes a TIFF with another scan's metadata, a tile or a page at a time."""
 
 import itertools
 import math
@@ -63,7 +63,7 @@ def write(values: Values, like: Header, begin: Begin) -> None:
 
 
 def _marks(like: Header) -> Marks:
-    """The source's; or if its own format cannot hold the output, an OME-TIFF's with its axes and spacing."""
+    """The source TIFF's metadata; or else OME-TIFF metadata with the source's axes and spacing."""
     (depth, height, width, _), geometry = like.shape, like.geometry
     if not geometry:
         return Marks(Axes("YX", (height, width)), "", {}, {}, {})

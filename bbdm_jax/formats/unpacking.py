@@ -49,7 +49,7 @@ def read(
 
 
 def _make_room(folder: str, size: int) -> None:
-    """Deletes what has gone longest unread."""
+    """Evict the least recently read scans until `size` more bytes fit."""
     text = os.environ.get("BBDM_VOLUME_CACHE_GB") or DEFAULT_GIGABYTES
     try:
         room = float(text) * 1e9 - size

@@ -19,7 +19,7 @@ _CHUNK = 1024
 _TRANSFORMS = "coordinateTransformations"
 _KINDS = {"T": "time", "C": "channel"}
 _CODECS = "blosc bz2 gzip lz4 lzma zlib zstd delta shuffle bitround quantize fixedscaleoffset packbits astype"
-"""Those that may decode Zarr 2. Others, such as pickle, would run a file's code."""
+"""The Zarr 2 codecs that are allowed. Others, such as pickle, could run code from the file."""
 
 
 class _Image(NamedTuple):
@@ -92,7 +92,7 @@ def _open(source: Source) -> Opened:
 
 
 def _geometry(image: _Image, is_placed: bool) -> Geometry:
-    """A lone plane has no place in depth, so that two at different heights still pair."""
+    """A single plane gets no z position, so that two planes at different heights still pair."""
     affine, spacing = np.eye(4), [0.0, 0.0, 0.0]
     for k, name in enumerate("ZYX"):
         if name != "Z" or max(image.axes.sizes("Z"), default=1) > 1:
@@ -104,7 +104,7 @@ def _geometry(image: _Image, is_placed: bool) -> Geometry:
 
 
 def _letters(axes: list[dict[str, str]]) -> str:
-    """By their types. Axes of space go by their names if those are z, y and x, and else by their order."""
+    """Axis letters by OME axis type. Spatial axes go by name if those are z, y and x, and else by order."""
     letters = {"time": "T", "channel": "C", "space": "_"}
     names = [name if (name := axis["name"].upper()) in set("TCZYX") else "Q" for axis in axes]
     typed = [letters.get(axis.get("type", ""), name) for axis, name in zip(axes, names, strict=True)]

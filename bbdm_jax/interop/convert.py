@@ -99,7 +99,7 @@ def _with_vqgan(settings: Settings, vqgan: VQGANSpec, original: OriginalConfig) 
 
 
 def _channels(original: OriginalConfig, settings: Settings, vqgan: VQGANSpec | None) -> tuple[int, int]:
-    """Of source and target images."""
+    """The domains of the source and target images."""
     if vqgan:
         return vqgan.channels, vqgan.channels
     target = original.number(f"{UNET}.out_channels")

@@ -81,9 +81,9 @@ def _from_hub(name: str, file: str) -> str:
 
 
 def _spec(config: dict[str, Any]) -> DinoSpec:
-    for key, wanted in {"model_type": "dinov2", "hidden_act": "gelu", "use_swiglu_ffn": False}.items():
-        if config[key] != wanted:
-            raise ValueError(f"its {key} is {config[key]!r}, not {wanted!r}")
+    for key, expected in {"model_type": "dinov2", "hidden_act": "gelu", "use_swiglu_ffn": False}.items():
+        if config[key] != expected:
+            raise ValueError(f"its {key} is {config[key]!r}, not {expected!r}")
     width, heads, patch = (int(config[key]) for key in ("hidden_size", "num_attention_heads", "patch_size"))
     if SIDE % patch or width % heads:
         raise ValueError(f"its patches do not divide {SIDE}, or its heads its width")
@@ -94,7 +94,7 @@ def _spec(config: dict[str, Any]) -> DinoSpec:
 def _params(spec: DinoSpec, tensors: dict[str, np.ndarray]) -> Params:
     """Every weight must be there, and every tensor used but the mask token, which only training needs."""
     params = {}
-    for name, wanted in shapes(spec).items():
+    for name, expected in shapes(spec).items():
         theirs = name
         for pattern, replacement in _THEIR_NAMES.items():
             theirs = re.sub(pattern, replacement, theirs)
@@ -105,7 +105,7 @@ def _params(spec: DinoSpec, tensors: dict[str, np.ndarray]) -> Params:
             tensor = tensor.T
         elif name in ("token", "positions"):
             tensor = np.concatenate([tensor[0, :1], _on_grid(tensor[0, 1:], spec.grid)])
-        if tensor.shape != wanted.shape or not np.isfinite(tensor).all():
+        if tensor.shape != expected.shape or not np.isfinite(tensor).all():
             raise ValueError(f"{theirs} has the wrong shape, or is not finite")
         params[name] = tensor
     if unused := sorted(tensors.keys() - {"embeddings.mask_token"}):

@@ -130,7 +130,7 @@ class OriginalConfig:
 
 
 def restate(original: OriginalConfig, step: int) -> Settings:
-    """Our config for a checkpoint saved after `step` of the original's steps, but for the VQGAN's shape."""
+    """Our config, except the VQGAN's shape, for a checkpoint saved at the original's `step`."""
     values = {
         "name": "converted",
         "vqgan.checkpoint": "",
@@ -214,7 +214,7 @@ def _sampling(original: OriginalConfig) -> dict[str, Any]:
 
 
 def _training(original: OriginalConfig, step: int) -> dict[str, Any]:
-    """We count updates. The original counts micro-batches, but for its EMA interval and plateau."""
+    """We count updates. The original counts micro-batches, except for its EMA interval and plateau."""
     values = {ours: original.get(theirs, None) for ours, theirs in _TRAINING.items()}
     if (optimizer := original.get("model.BB.optimizer.optimizer", "Adam")) != "Adam":
         log.warning("The checkpoint was trained with %s. Further training uses Adam.", optimizer)

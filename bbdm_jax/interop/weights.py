@@ -100,7 +100,7 @@ def our_layout(name: str, tensor: np.ndarray, rank: int) -> np.ndarray:
 
 def import_weights(spec: UNetSpec | VQGANSpec, tensors: Mapping[str, Any], what: str, cure: str) -> Params:
     """Our float32 weights. `tensors` must hold every one at the right shape, and nothing else."""
-    names, wanted = original_names(spec), shapes(spec)
+    names, expected = original_names(spec), shapes(spec)
     problems = []
     if missing := [name for name in names.values() if not isinstance(tensors.get(name), np.ndarray)]:
         problems.append(f"it lacks {_some(missing)}")
@@ -111,11 +111,11 @@ def import_weights(spec: UNetSpec | VQGANSpec, tensors: Mapping[str, Any], what:
 
     params = {}
     for ours, theirs in names.items():
-        tensor = our_layout(ours, tensors[theirs], wanted[ours].ndim)
-        if tensor.shape != wanted[ours].shape:
+        tensor = our_layout(ours, tensors[theirs], expected[ours].ndim)
+        if tensor.shape != expected[ours].shape:
             raise UserError(
                 f"{what}: {theirs} has shape {tensors[theirs].shape}, where the network needs "
-                f"{_torch_shape(ours, wanted[ours].shape)}. {cure}"
+                f"{_torch_shape(ours, expected[ours].shape)}. {cure}"
             )
         params[ours] = np.ascontiguousarray(tensor, np.float32)
         if not np.isfinite(params[ours]).all():

@@ -22,9 +22,9 @@ class BrownianBridge(Denoiser):
         m = self.position(index := index_at(time, self.bridge.steps))
         x = marginal(target, source, m, self.bridge.variance).draw(noise)
         prediction = self.network_output(networks.online, x, index, source)
-        wanted = objectives.objective(self.bridge, x, target, source, noise, m)
+        regression_target = objectives.objective(self.bridge, x, target, source, noise, m)
         image = objectives.predicted_target(self.bridge, prediction, x, source, m)
-        return TrainingExample(prediction, wanted, image, target)
+        return TrainingExample(prediction, regression_target, image, target)
 
     def predict_target(self, network: Network, x: Images, index: Array, source: Images) -> Images:
         prediction = self.network_output(network, x, index, source)

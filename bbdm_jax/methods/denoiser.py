@@ -99,9 +99,7 @@ class Denoiser(Method):
         return dict.fromkeys(names, self.codec.latent_channels(self.target_channels))
 
     def loss(self, params: Params, frozen: Frozen, batch: Batch, randomness: Randomness) -> Losses:
-        if (
-            "source_image" in batch
-        ):  # Inpainting draws a new source at every step, so it has no cached latents.
+        if "source_image" in batch:  # Inpainting makes a new source at every step, so none is cached.
             batch = batch | self.source_latents(frozen.codec.vqgan, batch["source_image"])
         encoded = self._encoded(frozen.codec.statistics, batch)
         missing = jnp.isnan(batch["target"])
@@ -112,10 +110,12 @@ class Denoiser(Method):
             self.network(frozen.teacher, encoded) if frozen.teacher else None,
         )
         time, noise = randomness.time_and_noise(target.shape[1:], self.settings.train.stratified)
-        prediction, wanted, image, reference = self.training_example(
+        prediction, regression_target, image, reference = self.training_example(
             networks, target, encoded.source, time, noise
         )
-        error = objectives.distance(self.distance, jnp.where(missing, wanted, prediction), wanted)
+        error = objectives.distance(
+            self.distance, jnp.where(missing, regression_target, prediction), regression_target
+        )
         if not self.perceptual:
             return error, {"loss": error}
         lpips = perceptual_loss(

@@ -19,8 +19,10 @@ class Diffusion(Denoiser):
         m = position(self.times, index := index_at(time, self.bridge.steps))
         x = diffusion.marginal(target, m).draw(noise)
         kind, prediction = self.settings.diffusion.objective, networks.online(x, index)
-        wanted = diffusion.objective(kind, target, noise, m)
-        return TrainingExample(prediction, wanted, diffusion.predicted_target(kind, prediction, x, m), target)
+        regression_target = diffusion.objective(kind, target, noise, m)
+        return TrainingExample(
+            prediction, regression_target, diffusion.predicted_target(kind, prediction, x, m), target
+        )
 
     def predict_target(self, network: Network, x: Images, index: Array, source: Images) -> Images:
         kind = self.settings.diffusion.objective

@@ -132,7 +132,7 @@ class Method(abc.ABC):
         return True
 
     def student_settings(self) -> dict[str, Any]:
-        """The config keys in which its distilled student differs from the usual one."""
+        """The config keys in which its distilled student differs from the default student."""
         return {}
 
     def source_latents(self, vqgan: Params, images: Images) -> dict[str, Array]:

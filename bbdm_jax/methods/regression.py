@@ -1,4 +1,4 @@
-"""The usual baseline: one call from the source to the target, trained with L1 alone."""
+"""The regression baseline: one call from the source to the target, trained with L1 alone."""
 
 import jax.numpy as jnp
 from jax import Array

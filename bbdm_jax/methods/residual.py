@@ -244,10 +244,10 @@ class ResidualBridge(Method):
             noise = noise * (1 - self._is_deterministic(index)).reshape(-1, 1, 1, 1)
         mean = x / (1 - m + 2 * self.bridge.variance * m / pixels)
         log_scale = jnp.log(jnp.maximum(scale, MIN_SCALE) / INITIAL_SCALE) / 2
-        given = jnp.concatenate([self._standardised(statistics, source), median, log_scale], -1)
+        conditioning = jnp.concatenate([self._standardised(statistics, source), median, log_scale], -1)
         generator = bind(self.networks, params).generator
         with products_for(self.codec.dtype):
-            outputs = generator.generate(mean, index.reshape(-1), given, noise, self.codec.dtype)
+            outputs = generator.generate(mean, index.reshape(-1), conditioning, noise, self.codec.dtype)
         residual, state_gate, noise_gate = jnp.split(outputs, 3, -1)
         return residual + state_gate * mean + (NOISE_GATE + noise_gate) * noise
 
@@ -270,10 +270,10 @@ def _on_every_nth_row(
     if n == 1 or randomness.rows is None:
         return function(randomness, *arrays)
     count = len(randomness.rows)
-    wanted = -randomness.rows[0] % n + jnp.arange(0, count, n)
-    chosen = jnp.minimum(wanted, count - 1)
+    rows = -randomness.rows[0] % n + jnp.arange(0, count, n)
+    chosen = jnp.minimum(rows, count - 1)
     outputs = function(*jax.tree.map(lambda x: x[chosen], (randomness, *arrays)))
-    weights = (jnp.arange(count)[:, None] == wanted) * (total / math.ceil(total / n))
+    weights = (jnp.arange(count)[:, None] == rows) * (total / math.ceil(total / n))
     return {name: (weights * values).sum(1) for name, values in outputs.items()}
 
 

@@ -29,11 +29,11 @@ class Student(BrownianBridge):
         x = marginal(target, source, self.position(index), self.bridge.variance).draw(noise)
         guide = self.denoise(networks.teacher, x, index, source) if networks.teacher else target
         itself = functools.partial(self.denoise, networks.stopped, source=source)
-        wanted = consistency_target(
+        regression_target = consistency_target(
             self.bridge, itself, x, index, guide, source, self.settings.distill.intervals
         )
         predicted = self.predict_target(networks.online, x, index, source)
-        return TrainingExample(predicted, wanted, predicted, wanted)
+        return TrainingExample(predicted, regression_target, predicted, regression_target)
 
     def plan(self, steps: int, eta: float | None) -> sampler.Plan:
         if (self.settings.sample.eta if eta is None else eta) != 1:

@@ -21,7 +21,7 @@ _MEAN, _DEVIATION = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)  # ImageNet's.
 
 @dataclass(frozen=True)
 class DinoSpec:
-    """The defaults are ViT-S/14's. `hidden` is the width inside each block's perceptron."""
+    """The defaults are ViT-S/14's. `hidden` is the width inside each block's MLP."""
 
     width: int = 384
     hidden: int = 1536
@@ -50,7 +50,7 @@ class LayerNorm(nnx.Module):
 
 
 class Block(nnx.Module):
-    """Attention, then a perceptron. Each branch is normalised before it, and scaled by channel after."""
+    """Attention, then an MLP. Each branch has a layer norm before it and a LayerScale after."""
 
     def __init__(self, spec: DinoSpec, rng: Rng) -> None:
         self.norm1, self.norm2 = LayerNorm(spec), LayerNorm(spec)

@@ -22,7 +22,7 @@ class DiscriminatorSpec:
 
 
 class Discriminator(nnx.Module):
-    """PatchGAN (Isola et al., 2017) with group norm, so no verdict depends on the rest of the batch."""
+    """PatchGAN (Isola et al., 2017) with group norm, so no logit depends on the rest of the batch."""
 
     def __init__(self, spec: DiscriminatorSpec, rng: Rng) -> None:
         widths = [spec.width * 2**layer for layer in range(spec.layers)]

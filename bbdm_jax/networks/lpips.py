@@ -38,9 +38,12 @@ def lpips(
 
 
 def perceptual_loss(
-    weights: Weights, images: Float[Array, "n h w c"], wanted: Float[Array, "n h w c"], keys: Key[Array, " n"]
+    weights: Weights,
+    images: Float[Array, "n h w c"],
+    targets: Float[Array, "n h w c"],
+    keys: Key[Array, " n"],
 ) -> Float[Array, " n"]:
-    """LPIPS after moving both images by up to three pixels, or AlexNet's grid would be printed on them.
+    """LPIPS after a random shift of up to three pixels, so that AlexNet's stride leaves no grid artefact.
 
     Beyond three channels, each example is scored on three drawn at random, which bounds the cost.
     """
@@ -54,7 +57,7 @@ def perceptual_loss(
         top, left = jax.random.randint(shift_key, (2,), 0, _SHIFTS)
         return jax.lax.dynamic_slice(padded, (top, left, 0), (height, width, image.shape[-1]))
 
-    return lpips(weights, jax.vmap(view)(images, keys), jax.vmap(view)(wanted, keys))
+    return lpips(weights, jax.vmap(view)(images, keys), jax.vmap(view)(targets, keys))
 
 
 def as_rgb(images: Float[Array, "n h w c"]) -> Float[Array, "views h w 3"]:

@@ -13,7 +13,7 @@ PerChannel = Float[Array, "n c"]
 def _group_mean(means: PerChannel, groups: int) -> PerChannel:
     """For each channel, its group's mean.
 
-    A product hands it out, since `repeat` would be fused into the loop over pixels and divide each index.
+    A matmul broadcasts it, as `repeat` would be fused into the loop over pixels and divide each index.
     """
     n, c = means.shape
     members = np.eye(groups, dtype=np.float32).repeat(c // groups, axis=1)
@@ -39,7 +39,7 @@ def _forward(
     wide = x.astype(jnp.float32)
     mean = _group_mean(wide.mean((1, 2)), groups)
     centred = wide - _over_pixels(mean)
-    if x.dtype == jnp.bfloat16:  # Both sums take one pass. The digits that cancel, x does not have.
+    if x.dtype == jnp.bfloat16:  # Both sums take one pass. Cancellation loses only digits that x lacks.
         variance = jnp.maximum(_group_mean(jnp.square(wide).mean((1, 2)), groups) - jnp.square(mean), 0)
     else:
         variance = _group_mean(jnp.square(centred).mean((1, 2)), groups)
@@ -50,25 +50,25 @@ def _forward(
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def _backward(
-    groups: int, epsilon: float, silu: bool, saved: tuple[Array, ...], slope: Array
+    groups: int, epsilon: float, silu: bool, saved: tuple[Array, ...], grad: Array
 ) -> tuple[Array, Array, Array]:
     # Without the barrier XLA reuses the forward pass's intermediate values, and holds them until here.
     x, mean, inverse, gain, offset = jax.lax.optimization_barrier(saved)
     pixels = x.shape[1] * x.shape[2]
-    centred, slope = x.astype(jnp.float32) - _over_pixels(mean), slope.astype(jnp.float32)
+    centred, grad = x.astype(jnp.float32) - _over_pixels(mean), grad.astype(jnp.float32)
     if silu:
         z = centred * _over_pixels(gain * inverse) + _over_pixels(offset)
         gate = jax.nn.sigmoid(z)
-        slope = slope * gate * (1 + z * (1 - gate))
-    offset_slope, gain_slope = slope.sum((1, 2)), (slope * centred).sum((1, 2)) * inverse
-    through_mean = _group_mean(gain * offset_slope, groups) * inverse / pixels
-    through_variance = _group_mean(gain * gain_slope, groups) * jnp.square(inverse) / pixels
-    x_slope = (
-        slope * _over_pixels(gain * inverse)
+        grad = grad * gate * (1 + z * (1 - gate))
+    offset_grad, gain_grad = grad.sum((1, 2)), (grad * centred).sum((1, 2)) * inverse
+    through_mean = _group_mean(gain * offset_grad, groups) * inverse / pixels
+    through_variance = _group_mean(gain * gain_grad, groups) * jnp.square(inverse) / pixels
+    x_grad = (
+        grad * _over_pixels(gain * inverse)
         - centred * _over_pixels(through_variance)
         - _over_pixels(through_mean)
     )
-    return x_slope.astype(x.dtype), gain_slope, offset_slope
+    return x_grad.astype(x.dtype), gain_grad, offset_grad
 
 
 group_norm.defvjp(_forward, _backward)

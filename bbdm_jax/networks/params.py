@@ -46,7 +46,7 @@ def initial(spec: Spec[Any], seed: int) -> Params:
 
 
 def bind(spec: Spec[Network], params: Mapping[str, Any]) -> Network:
-    """The network of `spec` holding `params`. Entries that are not its own are passed over."""
+    """The network of `spec` holding `params`. Other networks' entries are ignored."""
     graph, state = _abstract(spec)
     filled = [
         (path, nnx.Param(jax.numpy.asarray(params[".".join(map(str, path))])))
@@ -64,7 +64,7 @@ def equal(a: Params, b: Params) -> bool:
 
 
 def digest(description: str, *weights: Params) -> str:
-    """Changes with the description or with any weight."""
+    """A hash of the spec and of every weight."""
     hashed = hashlib.sha256(description.encode())
     for params in weights:
         for name in sorted(params):

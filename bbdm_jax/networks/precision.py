@@ -10,7 +10,7 @@ from jax import Array
 from bbdm_jax.networks.params import Params
 
 FLOAT32_KERNELS = ("conv_in.kernel", "conv_out.kernel", "quant_conv.kernel")
-"""How the names of the kernels end that the networks apply with `in_float32`."""
+"""The name suffixes of the kernels that the networks apply with `in_float32`."""
 
 
 def gpus_lack_bfloat16() -> bool:
@@ -21,13 +21,13 @@ def gpus_lack_bfloat16() -> bool:
 
 @contextlib.contextmanager
 def products_for(dtype: str) -> Iterator[None]:
-    """While a float32 program is traced, its products and their gradients get all their digits."""
+    """Trace a float32 program with full-precision matrix products, in its gradients too."""
     with jax.default_matmul_precision("highest") if dtype == "float32" else contextlib.nullcontext():
         yield
 
 
 def as_multiplied(weights: Params, dtype: str) -> Params:
-    """With the hidden layers' kernels in the compute type, to which each call would else cast them."""
+    """Cast the hidden layers' kernels to the compute type once, rather than in every call."""
     return {
         name: weight.astype(dtype, copy=False)
         if name.endswith("kernel") and not name.endswith(FLOAT32_KERNELS)

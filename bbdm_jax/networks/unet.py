@@ -60,11 +60,11 @@ class UNetSpec:
 
     @property
     def deviations(self) -> tuple[float | None, float]:
-        """Of the initial weights of ordinary layers, and of those that end a branch."""
+        """The standard deviation of the initial weights: for ordinary layers, and for a branch's last."""
         return (0.02, 0.02) if self.init == "original" else (None, 0.0)
 
     def attention_layers(self, size: Sequence[int]) -> list[AttentionShape]:
-        """Those of one call on an input of this height and width. The middle block's comes first."""
+        """The attention layers' shapes for an input of this size. The middle block's comes first."""
 
         def at(level: int) -> AttentionShape:
             sides = (math.ceil(side / self.stride) * self.stride // (self.patch << level) for side in size)
@@ -89,10 +89,10 @@ def time_features(index: Real[Array, " n"], width: int) -> Float[Array, "n width
 
 class SelfAttention(nnx.Module):
     def __init__(self, spec: UNetSpec, channels: int, rng: Rng) -> None:
-        usual, last = spec.deviations
+        std, last_std = spec.deviations
         self.norm = GroupNorm(channels, spec.groups, EPSILON)
-        self.qkv = Dense(channels, 3 * channels, rng, usual)
-        self.out = Dense(channels, channels, rng, last)
+        self.qkv = Dense(channels, 3 * channels, rng, std)
+        self.out = Dense(channels, channels, rng, last_std)
         self.depth = math.gcd(spec.head_channels, channels)
 
     def __call__(self, x: Float[Array, "n h w c"]) -> Float[Array, "n h w c"]:
@@ -108,13 +108,13 @@ class Block(nnx.Module):
     def __init__(
         self, spec: UNetSpec, inputs: int, outputs: int, rng: Rng, resample: str = "", attends: bool = False
     ) -> None:
-        usual, last = spec.deviations
+        std, last_std = spec.deviations
         self.norm1 = GroupNorm(inputs, spec.groups, EPSILON)
-        self.conv1 = Conv(inputs, outputs, rng, usual)
-        self.time = Dense(4 * spec.width, 2 * outputs, rng, last)
+        self.conv1 = Conv(inputs, outputs, rng, std)
+        self.time = Dense(4 * spec.width, 2 * outputs, rng, last_std)
         self.norm2 = GroupNorm(outputs, spec.groups, EPSILON)
-        self.conv2 = Conv(outputs, outputs, rng, last)
-        self.skip = Dense(inputs, outputs, rng, usual) if inputs != outputs else None
+        self.conv2 = Conv(outputs, outputs, rng, last_std)
+        self.skip = Dense(inputs, outputs, rng, std) if inputs != outputs else None
         self.attention = SelfAttention(spec, outputs, rng) if attends else None
         self.resample = resample
 
@@ -135,16 +135,16 @@ class Block(nnx.Module):
 
 class UNet(nnx.Module):
     def __init__(self, spec: UNetSpec, rng: Rng, outputs: int = 0) -> None:
-        """It answers in `outputs` channels, by default as many as the state has."""
-        usual, last = spec.deviations
-        width, area, answers = spec.width, spec.patch**2, outputs or spec.channels
+        """`outputs` is the number of output channels, by default the state's."""
+        std, last_std = spec.deviations
+        width, area, out_channels = spec.width, spec.patch**2, outputs or spec.channels
         self.spec = spec
         projection = (spec.context_channels, spec.context_projection)
-        self.projection = normal(projection, usual, rng) if spec.context_projection else None
-        self.time1 = Dense(width, 4 * width, rng, usual)
-        self.time2 = Dense(4 * width, 4 * width, rng, usual)
+        self.projection = normal(projection, std, rng) if spec.context_projection else None
+        self.time1 = Dense(width, 4 * width, rng, std)
+        self.time2 = Dense(4 * width, 4 * width, rng, std)
         inputs = spec.channels + (spec.context_projection or spec.context_channels)
-        self.conv_in = Conv(inputs * area, width, rng, usual)
+        self.conv_in = Conv(inputs * area, width, rng, std)
 
         levels = [
             (width * factor, 2**level in spec.attention) for level, factor in enumerate(spec.multipliers)
@@ -167,7 +167,7 @@ class UNet(nnx.Module):
                 channels = outputs
         self.down, self.middle, self.up = nnx.List(down), nnx.List(middle), nnx.List(up)
         self.norm_out = GroupNorm(channels, spec.groups, EPSILON)
-        self.conv_out = Conv(channels, answers * area, rng, last)
+        self.conv_out = Conv(channels, out_channels * area, rng, last_std)
 
     def __call__(
         self,
@@ -176,9 +176,9 @@ class UNet(nnx.Module):
         context: Float[Array, "n h w k"] | None = None,
         dtype: str = "float32",
     ) -> Float[Array, "n h w o"]:
-        """The hidden layers compute in `dtype`, the first and the last in float32.
+        """The hidden layers compute in `dtype`, the first and the last_std in float32.
 
-        Any size goes: sides that the stride does not divide are padded.
+        Any size works: sides that the stride does not divide are padded.
         """
         _, height, width, _ = x.shape
         if context is not None:
@@ -193,7 +193,7 @@ class UNet(nnx.Module):
         return nnx.silu(self.time2(nnx.silu(time)))
 
     def descend(self, x: Float[Array, "n h w i"], time: Float[Array, "#n t"]) -> tuple[Array, list[Array]]:
-        """What the middle gives, and the skip connections."""
+        """The encoder and middle blocks. Returns their output and the skip connections."""
         patches = to_patches(pad_to_multiple(x, self.spec.stride), self.spec.patch)
         h = in_float32(self.conv_in, patches).astype(time.dtype)
         skips = [h]
@@ -206,7 +206,7 @@ class UNet(nnx.Module):
     def ascend(
         self, h: Array, skips: Sequence[Array], time: Float[Array, "#n t"], added: Sequence[Array] = ()
     ) -> Float[Array, "n rows columns o"]:
-        """`added`, if given, has a term for each level, the finest first, to add on arriving there."""
+        """The decoder. `added`, if given, holds a term to add to each level's input, finest first."""
         skips, added = list(skips), list(added)
         h = h + added.pop() if added else h
         for block in self.up:

@@ -48,7 +48,7 @@ class VQGANSpec:
         return self.patch * 2 ** (len(self.multipliers) - 1)
 
     def attention_layers(self, size: Sequence[int]) -> list[AttentionShape]:
-        """Those of a round trip of an image of this height and width. The middle blocks' come first."""
+        """The attention layers' shapes to encode and decode this size. The middle blocks' come first."""
 
         def at(level: int) -> AttentionShape:
             sides = (math.ceil(side / self.factor) * self.factor // (self.patch << level) for side in size)

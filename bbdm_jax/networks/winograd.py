@@ -183,14 +183,14 @@ def _forward(transforms: tuple[_Transform, ...], dtype: str, x: Array, kernel: A
 
 @_apart(0, 1)
 def _backward(
-    transforms: tuple[_Transform, ...], dtype: str, saved: tuple[Array, Array], slope: Array
+    transforms: tuple[_Transform, ...], dtype: str, saved: tuple[Array, Array], grad: Array
 ) -> tuple[Array, Array]:
     (inputs, taps, outputs), (x, kernel) = transforms, saved
-    slopes = _to_points(slope, outputs, dtype)
-    of_x = _product("pbo,pio->pbi", slopes, _kernel_points(kernel, taps, dtype))
+    grads = _to_points(grad, outputs, dtype)
+    of_x = _product("pbo,pio->pbi", grads, _kernel_points(kernel, taps, dtype))
     # The barrier keeps the transpose out of the product. XLA's fast one takes no transposed left operand.
-    turned = lax.optimization_barrier(_to_points(x, inputs, dtype).swapaxes(1, 2))
-    of_kernel = _both_axes(taps).T @ _product("pib,pbo->pio", turned, slopes).reshape(len(slopes), -1)
+    x_t = lax.optimization_barrier(_to_points(x, inputs, dtype).swapaxes(1, 2))
+    of_kernel = _both_axes(taps).T @ _product("pib,pbo->pio", x_t, grads).reshape(len(grads), -1)
     return _from_points(of_x, inputs, x.shape, x.dtype), of_kernel.astype(kernel.dtype).reshape(kernel.shape)
 
 

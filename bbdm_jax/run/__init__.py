@@ -1,1 +1,1 @@
-"""The workdir: its manifest, checkpoints and lock, and when it may resume."""
+"""The workdir: its description, manifest, checkpoints and lock; the planner; and when a run may resume."""

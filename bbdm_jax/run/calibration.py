@@ -58,7 +58,7 @@ class Checkpoint(NamedTuple):
 def weights_of(run: Run, checkpoint: str) -> Checkpoint:
     """The weights of a checkpoint, and their calibration if they have one.
 
-    `auto` is the best if that is calibrated, since the same pairs then chose it, and else the latest.
+    `auto` is the best checkpoint if it has been calibrated, and otherwise the latest.
     """
     if checkpoint == "auto":
         if run.has("calibration") and run.has_best() and (best := weights_of(run, "best")).calibration:

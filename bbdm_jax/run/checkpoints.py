@@ -1,4 +1,4 @@
-"""Orbax checkpoints: written in the background, whole or not at all, and checked when read.
+"""Orbax checkpoints: written atomically in the background, and verified when read.
 
 A checkpoint is `<step>/arrays`, a flat dictionary such as {"ema.conv_in.kernel": ...}, and `<step>/notes`,
 JSON with a checksum for each array.
@@ -24,18 +24,18 @@ from bbdm_jax.system.paths import is_remote
 
 EMA = "ema."
 PAUSES = (0.2, 1.0)
-"""Seconds before each further attempt at a read that failed."""
+"""Seconds to wait before each retry of a failed read."""
 _STORE_FAILED = re.compile(
     r"os_error_code='(?!2')|"
     r"^(UNAVAILABLE|DEADLINE_EXCEEDED|PERMISSION_DENIED|UNAUTHENTICATED|RESOURCE_EXHAUSTED|ABORTED|"
     r"CANCELLED|INTERNAL|UNKNOWN):"
 )
-"""How TensorStore, which raises nothing but ValueError, tells of a failing disk or bucket."""
+"""Matches I/O failures in TensorStore's messages. It raises ValueError for every kind of error."""
 Found = TypeVar("Found")
 
 
 class _DamagedError(Exception):
-    """A checkpoint's files can be read, and are not what was written."""
+    """A checkpoint's files are readable, but their content is corrupt."""
 
 
 def _word_sum(array: Any) -> int:
@@ -52,7 +52,7 @@ def _checksums(arrays: dict[str, jax.Array]) -> dict[str, int]:
 
 
 def _one_copy(array: jax.Array) -> jax.Array:
-    """Orbax has each copy write a part, and compiles a program to cut it out. On one host that only costs."""
+    """One replica of a replicated array. Orbax would split the write, which only slows a single host."""
     return array.addressable_data(0) if array.is_fully_addressable and array.is_fully_replicated else array
 
 
@@ -94,12 +94,13 @@ class Writer:
             write()
         except (OSError, ValueError) as error:  # TensorStore reports a full disk as a ValueError.
             raise UserError(
-                f"A checkpoint could not be written to {self._folder} ({_gist(error)}). Earlier ones are "
-                "whole. Free disk space or mend the permissions, then run the same command to carry on."
+                f"A checkpoint could not be written to {self._folder} ({_short_reason(error)}). "
+                "Earlier ones are intact. Free disk space or fix the permissions, then run the same command "
+                "to carry on."
             ) from error
 
 
-def _gist(error: Exception) -> str:
+def _short_reason(error: Exception) -> str:
     if code := re.search(r"os_error_code='(\d+)'", str(error)):
         return os.strerror(int(code[1]))
     return getattr(error, "strerror", None) or str(error)[:160].split("\n")[0]
@@ -108,7 +109,7 @@ def _gist(error: Exception) -> str:
 def steps(folder: epath.Path) -> list[int]:
     """The finished checkpoints in a folder, oldest first."""
     found = [path for path in folder.iterdir() if path.name.isdecimal()] if files.exists(folder) else []
-    # On a disk a checkpoint gets its name last. Orbax would look again, and take a failed look for a no.
+    # A local checkpoint is renamed only once complete. Orbax's check would mistake an I/O error for False.
     remote = is_remote(folder)
     return sorted(int(path.name) for path in found if not remote or ocp.utils.is_checkpoint_finalized(path))
 
@@ -122,11 +123,11 @@ def _read(folder: epath.Path, step: int, prefix: str) -> Params:
         name: total for name, total in _notes(folder, step)["checksums"].items() if name.startswith(prefix)
     }
     as_numpy = {name: ocp.RestoreArgs(restore_type=np.ndarray) for name in checksums}
-    wanted = ocp.args.PyTreeRestore(
+    expected = ocp.args.PyTreeRestore(
         item=dict.fromkeys(checksums, 0), restore_args=as_numpy, partial_restore=True
     )
     arrays = ocp.PyTreeCheckpointHandler().restore(
-        epath.Path(paths.resolve(f"{folder}/{step}/arrays")), args=wanted
+        epath.Path(paths.resolve(f"{folder}/{step}/arrays")), args=expected
     )
     for name, total in checksums.items():
         if _word_sum(arrays[name]) != total:
@@ -139,8 +140,8 @@ def _is_damage(error: Exception) -> bool:
     return isinstance(error, about_content) and not _STORE_FAILED.search(str(error))
 
 
-def _patiently(read: Callable[[], Found], path: epath.Path) -> Found:
-    """Try a few times. A checkpoint counts as damaged only if every attempt finds fault with its content."""
+def _with_retries(read: Callable[[], Found], path: epath.Path) -> Found:
+    """Retry a read. The checkpoint counts as damaged only if every attempt finds corrupt content."""
     errors = []
     for pause in (0, *PAUSES):
         time.sleep(pause)
@@ -153,28 +154,28 @@ def _patiently(read: Callable[[], Found], path: epath.Path) -> Found:
     for failure in errors:
         if not _is_damage(failure):
             raise UserError(
-                f"Checkpoint {path} could not be read ({_gist(failure)}), and is left as it is. "
+                f"Checkpoint {path} could not be read ({_short_reason(failure)}), and is left as it is. "
                 "Check the disk and the permissions, then run the same command. "
                 "To do without it, move it out of that folder."
             ) from failure
-    raise _DamagedError(_gist(errors[-1]))
+    raise _DamagedError(_short_reason(errors[-1]))
 
 
 def newest_notes(folder: epath.Path) -> dict[str, Any]:
     """What was saved with the newest checkpoint. Empty if there is none, or if it is damaged."""
     found = steps(folder)
     try:
-        return _patiently(lambda: _notes(folder, found[-1]), folder / str(found[-1])) if found else {}
+        return _with_retries(lambda: _notes(folder, found[-1]), folder / str(found[-1])) if found else {}
     except _DamagedError:
         return {}
 
 
 def read_newest(folder: epath.Path, prefix: str = "") -> tuple[int, Params] | None:
-    """The newest whole checkpoint's step, and its arrays under `prefix`. None if there never was one."""
+    """The newest intact checkpoint's step, and its arrays under `prefix`. None if there never was one."""
     found = steps(folder)
     for step in reversed(found):
         try:
-            return step, _patiently(functools.partial(_read, folder, step, prefix), folder / str(step))
+            return step, _with_retries(functools.partial(_read, folder, step, prefix), folder / str(step))
         except _DamagedError as error:
             if steps(folder) != found:  # A trainer has replaced it meanwhile.
                 return read_newest(folder, prefix)
@@ -186,8 +187,8 @@ def read_newest(folder: epath.Path, prefix: str = "") -> tuple[int, Params] | No
     return None
 
 
-def set_aside(folder: epath.Path, after: int) -> None:
-    """Rename the checkpoints beyond a step, so that training can write those steps again."""
+def quarantine(folder: epath.Path, after: int) -> None:
+    """Rename the checkpoints after step `after`, so that training can write those steps again."""
     for step in steps(folder):
         if step > after:
             (folder / str(step)).rename(folder / f"damaged-{step}-at-{int(time.time())}.kept")

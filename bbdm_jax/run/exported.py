@@ -107,13 +107,13 @@ def _anonymous(run: Run) -> Run:
     changes |= {"vqgan.cache": "", "vqgan.checkpoint": "", "vqgan.finetune": False}
     changes["vqgan.enabled"] = run.vqgan is not None
     if run.settings.data.path or run.settings.data.source:
-        changes["data.dataset"] = ""  # Or a preset's would stand in for the files.
-        run = dataclasses.replace(run, calibration_set=())  # A dataset's are mere numbers.
+        changes["data.dataset"] = ""  # Otherwise a preset's dataset would replace the removed paths.
+        run = dataclasses.replace(run, calibration_set=())  # File names. A dataset's indices may stay.
     return dataclasses.replace(run.configured(changes), data_identity="", timed=())
 
 
 def _about(file: IO[bytes]) -> Any:
-    """safetensors reads metadata only from a local file. It follows its own length, as JSON."""
+    """Our metadata, from the file's JSON header. The safetensors library reads it only from local files."""
     length = int.from_bytes(file.read(8), "little")
     try:
         return json.loads(json.loads(file.read(length * (length < _LONGEST_HEADER)))["__metadata__"][_KEY])

@@ -1,4 +1,4 @@
-"""What an earlier model left in a workdir is neither used nor lost: it moves into a folder of its own."""
+"""When training restarts from step 0, an earlier model's files are moved to `earlier-N/` in the workdir."""
 
 import itertools
 

@@ -18,7 +18,7 @@ LEASE_SECONDS = 60.0
 
 @contextlib.contextmanager
 def sole_trainer(workdir: epath.Path) -> Iterator[None]:
-    """Hold the workdir, or refuse. The hold ends with the process, however that dies."""
+    """Lock the workdir, or raise if another trainer has it. The lock ends when the process does."""
     with contextlib.ExitStack() as held:
         with parallel.failing_together():
             if parallel.is_lead():
@@ -38,7 +38,7 @@ def sole_trainer(workdir: epath.Path) -> Iterator[None]:
 
 @contextlib.contextmanager
 def _lease(path: epath.Path) -> Iterator[None]:
-    """Buckets have no locks. The holder rewrites a file; one that stays unchanged is a dead holder's."""
+    """A lock for buckets. The holder keeps rewriting a file, so an unchanging file is abandoned."""
     if path.exists():
         log.info(f"Waiting up to {LEASE_SECONDS:.0f} s to see if {path} is still held.")
         seen, deadline = path.read_text(), time.monotonic() + LEASE_SECONDS
@@ -50,7 +50,7 @@ def _lease(path: epath.Path) -> Iterator[None]:
 
     def renew() -> None:
         while not done.wait(LEASE_SECONDS / 4):
-            with contextlib.suppress(Exception):  # The next renewal makes up for a lost one.
+            with contextlib.suppress(Exception):  # A failed renewal is retried at the next interval.
                 path.write_text(str(time.time_ns()))
 
     path.write_text(str(time.time_ns()))

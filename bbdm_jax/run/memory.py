@@ -1,7 +1,7 @@
-"""Refusing, before anything is compiled, a shape whose attention cannot fit.
+"""Refuses, before anything is compiled, a shape whose attention layers cannot fit in memory.
 
 Plain attention holds matrices of positions x positions scores, so its memory grows with the fourth power of a
-patch's side. On a CPU, running out is no error that could be reported: the kernel kills the process.
+patch's side. A CPU process that runs out of memory is killed without a message.
 """
 
 import math
@@ -17,12 +17,15 @@ from bbdm_jax.run.workdir import Run
 from bbdm_jax.system import costs, parallel
 
 _CPU_COPIES = (3, 3.6, 3.5) if jaxlib.version.__version_info__ < (0, 12) else (1, 2.1, 1.5)
-"""How many score matrices the CPU's compiler holds at once, at least, by its own memory analysis: of the
-largest layer in inference, of the largest in training, and of every layer in training."""
+"""The fewest score matrices that XLA holds at once on a CPU, by its own memory analysis.
+
+In order: copies of the largest layer's in inference, of the largest's in training, and of every layer's in
+training.
+"""
 
 
 def require_training_fits(run: Run) -> None:
-    """Of each network that the run trains, and of the VQGAN that encodes its pairs."""
+    """Check each network that the run trains, and the VQGAN that encodes its pairs."""
     settings, train = run.settings, run.settings.train
     rows = train.batch_size // train.accumulate
     if run.vqgan:
@@ -37,14 +40,14 @@ def require_training_fits(run: Run) -> None:
 
 
 def require_translation_fits(run: Run, rows: int, mesh: Mesh, *, unet: bool) -> None:
-    """Of a call of the U-Net, or else of the VQGAN, on `rows` images."""
+    """Check one call of the U-Net, or else of the VQGAN, on `rows` images."""
     if unet:
         _require(run, "model", _unet_layers(run), rows, mesh)
     elif run.vqgan:
         _require(run, "vqgan", run.vqgan.attention_layers(run.settings.data.shape), rows, mesh)
 
 
-def least_bytes(layers: Sequence[AttentionShape], platform: str, passes: float, recomputed: bool) -> float:
+def min_bytes(layers: Sequence[AttentionShape], platform: str, passes: float, recomputed: bool) -> float:
     """A lower bound on the memory that one image's float32 scores take.
 
     `passes` through the layers are differentiated, and are 0 in inference. A GPU must hold the largest
@@ -70,12 +73,12 @@ def _require(
     passes: float = 0,
     recomputed: bool = False,
 ) -> None:
-    """`section` holds the network's keys, and `rows` are shared among the mesh's devices."""
+    """Raise if the layers cannot fit `rows` images on the mesh. `section` is the network's config section."""
     platform, dtype = parallel.platform(mesh), run.method.codec.dtype
     if platform == "tpu":  # Its compiler refuses what cannot fit, and may recompute to make it fit.
         return
     plain = [layer for layer in layers if platform == "cpu" or "cuda" not in fused_on(layer, dtype)]
-    needed = least_bytes(plain, platform, passes, recomputed) * rows / mesh.size
+    needed = min_bytes(plain, platform, passes, recomputed) * rows / mesh.size
     if needed <= (capacity := costs.capacity_of(mesh.local_devices)):
         return
     sharing = len(mesh.local_devices) if platform == "cpu" else 1

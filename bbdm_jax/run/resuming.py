@@ -1,4 +1,4 @@
-"""Which settings a stored run may go on with."""
+"""Which settings may change when a run resumes."""
 
 from bbdm_jax.compat import readings
 from bbdm_jax.config.schema import KEYS, Settings
@@ -9,8 +9,11 @@ from bbdm_jax.run.workdir import Run
 DATA_KEYS = [name for name, one in KEYS.items() if one.resume == "same data"]
 
 
-def still_timed(stored: Run, settings: Settings) -> tuple[str, ...]:
-    """The steps that a budget has set, and that stay. A new budget leaves the VQGAN of a bridge as it is."""
+def budgeted_keys(stored: Run, settings: Settings) -> tuple[str, ...]:
+    """The step counts that an earlier time budget set and that still apply.
+
+    A new budget resets them, except for the steps of a VQGAN that a bridge has already been trained on.
+    """
     if settings.train.minutes == stored.settings.train.minutes:
         return stored.timed
     is_frozen = stored.has("vqgan") and not settings.vqgan.only
@@ -18,10 +21,10 @@ def still_timed(stored: Run, settings: Settings) -> tuple[str, ...]:
 
 
 def resumed(stored: Run, settings: Settings) -> Settings:
-    """The settings with the stored run's choices filled in, unless they would corrupt that run."""
+    """The settings, with keys left at `auto` taken from the stored run. Raises if a fixed key has changed."""
     before = stored.settings
     kept = [name for name, one in KEYS.items() if settings[name] == one.auto]
-    kept += still_timed(stored, settings)
+    kept += budgeted_keys(stored, settings)
     if not (settings.data.dataset or any(settings[name] for name in DATA_KEYS if KEYS[name].place)):
         kept += DATA_KEYS
     if "data.size" not in kept and settings.data.shape == before.data.shape:
@@ -34,7 +37,7 @@ def resumed(stored: Run, settings: Settings) -> Settings:
     changed = [name for name in sorted(KEYS) if settings[name] != before[name]]
     refused = [name for name in changed if KEYS[name].resume in fixed]
     if "vqgan.steps" in changed and stored.has("vqgan") and not settings.vqgan.only:
-        refused.append("vqgan.steps")  # The bridge belongs to the VQGAN as it is.
+        refused.append("vqgan.steps")  # The bridge was trained on this VQGAN's latents.
     if refused:
         raise UserError(
             f"{stored.path} holds a run with other settings:\n"

@@ -9,9 +9,10 @@ from bbdm_jax.system import paths
 
 
 def checked_sample(stored: Run | None, pairs: Pairs, moved: list[str]) -> identity.Sample:
-    """The sample for the run to keep, unless `pairs` are other data. `moved` are the data keys that changed.
+    """Check that `pairs` are the run's training data, and return the hashes for the run to store.
 
-    Data that has moved must be the same. Data that has stayed may have gained, lost or mended some pairs.
+    `moved` are the data keys that changed. Data at a new path must be identical. Data at the same path may
+    have had some pairs added, removed or corrected.
     """
     if stored is None or not stored.data_identity:
         return identity.sample(pairs)
@@ -45,7 +46,7 @@ def checked_sample(stored: Run | None, pairs: Pairs, moved: list[str]) -> identi
 
 
 def _from_former_place(stored: Run) -> identity.Sample | None:
-    """For a run that holds no sample: one of its files, if they are still where it was trained."""
+    """For a run that stored no hashes: those of its files, if they are still at the stored path."""
     spec = stored.settings.data
     if not any(place and paths.exists(place) for place in (spec.path, spec.source)):
         return None

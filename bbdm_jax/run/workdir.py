@@ -42,7 +42,7 @@ _CONTENTS = (
     *("checkpoints", "best", "vqgan", "previews", "metrics.jsonl", MANIFEST),
     *("vqgan.npz", "statistics.npz", "initial.npz", "pairs.npz", "calibration.npz"),
 )
-"""What a run writes over, deletes from, or would take for its own."""
+"""The names that a run may overwrite, delete, or mistake for its own."""
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,7 @@ class Run:
     """A workdir's description.
 
     Attributes:
-        data_identity: recognises the training pairs. It is empty before training.
+        data_identity: a hash of the training pairs. It is empty before training.
         calibration_set: the keys of the pairs that choose the checkpoint and calibrate it.
         timed: the keys, of `vqgan.steps` and `train.steps`, that `train.minutes` has set.
     """
@@ -70,7 +70,7 @@ class Run:
 
     @classmethod
     def to_resume(cls, workdir: epath.PathLike) -> "Run | None":
-        """A run that failed before its first checkpoint binds nothing."""
+        """The run in `workdir`, or None if there is none or it failed before saving any weights."""
         return run if cls.exists(workdir) and (run := cls.open(workdir)).has_weights() else None
 
     @classmethod
@@ -134,7 +134,7 @@ class Run:
         }
 
     def manifest(self) -> Manifest | None:
-        """It has none if its data are records, or if it has not been trained since manifests were added."""
+        """The stored manifest. None for a dataset of records, or a legacy run that has not resumed since."""
         if not files.exists(file := self.path / MANIFEST):
             return None
         try:
@@ -157,8 +157,8 @@ class Run:
         return method_of(self.settings, self.source.channels, self.target.channels, self.vqgan)
 
     @property
-    def given_channels(self) -> int:
-        """Of a source with its neighbouring slices."""
+    def input_channels(self) -> int:
+        """The channels of a source together with its neighbouring slices."""
         return self.source.channels * self.method.depth
 
     def configured(self, values: dict[str, Any]) -> "Run":
@@ -167,7 +167,7 @@ class Run:
 
     def held_out(self, places: Places = OWN_DATA) -> tuple[Dataset, Examples]:
         """The pairs at `places`, by default the run's own; and their test split as the model takes it."""
-        unmasked = {"data.mask": ""} if places.names_pairs else {}  # The run's masks are its own pairs'.
+        unmasked = {"data.mask": ""} if places.names_pairs else {}  # The run's masks fit only its own pairs.
         spec = self.settings.changed(unmasked | places.changes()).data
         own = self.settings.data
         is_own = not places.names_pairs or (
@@ -179,7 +179,7 @@ class Run:
         return dataset, Examples(pairs, spec, source, self.target)
 
     def source_for(self, images: Callable[[], Iterable[np.ndarray]]) -> Domain:
-        """The sources' domain for one job's images."""
+        """The source domain for one job, whose images decide the bit depth of an 8-bit model's inputs."""
         return dataclasses.replace(
             self.source, extremes=depth.of_job(images, not self.settings.data.legacy.bit_depth_by_image)
         )
@@ -188,7 +188,7 @@ class Run:
         return files.exists(self.path / f"{name}.npz")
 
     def has_weights(self) -> bool:
-        """Whether there is anything to carry on from. An imported VQGAN can be imported again."""
+        """Whether there are weights to resume from. A VQGAN that can be reimported does not count."""
         own_vqgan = self.vqgan and self.settings.vqgan.trained_here
         saved = (checkpoints.steps(folder / "checkpoints") for folder in (self.path, self.path / "vqgan"))
         return self.has("initial") or bool(own_vqgan and self.has("vqgan")) or any(saved)
@@ -197,7 +197,7 @@ class Run:
         return bool(checkpoints.steps(self.path / "best"))
 
     def default_checkpoint(self) -> str:
-        """The one to take unless a calibrated best is wanted."""
+        """The checkpoint that `auto` means, unless the best one is calibrated."""
         return "latest"
 
     def write(self, name: str, arrays: Params) -> None:

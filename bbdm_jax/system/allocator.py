@@ -10,7 +10,7 @@ from typing import Any
 _M_TRIM_THRESHOLD, _M_TOP_PAD, _M_MMAP_THRESHOLD, _M_MMAP_MAX = -1, -2, -3, -4
 _THREAD_HEAP = 2**26  # A block larger than a thread's heap is mapped afresh all the same.
 _KEEPING = {_M_TOP_PAD: _THREAD_HEAP, _M_MMAP_MAX: 0, _M_TRIM_THRESHOLD: -1}
-_USUAL = {_M_TOP_PAD: 2**17, _M_MMAP_MAX: 2**16, _M_MMAP_THRESHOLD: 2**25, _M_TRIM_THRESHOLD: 2**26}
+_DEFAULTS = {_M_TOP_PAD: 2**17, _M_MMAP_MAX: 2**16, _M_MMAP_THRESHOLD: 2**25, _M_TRIM_THRESHOLD: 2**26}
 """glibc's defaults. It raises the thresholds as far as these by itself, but not once one has been set."""
 _COMPILED = "/jax/core/compile/backend_compile_duration"
 
@@ -26,7 +26,7 @@ def keep_freed_blocks(keep: bool = True) -> None:
     """Sets glibc's allocator. Any other is left alone."""
     global _keeping
     if libc := _glibc():
-        for option, value in (_KEEPING if keep else _USUAL).items():
+        for option, value in (_KEEPING if keep else _DEFAULTS).items():
             libc.mallopt(option, value)
         libc.malloc_trim(0)
         _keeping = keep

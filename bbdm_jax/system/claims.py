@@ -16,9 +16,9 @@ _PREFIX = ".bbdm-job-"
 
 @contextlib.contextmanager
 def claiming(folder: str, names: Collection[str]) -> Iterator[Callable[[], bool]]:
-    """Holds these inputs' names in a folder, or refuses. It gives a test of whether no other job is running.
+    """Lock these inputs' names in a folder, or raise. Yields a function that says if no other job runs.
 
-    The hold ends with the process, however that dies. A bucket has no locks, so nothing is held there.
+    The lock ends when the process does. Buckets have no locks, so nothing is locked there.
     """
     if is_remote(folder):
         yield lambda: True
@@ -32,7 +32,7 @@ def claiming(folder: str, names: Collection[str]) -> Iterator[Callable[[], bool]
             held.enter_context(lock)
             own.with_suffix(".new").write_text(json.dumps(list(names)))
             own.with_suffix(".new").replace(own)
-        # Each job says what it holds before it looks, so of two that start at once, at least one gives way.
+        # Each job writes its claim before reading others', so two simultaneous jobs cannot both proceed.
         if shared := sorted({name for theirs in _of_others(own) for name in theirs} & set(names)):
             raise UserError(
                 f"Another job is writing {len(shared):,} of these outputs to {folder}. Wait for it, or "
@@ -42,7 +42,7 @@ def claiming(folder: str, names: Collection[str]) -> Iterator[Callable[[], bool]
 
 
 def _of_others(own: Path) -> list[list[str]]:
-    """The names that each running job holds. What a dead one left is removed."""
+    """The names that each other running job has locked. Dead jobs' files are removed."""
     found = []
     for claim in set(own.parent.glob(f"{_PREFIX}*.json")) - {own}:
         try:

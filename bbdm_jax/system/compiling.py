@@ -1,4 +1,4 @@
-"""`jax.jit`, with the CPU's compiler set to spend its time only where it pays."""
+"""`jax.jit`, with options that shorten compilation on a CPU."""
 
 import functools
 import os
@@ -17,7 +17,7 @@ def jit(function: Callable[..., Any], platform: str, **options: Any) -> Any:
 
 
 def _cpu_options() -> dict[str, Any]:
-    """Without those that the user has set, or that this version of XLA lacks."""
+    """The options, without those that the user has set or that this version of XLA lacks."""
     taken = {name for name in _FOR_CPU if name in os.environ.get("XLA_FLAGS", "")}
     if jax.config.read("jax_disable_most_optimizations"):
         taken.add(_LEVEL)

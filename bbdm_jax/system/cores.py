@@ -1,7 +1,7 @@
-"""Running a small network on several of a CPU's cores.
+"""Data parallelism over a CPU's cores, for small networks.
 
-XLA runs each of its operations on one core, as they are too small to split. So the batch is split instead,
-over JAX devices that all stand for the one CPU. All but the first are spare: nothing else uses them.
+XLA runs a small network's operations on one core, because they are too small to split. So the batch is split
+over several JAX CPU devices. All but the first are "spare": only small networks use them.
 """
 
 import contextlib
@@ -12,10 +12,10 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-MOST_DEVICES = 8
-FEWEST_ROWS = 2
-MOST_PARAMETERS = 10_000_000
-"""Each device holds and updates all the weights. XLA splits a larger network's operations by itself."""
+MAX_DEVICES = 8
+MIN_ROWS = 2
+MAX_PARAMETERS = 10_000_000
+"""Larger networks use one device: each device holds all the weights, and XLA splits large operations."""
 
 _made_spares = False
 
@@ -43,7 +43,7 @@ def make_spare_devices() -> None:
     if flagged or jax.config.values["jax_num_cpu_devices"] > 0 or jax.distributed.is_initialized():
         return
     with contextlib.suppress(RuntimeError):  # JAX has started.
-        jax.config.update("jax_num_cpu_devices", min(available(), MOST_DEVICES))
+        jax.config.update("jax_num_cpu_devices", min(available(), MAX_DEVICES))
         _made_spares = True
 
 
@@ -53,11 +53,11 @@ def without_spares(devices: Sequence[Any]) -> Sequence[Any]:
 
 def for_network(devices: Sequence[Any], parameters: float) -> Sequence[Any]:
     """The ordinary devices, and for a small network the spare ones too."""
-    return without_spares(devices) if parameters > MOST_PARAMETERS else devices
+    return without_spares(devices) if parameters > MAX_PARAMETERS else devices
 
 
 def for_training(devices: Sequence[Any], parameters: float, rows: int) -> Sequence[Any]:
-    """Of its spare devices, a network trains on as many as share `rows` evenly."""
+    """The devices to train on: as many as divide `rows` evenly."""
     ordinary, devices = without_spares(devices), for_network(devices, parameters)
-    even = [n for n in range(len(ordinary), len(devices) + 1) if rows % n == 0 and rows // n >= FEWEST_ROWS]
+    even = [n for n in range(len(ordinary), len(devices) + 1) if rows % n == 0 and rows // n >= MIN_ROWS]
     return devices[: max(even, default=len(ordinary))]

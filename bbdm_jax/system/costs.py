@@ -14,7 +14,7 @@ from etils import epath
 from bbdm_jax.system import files, hlo
 
 _KERNEL_FLOPS = re.compile(r'custom_call_target="bbdm_.*\bflops = (\d+)')
-"""The compiler cannot count what our CPU kernels do, so each call says it."""
+"""XLA cannot count the FLOPs of our CPU kernels, so each call carries its own count."""
 _OWN_CGROUPS, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 _RUNTIME_BYTES = 2**29
 """Python, JAX and its compiler take at least this much of the host's memory."""
@@ -42,10 +42,10 @@ def abstract(tree: Any, sharding: Any) -> Any:
 
 @dataclass(frozen=True)
 class Cost:
-    """Of one call, on each device. None is a figure that this compiler does not give.
+    """The cost of one call on each device. A figure is None if the compiler does not report it.
 
-    The compiler counts a loop's body once, so FLOPs and time are multiplied by the program's repeats.
-    With micro-batches that counts the optimizer too often, and the figures are upper estimates.
+    The compiler counts a loop's body once, so FLOPs and time are multiplied by the program's repeats. With
+    micro-batches that counts the optimizer too often, so the figures are upper estimates.
     """
 
     images: int
@@ -64,7 +64,7 @@ def measure(program: Program, capacity: int | None, hlo_file: epath.Path | None 
     except jax.errors.JaxRuntimeError as error:
         if "RESOURCE_EXHAUSTED" not in str(error):
             raise
-        return Cost(program.images, False, _bytes_wanted(str(error)), refusal=str(error).split("\n")[0])
+        return Cost(program.images, False, _bytes_requested(str(error)), refusal=str(error).split("\n")[0])
     text, memory, counts = compiled.as_text(), compiled.memory_analysis(), compiled.cost_analysis()
     if hlo_file:
         files.write_text(hlo_file, text)
@@ -84,7 +84,7 @@ def measure(program: Program, capacity: int | None, hlo_file: epath.Path | None 
     )
 
 
-def _bytes_wanted(refusal: str) -> int | None:
+def _bytes_requested(refusal: str) -> int | None:
     """The first size that the compiler names. It may be the temporaries alone, so it is a lower bound."""
     size = re.search(r"(\d+(?:\.\d+)?)([MGT])\b", refusal)
     return round(float(size[1]) * 1024 ** (2 + "MGT".index(size[2]))) if size else None
@@ -98,7 +98,7 @@ def capacity_of(devices: list[Any]) -> int:
 
 
 def _host_memory() -> int:
-    """The machine's, or less where a container or a scheduler limits this process's control group."""
+    """The machine's memory, or the control group's limit if a container or scheduler sets one."""
     limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
     groups = _OWN_CGROUPS.read_text() if _OWN_CGROUPS.exists() else ""
     for controller, group in re.findall(r"^\d+:(memory|):/(.*)", groups, re.MULTILINE):

@@ -1,4 +1,4 @@
-"""Download a file once into the cache. A file under its final name is always whole."""
+"""Downloads a file once into the cache. A file appears under its final name only when complete."""
 
 import gzip
 import hashlib

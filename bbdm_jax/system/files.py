@@ -1,4 +1,4 @@
-"""Writes that either happen whole or not at all, on local disks and in buckets."""
+"""Atomic writes, on local disks and in buckets."""
 
 import contextlib
 import hashlib
@@ -25,7 +25,7 @@ _HOST = f"{zlib.crc32(socket.gethostname().encode()):08x}"
 
 
 def exists(path: epath.PathLike) -> bool:
-    """Unlike `os.path.exists`, it does not take a disk's error for the answer no."""
+    """Like `os.path.exists`, but an I/O error is raised, not reported as False."""
     if is_remote(path):
         return epath.Path(path).exists()
     try:
@@ -37,14 +37,14 @@ def exists(path: epath.PathLike) -> bool:
 
 @contextlib.contextmanager
 def replacing(path: epath.Path) -> Iterator[IO[bytes]]:
-    """A file that takes `path`'s place once it is written whole."""
+    """Open a temporary file that atomically replaces `path` when the block ends."""
     with replacing_together() as begin, begin(path) as file:
         yield file
 
 
 @contextlib.contextmanager
 def replacing_together() -> Iterator[Callable[[epath.Path], contextlib.AbstractContextManager[IO[bytes]]]]:
-    """A function that opens files as `replacing` does. None takes its place unless the block ends well."""
+    """Like `replacing`, for several files. None is replaced unless the whole block succeeds."""
     partials: dict[epath.Path, epath.Path] = {}
     uploads: dict[epath.Path, io.BytesIO] = {}
 
@@ -72,15 +72,15 @@ def replacing_together() -> Iterator[Callable[[epath.Path], contextlib.AbstractC
 
 
 def _shortened(name: str) -> str:
-    """So that a temporary name is legal wherever the final one is."""
+    """A long name's hash, so that the temporary name is not too long for the file system."""
     encoded = os.fsencode(name)
     return name if len(encoded) <= 100 else hashlib.sha256(encoded).hexdigest()[:32]
 
 
 def remove_abandoned(folder: epath.PathLike) -> None:
-    """Delete what killed processes left of `replacing`, anywhere under `folder`.
+    """Delete the temporary files that killed processes left under `folder`.
 
-    A writer on this host is gone if its process is; one on another host, if it has long written nothing.
+    A file is abandoned if its process on this host has ended, or if it has not changed for an hour.
     """
     for parent, _, names in () if is_remote(folder) else os.walk(folder):
         for name in names:
@@ -93,7 +93,7 @@ def remove_abandoned(folder: epath.PathLike) -> None:
 
 
 def _has_ended(process: int) -> bool:
-    if os.name != "posix":  # Elsewhere signal 0 is no mere question.
+    if os.name != "posix":  # On Windows, os.kill would end the process.
         return False
     try:
         os.kill(process, 0)
@@ -136,7 +136,7 @@ def write_atomically(path: str | os.PathLike[str], content: bytes) -> None:
 
 
 def require_replaceable(path: str, flag: str, is_ours: Callable[[IO[bytes]], bool]) -> None:
-    """Refuse to write over anything but an empty file, or an earlier one of the kind that `is_ours` knows."""
+    """Raise if `path` exists, unless it is empty or `is_ours` recognises it as an earlier output."""
     if not exists(path):
         return
     if epath.Path(path).is_dir():
@@ -152,7 +152,7 @@ def require_replaceable(path: str, flag: str, is_ours: Callable[[IO[bytes]], boo
 
 
 def json_with(*keys: str) -> Callable[[IO[bytes]], bool]:
-    """Knows a JSON object with these keys, or one that has a list of such under `results`."""
+    """An `is_ours` test for a JSON object with these keys, or with a list of them under `results`."""
 
     def is_ours(file: IO[bytes]) -> bool:
         try:

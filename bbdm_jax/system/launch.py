@@ -56,10 +56,7 @@ def _own_gpus() -> list[int] | None:
 
 
 def _connect_cpus() -> None:
-    """Gloo connects a group of devices at its first collective, and gives latecomers only 30 s.
-
-    So both groups that will be used meet now: the hosts, and all their devices.
-    """
+    """Connect the hosts and their devices now. Gloo waits only 30 s at a group's first collective."""
     mesh = parallel.global_mesh()
     parallel.barrier("joined")
     ones = parallel.place(np.ones(mesh.size, np.float32), parallel.by_rows(mesh))

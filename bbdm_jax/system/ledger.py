@@ -29,11 +29,11 @@ Opener = Callable[[str], contextlib.AbstractContextManager[IO[bytes]]]
 @dataclass(frozen=True)
 class Record:
     name: str
-    serial: int  # Of several records of one name, the highest holds.
+    serial: int  # The record with the highest serial for a name is current.
     settings: str
     source: str
     files: dict[str, str]  # Checksums by relative path.
-    origin: str = ""  # Where the input lay. Older records do not say.
+    origin: str = ""  # The input's path. It is empty in older records.
     replaces: dict[str, str] = field(default_factory=dict)
 
 
@@ -53,7 +53,7 @@ def _of_parts(parts: Iterable[bytes | memoryview]) -> str:
 
 
 class Ledger:
-    """Each job on each host appends to a file of its own; `merge` makes them one."""
+    """The records of an output folder. Each job on each host appends to its own file; `merge` joins them."""
 
     def __init__(self, folder: str) -> None:
         self.folder = folder
@@ -84,8 +84,8 @@ class Ledger:
             if now and now in (record.files.get(file), record.replaces.get(file))
         }
 
-    def standing(self) -> list[Record]:
-        """The records that have a file left."""
+    def current(self) -> list[Record]:
+        """The records of which at least one file still exists."""
         return [
             record
             for record in self.records.values()
@@ -105,7 +105,7 @@ class Ledger:
         """
         serial = self.records[record.name].serial + 1 if record.name in self.records else 0
         sums = {} if produce else record.files
-        cure = "Free some space or mend the permissions, or choose another --output."
+        cure = "Free some space or fix the permissions, or choose another --output."
         with attempt(f"write {record.name} to {self.folder}", cure), replacing_together() as begin:
 
             @contextlib.contextmanager

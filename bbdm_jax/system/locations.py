@@ -1,4 +1,4 @@
-"""What a path means that a user gave: in a flag, a config key, the environment or a Python call."""
+"""Resolves the paths that users give in flags, config keys, the environment or Python calls."""
 
 import functools
 import os

@@ -17,8 +17,8 @@ from bbdm_jax.system import compiling, cores
 from bbdm_jax.system.locations import cache_dir
 
 AXIS = "data"
-PATIENCE_HOURS = 48
-"""How long a host waits for one that is alive but busy. JAX's heartbeat finds a dead one far sooner."""
+BARRIER_TIMEOUT_HOURS = 48
+"""How long to wait for a busy host. JAX's heartbeat detects a dead one far sooner."""
 
 
 def cache_compilations() -> None:
@@ -36,7 +36,7 @@ def cache_compilations() -> None:
 
 
 def mesh_of(devices: Sequence[Any]) -> Mesh:
-    """Host by host, so that each host holds one stretch of a batch."""
+    """A mesh ordered by host, so that each host holds consecutive rows of a batch."""
     return Mesh(np.array(sorted(devices, key=lambda d: (d.process_index, d.id))), (AXIS,))
 
 
@@ -125,7 +125,7 @@ def is_lead() -> bool:
 
 
 def host_share(count: int) -> range:
-    """This host's stretch of range(count). The stretches cover it once, and differ by at most one."""
+    """This host's consecutive part of range(count). The parts' sizes differ by at most one."""
     host, hosts = jax.process_index(), jax.process_count()
     return range(count * host // hosts, count * (host + 1) // hosts)
 
@@ -180,7 +180,7 @@ def _exchange(message: bytes) -> list[bytes]:
     import orbax.checkpoint as ocp  # Slow to import.
 
     # A collective gives up on a host that is long busy, as with building a dataset. The coordinator waits.
-    ocp.multihost.get_barrier_sync_fn()(key="bbdm exchange", timeout_ms=PATIENCE_HOURS * 3_600_000)
+    ocp.multihost.get_barrier_sync_fn()(key="bbdm exchange", timeout_ms=BARRIER_TIMEOUT_HOURS * 3_600_000)
     lengths = multihost_utils.process_allgather(np.int32(len(message)))
     # Few distinct lengths mean few compilations.
     padded = message.ljust(max(256, 1 << int(lengths.max()).bit_length()), b"\0")

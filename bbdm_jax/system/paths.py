@@ -42,7 +42,7 @@ def subfolders(folder: str) -> list[str]:
 
 
 def names_in(folder: str, unless: Callable[[str], object] = lambda name: False) -> list[str]:
-    """Of its files."""
+    """The names of a folder's files."""
     return sorted(
         name for name, is_folder in _entries(folder) if not (is_folder or unless(name) or is_junk(name))
     )
@@ -81,7 +81,7 @@ def _is_ours(names: set[str]) -> bool:
 
 
 def resolve(path: str) -> str:
-    """One spelling for every way to reach a file."""
+    """The canonical path, with links resolved."""
     return path if is_remote(path) else os.path.realpath(path)
 
 
@@ -97,7 +97,7 @@ def _entries(folder: str) -> list[tuple[str, bool]]:
 
 
 def _unless_absent(error: OSError) -> None:
-    """By default a folder that cannot be listed is taken for an empty one."""
+    """Raise listing errors. By default, a folder that cannot be listed would seem empty."""
     if not isinstance(error, FileNotFoundError):
         raise error
 

@@ -1,4 +1,4 @@
-"""TPU slices that exist only for the compiler. Nothing here imports JAX until it has to."""
+"""Virtual TPU slices, to compile for without the hardware. JAX is imported only when needed."""
 
 import importlib.util
 import os
@@ -10,7 +10,7 @@ from bbdm_jax.errors import UserError
 _OFFLINE = {
     "JAX_PLATFORMS": "cpu",
     "TPU_SKIP_MDS_QUERY": "1",
-    "TPU_ACCELERATOR_TYPE": "v5litepod-8",  # Only answers the library's question; the topology decides.
+    "TPU_ACCELERATOR_TYPE": "v5litepod-8",  # libtpu requires a value; the topology overrides it.
     "TPU_WORKER_HOSTNAMES": "localhost",
 }
 _EXAMPLES = "such as v5e:2x4, v5e:8x8, v6e:4x4 or v4:2x2x4"

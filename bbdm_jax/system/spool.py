@@ -10,7 +10,7 @@ import numpy as np
 
 
 class Spool:
-    """It lies in a file with no name, which goes when the process does. Only the part in use is mapped."""
+    """An array in an anonymous temporary file, which is deleted when the process ends."""
 
     def __init__(self, shape: tuple[int, ...], dtype: np.dtype, folder: str | None) -> None:
         self.shape, self.dtype = shape, dtype
@@ -24,7 +24,7 @@ class Spool:
         return np.array(self.mapped()[index])
 
     def mapped(self) -> np.ndarray:
-        """All of it. What is touched counts as the process's memory for as long as this is held."""
+        """A memory map of the whole array. Touched pages count as process memory while it is alive."""
         return np.frombuffer(mmap.mmap(self._file.fileno(), 0), self.dtype).reshape(self.shape)
 
     def close(self) -> None:

@@ -9,13 +9,13 @@ from bbdm_jax.errors import UserError
 
 Item = TypeVar("Item")
 Read = TypeVar("Read")
-MOST_THREADS = 8
+MAX_THREADS = 8
 
 
 def read_ahead(read: Callable[[Item], Read], items: Iterable[Item], depth: int = 4) -> Iterator[Read]:
     """`map`, with up to `depth` more items being read on other threads."""
     waiting: deque[Future[Read]] = deque()
-    with ThreadPoolExecutor(min(depth, MOST_THREADS)) as pool:
+    with ThreadPoolExecutor(min(depth, MAX_THREADS)) as pool:
         for item in items:
             waiting.append(pool.submit(read, item))
             if len(waiting) > depth:
@@ -24,7 +24,7 @@ def read_ahead(read: Callable[[Item], Read], items: Iterable[Item], depth: int =
             yield waiting.popleft().result()
 
 
-def or_mistake(read: Callable[[Item], Read]) -> Callable[[Item], Read | UserError]:
+def returning_errors(read: Callable[[Item], Read]) -> Callable[[Item], Read | UserError]:
     """Returns a bad file's error in place of raising it, so that the other files are still read."""
 
     def tried(item: Item) -> Read | UserError:

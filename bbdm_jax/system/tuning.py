@@ -10,9 +10,9 @@ _entered = False
 
 @contextlib.contextmanager
 def tuned(spare_devices: bool = True) -> Iterator[None]:
-    """The allocator is put back afterwards. JAX keeps its cache, and any spare devices.
+    """Set the allocator, the compilation cache and the CPU devices. Only the allocator is restored after.
 
-    Inside another such block it does nothing.
+    Nested calls do nothing.
     """
     global _entered
     if _entered:

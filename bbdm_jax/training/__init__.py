@@ -1,1 +1,1 @@
-"""The optimizer, the step and the one loop that trains bridges, VQGANs and students."""
+"""The optimizer, the training step, and the loop that trains every method and the VQGAN."""

@@ -1,4 +1,4 @@
-"""How many steps fit into a time budget, found by timing a few that are then thrown away."""
+"""Converts a time budget into a number of steps, by timing a few steps and discarding their updates."""
 
 import contextlib
 import itertools
@@ -12,22 +12,22 @@ from bbdm_jax.system import parallel
 from bbdm_jax.training import state_files
 from bbdm_jax.training.stage import Stage
 
-LEAST_STEPS = 10
-_TIMED_SHARE, _MOST_TIMED_SECONDS = 0.01, 10.0
-_MOST_STEPS = 2**31 - 1
+MIN_STEPS = 10
+_TIMED_SHARE, _MAX_TIMED_SECONDS = 0.01, 10.0
+_MAX_STEPS = 2**31 - 1
 _FORWARD_SHARE = 1 / 3  # Of a step's work.
 
 
-class Pace(NamedTuple):
-    """Of a stage that has taken `start` steps. The seconds are the slowest host's."""
+class StepTime(NamedTuple):
+    """Timings on the slowest host, for a stage that has already taken `start` steps."""
 
     start: int
     step_seconds: float
     compile_seconds: float
 
 
-def measure(stage: Stage, seconds: float) -> Pace:
-    """Of its last, costliest phase, in a small part of `seconds`. The stage keeps the compiled step."""
+def measure(stage: Stage, seconds: float) -> StepTime:
+    """Time the stage's last, costliest phase in about 1% of `seconds`. The compiled step is kept."""
     mesh, settings = stage.mesh, stage.settings
     state, shardings = state_files.restore_or_start(
         stage.folder / "checkpoints", stage.task, settings, mesh, stage.initial
@@ -46,18 +46,18 @@ def measure(stage: Stage, seconds: float) -> Pace:
 
     with contextlib.closing(batches):
         compile_seconds, count = max(parallel.gather_objects(timed(1))), 2
-        enough = min(_TIMED_SHARE * seconds, _MOST_TIMED_SECONDS)
+        enough = min(_TIMED_SHARE * seconds, _MAX_TIMED_SECONDS)
         while (taken := max(parallel.gather_objects(timed(count)))) < enough:
             count *= 2
-    return Pace(start, taken / count, compile_seconds)
+    return StepTime(start, taken / count, compile_seconds)
 
 
-def steps_within(stage: Stage, pace: Pace, seconds: float, closing_steps: float = 0) -> int:
-    """The steps that it has time for, beside validating and `closing_steps` of other work. It may be none.
+def steps_within(stage: Stage, timing: StepTime, seconds: float, closing_steps: float = 0) -> int:
+    """How many steps fit into `seconds`, after validation and `closing_steps` worth of final work.
 
-    Its other programs are taken to compile in the time that its step did.
+    The result may be 0. The stage's other programs are assumed to compile as fast as its step did.
     """
     train = stage.settings.train
     validating = _FORWARD_SHARE * stage.validation.count / train.batch_size
-    steps = (seconds - pace.compile_seconds) / pace.step_seconds - validating - closing_steps
-    return min(max(int(steps / (1 + validating / train.checkpoint_every)), 0), _MOST_STEPS - pace.start)
+    steps = (seconds - timing.compile_seconds) / timing.step_seconds - validating - closing_steps
+    return min(max(int(steps / (1 + validating / train.checkpoint_every)), 0), _MAX_STEPS - timing.start)

@@ -1,6 +1,6 @@
-"""`optimizer.build`'s Muon, Adam and EMA as one call of a CPU kernel for each weight, on the same state.
+"""The Muon, Adam and EMA updates of `optimizer.build`, fused into one CPU kernel call for each weight.
 
-XLA would compile a few kernels for each shape of weight, and run a dozen for each weight.
+They read and write optax's own state. XLA would run about a dozen kernels for each weight.
 """
 
 import functools
@@ -17,15 +17,32 @@ from bbdm_jax.networks.kernels import calls
 from bbdm_jax.networks.params import Params
 from bbdm_jax.training import muon, optimizer
 
-_EPSILON = 1e-8  # optax's, for both rules.
+_KNOWN_STATES = {
+    optax.contrib.MuonState: ("count", "mu", "ns_coeffs"),
+    optax.ScaleByAdamState: ("count", "mu", "nu"),
+    optax.ScaleByScheduleState: ("count",),
+}
 
 
-def applies(settings: Settings, mesh: Mesh, params: Params) -> bool:
-    """Where every device holds whole weights, and Muon's are narrow."""
+def applies(settings: Settings, mesh: Mesh, params: Params, state: Any) -> bool:
+    """Whether the kernel can do this update. If not, optax does it.
+
+    It needs unsharded weights, narrow convolutions, and an optimizer state that it knows.
+    """
     spec, split = settings.optimizer, settings.train.shard_optimizer and mesh.size > 1
-    narrow = all(weight.shape[-1] <= calls.MOST_CHANNELS for weight in params.values() if weight.ndim == 4)
+    narrow = all(weight.shape[-1] <= calls.MAX_CHANNELS for weight in params.values() if weight.ndim == 4)
     plain = spec.name == "muon" and spec.schedule != "plateau" and not split
-    return plain and narrow and calls.run_on(mesh.abstract_mesh)
+    return plain and narrow and calls.run_on(mesh.abstract_mesh) and bool(_moments(state))
+
+
+def _moments(state: Any) -> list[Any]:
+    """Muon's and Adam's states, found by type. Empty if optax keeps any state that the kernel would miss."""
+    parts = jax.tree.leaves(state["rule"], is_leaf=lambda node: type(node) in _KNOWN_STATES)
+    if not all(type(part) in _KNOWN_STATES and part._fields == _KNOWN_STATES[type(part)] for part in parts):
+        return []
+    hidden = [part for part in parts if isinstance(part, optax.contrib.MuonState)]
+    rest = [part for part in parts if isinstance(part, optax.ScaleByAdamState)]
+    return hidden + rest if len(hidden) == len(rest) == 1 else []
 
 
 def global_norm(grads: Params) -> Array:
@@ -35,9 +52,9 @@ def global_norm(grads: Params) -> Array:
 def updated(
     settings: Settings, params: Params, state: Any, grads: Params, rate: Array, finite: Array
 ) -> tuple[Params, Any]:
-    """The weights and the optimizer's state after a step, or as they were unless it is `finite`."""
-    state = jax.tree.map(lambda leaf: leaf, state)  # Its dictionaries are now ours to change.
-    hidden, rest = (state["rule"].inner_states[rule].inner_state[0] for rule in ("muon", "adam"))
+    """The weights and the optimizer state after a step. They are unchanged if `finite` is false."""
+    state = jax.tree.map(lambda leaf: leaf, state)  # A copy, whose dictionaries can be changed.
+    hidden, rest = _moments(state)
     params, numbers = dict(params), _numbers(settings, state["ema"].steps + 1, rest.count + 1, rate, finite)
     for name, grad in grads.items():
         moments = [hidden.mu] if isinstance(rest.mu[name], optax.MaskedNode) else [rest.mu, rest.nu]
@@ -58,16 +75,16 @@ def _update(numbers: Array, grad: Array, *arrays: Array) -> list[Array]:
 def _numbers(
     settings: Settings, steps: Array, count: Array, rate: Array, finite: Array
 ) -> Float[Array, " 18"]:
-    """As update.c's `Numbers` has them. After this step, the EMA has had `steps`, and the rules `count`."""
+    """The fields of `Numbers` in update.c. `steps` and `count` are the EMA's and Adam's new counts."""
     spec = settings.optimizer
 
     def nesterov(decay: float) -> tuple[Any, ...]:
         return decay, decay / (1 - decay ** (count + 1)), (1 - decay) / (1 - decay**count)
 
     numbers = [
-        *(finite, rate, spec.weight_decay, 1 - optimizer.kept_share(settings.ema, steps)),
+        *(finite, rate, spec.weight_decay, 1 - optimizer.ema_decay(settings.ema, steps)),
         *nesterov(muon.MOMENTUM),
         *nesterov(spec.beta1),
-        *(spec.beta2, 1 / (1 - spec.beta2**count), _EPSILON, muon.RMS, muon.ITERATIONS, *muon.POLYNOMIAL),
+        *(spec.beta2, 1 / (1 - spec.beta2**count), muon.EPSILON, muon.RMS, muon.ITERATIONS, *muon.POLYNOMIAL),
     ]
     return jnp.array(numbers, jnp.float32)

@@ -1,4 +1,4 @@
-"""Putting a run's pairs through its frozen VQGAN, once."""
+"""Encodes a run's pairs with its frozen VQGAN, into the latent cache."""
 
 import math
 from collections.abc import Callable
@@ -19,7 +19,7 @@ from bbdm_jax.system.locations import cache_dir, locate
 
 
 def cached_arrays(run: Run) -> Callable[[Params, dict[str, jax.Array]], dict[str, jax.Array]]:
-    """(VQGAN, pairs of images) -> what the cache holds of them."""
+    """The function from (VQGAN weights, a batch of image pairs) to the latents that are cached."""
     method = run.method
 
     def latents(vqgan: Params, images: dict[str, jax.Array]) -> dict[str, jax.Array]:
@@ -48,8 +48,8 @@ def encoder(run: Run, vqgan: Params) -> Encoder:
 def cached_sources(run: Run, examples: Examples, held_out: Examples) -> tuple[Source, Source]:
     """The training and validation latents. Also stores their statistics in the run, if it needs them."""
     # Hosts share the workdir, but not their home folders.
-    usual = run.path if jax.process_count() > 1 else cache_dir()
-    root = locate(run.settings.vqgan.cache) or usual / "latents"
+    default = run.path if jax.process_count() > 1 else cache_dir()
+    root = locate(run.settings.vqgan.cache) or default / "latents"
     frozen = encoder(run, run.read("vqgan"))
     train = LatentCache(epath.Path(root), examples, frozen, augment=True)
     validation = LatentCache(epath.Path(root), held_out, frozen, augment=False)

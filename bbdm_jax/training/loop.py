@@ -1,4 +1,4 @@
-"""The one training loop: bridges, VQGANs and students all go through it."""
+"""The training loop, shared by every method and the VQGAN."""
 
 import contextlib
 import tempfile
@@ -16,8 +16,8 @@ from bbdm_jax.networks.params import Params
 from bbdm_jax.system import parallel
 from bbdm_jax.system.paths import is_remote
 from bbdm_jax.training import state_files
-from bbdm_jax.training.keeper import Keeper, Standing, merge
-from bbdm_jax.training.logbook import Speedometer
+from bbdm_jax.training.callbacks import BestMetric, Callbacks, merge
+from bbdm_jax.training.metrics_writer import StepTimer
 from bbdm_jax.training.stage import Stage
 from bbdm_jax.training.step import TrainState
 from bbdm_jax.training.stopping import Stopped, stop_requests
@@ -33,10 +33,10 @@ def fit(stage: Stage) -> Params:
     state, shardings = state_files.restore_or_start(
         stage.folder / "checkpoints", stage.task, stage.settings, mesh, stage.initial
     )
-    start, standing = int(state.step), Standing.of(stage)
+    start, best_metric = int(state.step), BestMetric.of(stage)
     if start >= steps:
         log.info(f"{stage.title}: already trained for {start} steps. Raise the steps to go on.")
-        if not standing.unsettled:
+        if not best_metric.needs_update:
             return parallel.fetch(state.ema)
     elif start:
         log.info(f"{stage.title}: resuming from step {start}.")
@@ -46,10 +46,10 @@ def fit(stage: Stage) -> Params:
 
     with stop_requests() as signals:
         with contextlib.ExitStack() as cleanup:
-            keeper = Keeper(stage, frozen, state, standing, cleanup)
+            callbacks = Callbacks(stage, frozen, state, best_metric, cleanup)
             if start < steps:
-                state = _take_steps(stage, state, shardings, keeper, signals)
-        # Asked once the saves have ended, so that a signal during them does not let the next stage begin.
+                state = _take_steps(stage, state, shardings, callbacks, signals)
+        # Checked after saving has finished, so that a signal during a save also stops later stages.
         if number := _agreed_stop(signals):
             raise Stopped(
                 f"Stopped and saved at step {int(state.step)}. The same command carries on.", number
@@ -58,9 +58,9 @@ def fit(stage: Stage) -> Params:
 
 
 def _take_steps(
-    stage: Stage, state: TrainState, shardings: TrainState, keeper: Keeper, signals: list[int]
+    stage: Stage, state: TrainState, shardings: TrainState, callbacks: Callbacks, signals: list[int]
 ) -> TrainState:
-    """Up to the last step, or to a signal. The state that it returns is being saved."""
+    """Train until the last step or a stop signal. The returned state is being saved asynchronously."""
     mesh, start, steps = stage.mesh, int(state.step), stage.settings.train.steps
     batches = pipeline.training_batches(
         stage.train, stage.settings.train.batch_size, stage.settings.seed, start, steps
@@ -70,36 +70,36 @@ def _take_steps(
     with contextlib.closing(batches), contextlib.ExitStack() as tracing:
         for step, (batch, waited) in enumerate(_timed(batches), start + 1):
             if isinstance(batch, Exception):
-                keeper.save_and_fail(state, batch)
+                callbacks.save_and_fail(state, batch)
             if stage.profile and step - start == PROFILED_STEPS.start:
                 tracing.enter_context(_traced(stage.folder / "tensorboard"))
             late = stage.task.late_start is not None and step > stage.task.late_start
             rows = parallel.place_rows(batch, mesh)
             if late in begun:
-                state, scalars = stage.step(shardings, late)(state, keeper.frozen, rows, per_step)
-                keeper.speed.steps += 1
+                state, scalars = stage.step(shardings, late)(state, callbacks.frozen, rows, per_step)
+                callbacks.speed.steps += 1
             else:
                 jax.block_until_ready(state)
-                with keeper.speed.paused():
+                with callbacks.speed.paused():
                     begun.add(late)
-                    state, scalars = stage.step(shardings, late)(state, keeper.frozen, rows, per_step)
-                    jax.block_until_ready(merge(merge(keeper.window, scalars), scalars))  # Compiles both.
+                    state, scalars = stage.step(shardings, late)(state, callbacks.frozen, rows, per_step)
+                    jax.block_until_ready(merge(merge(callbacks.window, scalars), scalars))  # Compiles both.
             if stage.profile and step - start == PROFILED_STEPS[-1]:
                 jax.block_until_ready(state)
-                with keeper.speed.paused():
+                with callbacks.speed.paused():
                     tracing.close()
             if step == start + 1:  # The wait for the first batch is the readers' start-up.
-                keeper.speed = Speedometer()
-            keeper.after_step(step, state, scalars, waited)
+                callbacks.speed = StepTimer()
+            callbacks.after_step(step, state, scalars, waited)
             if step % poll == 0 and _agreed_stop(signals):
-                keeper.save(state)
+                callbacks.save(state)
                 break
     return state
 
 
 @contextlib.contextmanager
 def _traced(folder: epath.Path) -> Iterator[None]:
-    """A profiler trace. JAX is not relied on to write to a bucket."""
+    """Record a profiler trace in `folder`. For a bucket, it is written locally and then uploaded."""
     if not is_remote(folder):
         with jax.profiler.trace(str(folder)):
             yield
@@ -112,7 +112,7 @@ def _traced(folder: epath.Path) -> Iterator[None]:
 
 
 def _timed(batches: Iterable[Any]) -> Iterator[tuple[Any, float]]:
-    """Each batch with the seconds waited for it; in place of a batch, the error of reading it."""
+    """Each batch with the seconds spent waiting for it. A read error is yielded in the batch's place."""
     asked = time.monotonic()
     try:
         for batch in batches:
@@ -125,5 +125,5 @@ def _timed(batches: Iterable[Any]) -> Iterator[tuple[Any, float]]:
 
 
 def _agreed_stop(signals: list[int]) -> int:
-    """The signal that any host has had, or 0. All hosts must ask at the same step."""
+    """The stop signal that any host has received, or 0. All hosts must call it at the same step."""
     return max(parallel.gather_objects(max(signals, default=0)))

@@ -18,8 +18,8 @@ class EmaState(NamedTuple):
     weights: Params
 
 
-def kept_share(spec: EmaSettings, steps: Array) -> Array:
-    """Of the average, at the step that makes `steps`."""
+def ema_decay(spec: EmaSettings, steps: Array) -> Array:
+    """The weight of the old average in the EMA update of step number `steps`."""
     k = (steps - spec.start) // spec.interval
     decay = jnp.minimum(spec.decay, (1 + k) / (10 + k)) if spec.warmup else spec.decay
     return jnp.where(steps <= spec.start, 0.0, jnp.where(steps % spec.interval == 0, decay, 1.0))
@@ -37,27 +37,27 @@ def weight_ema(spec: EmaSettings) -> optax.GradientTransformation:
 
     def update(updates: Any, state: Any, params: Any = None) -> tuple[Any, EmaState]:
         steps = state.steps + 1
-        kept = kept_share(spec, steps)
-        weights = optax.incremental_update(optax.apply_updates(params, updates), state.weights, 1 - kept)
+        decay = ema_decay(spec, steps)
+        weights = optax.incremental_update(optax.apply_updates(params, updates), state.weights, 1 - decay)
         return updates, EmaState(steps, weights)
 
     return optax.GradientTransformation(init, update)
 
 
-def share_of_a_step(settings: Settings) -> np.float32:
-    """1 / `train.steps`. A program that is given it as `per_step` serves for any number of steps."""
+def inverse_steps(settings: Settings) -> np.float32:
+    """1 / `train.steps`. It is passed as `per_step`, so one compiled step serves any run length."""
     return 1 / np.float32(settings.train.steps)
 
 
 def _schedule(settings: Settings, per_step: Array | None) -> optax.Schedule:
     """Linear warm-up; then, for `decay`, constant until half-way and linearly down to zero."""
-    spec, pace = settings.optimizer, share_of_a_step(settings) if per_step is None else per_step
+    spec, inverse = settings.optimizer, inverse_steps(settings) if per_step is None else per_step
 
     def rate(count: Any) -> Array:
-        share = jnp.minimum(1.0, (count + 1) / max(spec.warmup, 1))
+        factor = jnp.minimum(1.0, (count + 1) / max(spec.warmup, 1))
         if spec.schedule == "decay":
-            share *= jnp.clip(2 * (1 - count * pace), 0.0, 1.0)
-        return spec.learning_rate * share
+            factor *= jnp.clip(2 * (1 - count * inverse), 0.0, 1.0)
+        return spec.learning_rate * factor
 
     return rate
 
@@ -67,7 +67,7 @@ def _reduce_on_plateau(spec: PlateauSettings, learning_rate: float) -> optax.Gra
         factor=spec.factor,
         patience=min(spec.patience + 1, 2**31 - 1),  # optax fires at the count, PyTorch beyond it.
         rtol=spec.threshold,
-        atol=0.0 if spec.threshold else 1e-30,  # optax refuses two zeros. Beside any loss, this is one.
+        atol=0.0 if spec.threshold else 1e-30,  # optax requires a non-zero rtol or atol.
         cooldown=spec.cooldown,
         min_scale=min(spec.floor / learning_rate, 1.0),
     )

@@ -1,4 +1,4 @@
-"""What the training loop is given."""
+"""Everything that the training loop needs to train one model."""
 
 import functools
 import math
@@ -16,7 +16,7 @@ from bbdm_jax.methods.method import Batch
 from bbdm_jax.networks.params import Params
 from bbdm_jax.system import parallel
 from bbdm_jax.system.costs import Program, abstract, floats
-from bbdm_jax.training.optimizer import share_of_a_step
+from bbdm_jax.training.optimizer import inverse_steps
 from bbdm_jax.training.step import Task, TrainState, make_step, new_state, state_shardings
 
 Preview = Callable[[Params, int], None]
@@ -24,9 +24,14 @@ Preview = Callable[[Params, int], None]
 
 @dataclass(frozen=True)
 class Stage:
-    """One network's training, in its own folder. `preview(weights, step)` runs on the lead host.
+    """The training of one model, in its own folder.
 
-    `programs` are its jitted steps, by phase. They also serve a stage that differs only in its length.
+    Attributes:
+        initial: returns the weights to start from, if there is no checkpoint.
+        frozen: weights that the loss uses and that are not trained.
+        preview: (weights, step) -> None, called on the lead host at each checkpoint.
+        parameters: the model's size, which decides whether a CPU's cores share a batch.
+        programs: the jitted step of each phase. Stages that differ only in length can share them.
     """
 
     title: str
@@ -44,7 +49,7 @@ class Stage:
 
     @property
     def rows(self) -> int:
-        """Of a micro-batch."""
+        """The micro-batch size."""
         return self.settings.train.batch_size // self.settings.train.accumulate
 
     @property
@@ -57,11 +62,11 @@ class Stage:
         return self.programs[late]
 
     def per_step(self) -> jax.Array:
-        """The step's last argument."""
-        return parallel.place(share_of_a_step(self.settings), parallel.replicated(self.mesh))
+        """The step's last argument: 1 / `train.steps`, replicated on the devices."""
+        return parallel.place(inverse_steps(self.settings), parallel.replicated(self.mesh))
 
     def planned(self, name: str, batch: Batch, mesh: Mesh) -> Program:
-        """The step of its last, costliest phase, with shapes in place of weights and data."""
+        """The step of the last, costliest phase with abstract arguments, for `bbdm plan`."""
         state = jax.eval_shape(functools.partial(new_state, self.task, self.settings), self.initial())
         shardings = state_shardings(state, self.settings, mesh)
         arguments = (

@@ -1,4 +1,4 @@
-"""A run's stages as the loop takes them: the VQGAN's, and the U-Net's. `more` are other fields of `Stage`."""
+"""Builds a run's training stages: the VQGAN's and the U-Net's. `more` holds other fields of `Stage`."""
 
 import dataclasses
 from collections.abc import Iterator
@@ -85,7 +85,7 @@ def planned_steps(run: Run, mesh: Mesh) -> Iterator[Program]:
         yield vqgan_stage(run, nothing, nothing, None).planned("train_vqgan", batch, mesh)
     if settings.vqgan.only:
         return
-    batch = {"source": floats(*size, run.given_channels), "target": floats(*size, run.target.channels)}
+    batch = {"source": floats(*size, run.input_channels), "target": floats(*size, run.target.channels)}
     if run.vqgan:
         cached = jax.eval_shape(latents.cached_arrays(run), run.read("vqgan"), batch)
         batch = cached if "source" in cached else cached | {"source_image": batch["source"]}

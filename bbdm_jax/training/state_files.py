@@ -30,7 +30,7 @@ def flatten(state: TrainState) -> dict[str, Any]:
 def restore_or_start(
     folder: epath.Path, task: Task, settings: Settings, mesh: Mesh, initial: Callable[[], Params]
 ) -> tuple[TrainState, TrainState]:
-    """The newest whole state in `folder`, or a new one, on the mesh; and its shardings."""
+    """The newest intact state in `folder`, or a fresh one, placed on the mesh; and its shardings."""
     start = functools.partial(new_state, task, settings)
     with parallel.failing_together():
         found = checkpoints.read_newest(folder)
@@ -54,7 +54,7 @@ def restore_or_start(
             "Resume it with the optax version that trained it."
         )
     if parallel.is_lead():
-        checkpoints.set_aside(folder, after=step)
+        checkpoints.quarantine(folder, after=step)
     parallel.barrier("restored")
     state = jax.tree.unflatten(jax.tree.structure(abstract), [arrays[name] for name in flatten(abstract)])
     shardings = state_shardings(abstract, settings, mesh)

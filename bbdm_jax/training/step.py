@@ -25,16 +25,17 @@ Rows = tuple[Batch, Randomness]
 
 @dataclass(frozen=True)
 class Task:
-    """What is learnt.
+    """The objective that a stage trains on.
 
     Attributes:
         loss: (params, frozen, batch, randomness, late) -> each example's objective, and outputs with a row
             for each example. Outputs of rank 1 are logged; `loss` must be one of them.
-        late_start: the step from which `late` is true. Each phase is compiled on its own.
-        after: (params, extra, outputs, key) -> params, extra and scalars to log; for changes that are
-            no gradient step.
+        late_start: the step after which `late` is true, as when a discriminator joins. The two phases are
+            compiled separately.
+        after: (params, extra, outputs, key) -> params, extra and scalars to log. It makes updates that are
+            not gradient steps, such as resetting unused codes.
         extra: the initial state of `after`.
-        dtype: what the networks compute in. In float32 the losses and the optimizer multiply in full too.
+        dtype: the networks' compute type. With float32, the loss and optimizer use full precision too.
     """
 
     loss: Callable[[Params, Any, Batch, Randomness, bool], tuple[Array, Outputs]]
@@ -78,7 +79,7 @@ def _layout(weight: Any, settings: Settings, mesh: Mesh) -> P:
 
 
 def _randomness(key: Array, count: int) -> Randomness:
-    """Randomness by place in the global batch, so that it does not depend on the devices."""
+    """Keys and stratified times by position in the global batch, so the device count has no effect."""
     rows = jnp.arange(count)
     keys = jax.vmap(jax.random.fold_in, (None, 0))(key, rows + 1)
     return Randomness(keys, (rows / count + jax.random.uniform(jax.random.fold_in(key, 0))) % 1, rows)
@@ -122,7 +123,7 @@ def _gradients(
 
 
 def _gathered(own: Params, layouts: dict[str, P], dtype: str) -> Params:
-    """Whole weights. Those that are split travel in the type that they are multiplied in."""
+    """All-gather the sharded weights, cast to the compute type first to save bandwidth."""
     parts = as_multiplied({name: own[name] for name in own if len(layouts[name])}, dtype)
     return own | {
         name: jax.lax.all_gather(part, AXIS, axis=len(layouts[name]) - 1, tiled=True)
@@ -131,7 +132,10 @@ def _gathered(own: Params, layouts: dict[str, P], dtype: str) -> Params:
 
 
 def _sum_over_devices(grad: Array, layout: P, mesh: Mesh) -> Array:
-    """This device's part of the sum. Gloo's reduce-scatter gives up on a host that is 30 s late."""
+    """This device's shard of the summed gradient.
+
+    CPUs use an all-reduce, because Gloo's reduce-scatter times out if a host is 30 s late.
+    """
     if not len(layout):
         return jax.lax.psum(grad, AXIS)
     axis = len(layout) - 1
@@ -142,9 +146,9 @@ def _sum_over_devices(grad: Array, layout: P, mesh: Mesh) -> Array:
 
 
 def _only_if(condition: Array, change: Callable[..., Any], mesh: Mesh, *trees: Any) -> Any:
-    """`change(*trees)` or the trees.
+    """`change(*trees)` if `condition` holds, else the trees.
 
-    The CPU updates in place only inside a branch. A GPU would send a branch's condition to the host.
+    A CPU uses `cond`, the only way it updates in place. A GPU uses `where`, since `cond` syncs with the host.
     """
     if parallel.platform(mesh) == "cpu":
         return jax.lax.cond(condition, change, lambda *kept: kept, *trees)
@@ -166,7 +170,7 @@ def make_step(task: Task, settings: Settings, mesh: Mesh, shardings: TrainState,
         randomness = _randomness(key, len(jax.tree.leaves(batch)[0]))
         grads, outputs = _gradients(task, settings, mesh, state.params, frozen, (batch, randomness), late)
         scalars = {name: rows.mean() for name, rows in outputs.items() if rows.ndim == 1}
-        fused = fused_update.applies(settings, mesh, state.params)
+        fused = fused_update.applies(settings, mesh, state.params, state.optimizer)
         scalars["gradient_norm"] = fused_update.global_norm(grads) if fused else optax.tree.norm(grads)
         scalars["learning_rate"] = rate = optimizer.learning_rate(settings, state.optimizer, per_step)
 

@@ -1,4 +1,4 @@
-"""The held-out loss, on noise and times that never change."""
+"""The validation loss, computed with fixed noise and times so that checkpoints can be compared."""
 
 from collections.abc import Callable, Iterable
 from concurrent import futures
@@ -18,35 +18,35 @@ from bbdm_jax.system import compiling, parallel
 from bbdm_jax.training.step import Task
 
 _GOLDEN = (5**0.5 - 1) / 2  # Its multiples spread evenly over [0, 1) for any count.
-HeldOut = tuple[Batch, np.ndarray]
+ValidationBatch = tuple[Batch, np.ndarray]
 
 
 class Validation:
     """`batches` yields this host's rows and their indices, -1 for padding."""
 
-    def __init__(self, task: Task, mesh: Mesh, batches: Callable[[], Iterable[HeldOut]]) -> None:
-        self._mesh, self._batches, self._add_up = mesh, batches, _adding_up(task, mesh)
+    def __init__(self, task: Task, mesh: Mesh, batches: Callable[[], Iterable[ValidationBatch]]) -> None:
+        self._mesh, self._batches, self._loss_sums = mesh, batches, _loss_sums(task, mesh)
         self._compiling: list[futures.Future[Any]] = []
 
     def __call__(self, params: Params, frozen: Any) -> float:
         """The mean loss."""
         futures.wait(self._compiling)  # If that failed, so will the call.
-        sums = [self._add_up(params, frozen, *self._placed(batch)) for batch in self._batches()]
+        sums = [self._loss_sums(params, frozen, *self._placed(batch)) for batch in self._batches()]
         total, count = np.array(jax.device_get(sums), np.float64).sum(0)
         return float(total / count)
 
-    def compile_on(self, pool: futures.Executor, params: Params, frozen: Any, batch: HeldOut) -> None:
-        """Only a lone CPU host does. Its other cores are idle while the step is traced."""
+    def compile_on(self, pool: futures.Executor, params: Params, frozen: Any, batch: ValidationBatch) -> None:
+        """Compile in the background on a single CPU host, whose cores idle while the step is traced."""
         if parallel.platform(self._mesh) == "cpu" and jax.process_count() == 1:
             self._compiling.append(
-                pool.submit(self._add_up.lower(params, frozen, *self._placed(batch)).compile)
+                pool.submit(self._loss_sums.lower(params, frozen, *self._placed(batch)).compile)
             )
 
-    def _placed(self, batch: HeldOut) -> Any:
+    def _placed(self, batch: ValidationBatch) -> Any:
         return parallel.place_rows(batch, self._mesh)
 
 
-def _adding_up(task: Task, mesh: Mesh) -> Any:
+def _loss_sums(task: Task, mesh: Mesh) -> Any:
     """The jitted (params, frozen, batch, indices) -> the sum of the losses, and their count."""
 
     def on_device(params: Params, frozen: Any, batch: Batch, indices: Array) -> Array:

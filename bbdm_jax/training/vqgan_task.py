@@ -25,7 +25,7 @@ from bbdm_jax.training.step import Outputs, Task
 COMMITMENT = 0.25
 DISCRIMINATOR = "discriminator."
 LATENTS_PER_CODE = 20
-"""Once this many latents for each code have passed one by, it is moved to a latent of the current batch."""
+"""A code is reset to a latent of the batch once it is unused for this many latents per code."""
 
 
 def _discriminator(vqgan: VQGANSpec) -> DiscriminatorSpec:
@@ -41,23 +41,23 @@ def without_discriminator(params: Params) -> Params:
     return {name: weight for name, weight in params.items() if not name.startswith(DISCRIMINATOR)}
 
 
-def _judge(vqgan: VQGANSpec, params: Params, images: Array, dtype: str) -> Array:
+def _discriminate(vqgan: VQGANSpec, params: Params, images: Array, dtype: str) -> Array:
     own = {
         name.removeprefix(DISCRIMINATOR): w for name, w in params.items() if name.startswith(DISCRIMINATOR)
     }
     return bind(_discriminator(vqgan), own)(images, dtype)
 
 
-def _with_slope(loss: Callable[[Array], Array], images: Array) -> tuple[Array, Array]:
+def _with_gradient(loss: Callable[[Array], Array], images: Array) -> tuple[Array, Array]:
     """Each image's loss, and its gradient."""
     losses, pull_back = jax.vjp(loss, images)
     return losses, pull_back(jnp.ones_like(losses))[0]
 
 
-def _last_layer_norm(vqgan: VQGANSpec, features: Array, kernel: Array, slope: Array) -> Array:
-    """The size of the gradient that `slope` gives the decoder's last kernel, over all devices."""
+def _last_layer_norm(vqgan: VQGANSpec, features: Array, kernel: Array, image_grad: Array) -> Array:
+    """The global norm of the gradient that `image_grad` gives the decoder's last kernel."""
     _, pull_back = jax.vjp(lambda k: convolve(features, k, 1, SAME), kernel)
-    (gradient,) = pull_back(to_patches(slope, vqgan.patch).astype(features.dtype))
+    (gradient,) = pull_back(to_patches(image_grad, vqgan.patch).astype(features.dtype))
     return jnp.linalg.norm(jax.lax.psum(gradient, AXIS).ravel())
 
 
@@ -93,24 +93,26 @@ def vqgan_task(settings: Settings, vqgan: VQGANSpec, dtype: str) -> Task:
 
         # The adaptive weight needs the two gradients apart, so each is taken once, at the image.
         fake, critic = stop_gradient((decoded, params))
-        error, error_slope = _with_slope(reconstruction, fake)
-        _, fooling_slope = _with_slope(lambda x: -_judge(vqgan, critic, x, dtype).mean(1), fake)
+        error, error_grad = _with_gradient(reconstruction, fake)
+        _, adversarial_grad = _with_gradient(lambda x: -_discriminate(vqgan, critic, x, dtype).mean(1), fake)
         last = (vqgan, stop_gradient(features), critic["decoder.conv_out.kernel"])
-        ratio = _last_layer_norm(*last, error_slope) / (_last_layer_norm(*last, fooling_slope) + 1e-6)
-        slope = error_slope + spec.adversarial * jnp.minimum(ratio, 1e4) * fooling_slope
-        real_logits, fake_logits = jnp.split(_judge(vqgan, params, jnp.concatenate([images, fake]), dtype), 2)
+        ratio = _last_layer_norm(*last, error_grad) / (_last_layer_norm(*last, adversarial_grad) + 1e-6)
+        image_grad = error_grad + spec.adversarial * jnp.minimum(ratio, 1e4) * adversarial_grad
+        real_logits, fake_logits = jnp.split(
+            _discriminate(vqgan, params, jnp.concatenate([images, fake]), dtype), 2
+        )
         hinge = (jax.nn.relu(1 - real_logits) + jax.nn.relu(1 + fake_logits)).mean(1) / 2
-        objective = (decoded * stop_gradient(slope)).sum((1, 2, 3)) + codebook + hinge
+        objective = (decoded * stop_gradient(image_grad)).sum((1, 2, 3)) + codebook + hinge
         return objective, outputs | {"loss": error + codebook, "discriminator": hinge}
 
     def revive(params: Params, extra: Params, outputs: Outputs, key: Array) -> tuple[Params, Params, Outputs]:
         idle = (extra["idle"] + 1).at[outputs["codes"].ravel()].set(0)
         latents = outputs["latents"].reshape(-1, vqgan.latent_channels)
-        # Badly served latents are the likeliest to get a code, so a blank background does not take them all.
+        # Sample in proportion to quantisation error, so that a blank background does not get every code.
         errors = jnp.square(latents - params["codebook"][outputs["codes"].ravel()]).sum(1) + 1e-12
-        homes = jax.random.choice(key, latents, (vqgan.codes,), p=errors / errors.sum())
+        replacements = jax.random.choice(key, latents, (vqgan.codes,), p=errors / errors.sum())
         unused = idle >= patience
-        codebook = jnp.where(unused[:, None], homes, params["codebook"])
+        codebook = jnp.where(unused[:, None], replacements, params["codebook"])
         scalars = {"codes_revived": unused.sum().astype(jnp.float32)}
         return params | {"codebook": codebook}, {"idle": jnp.where(unused, 0, idle)}, scalars
 

@@ -51,10 +51,7 @@ def measure(translator: Translator, examples: Examples, groups: int, shares_grou
             later.append(error.ravel()[kept])
         previous, previous_error = image, error
     if not len(scale := np.concatenate(scales)):
-        raise UserError(
-            "The pairs that are to calibrate the run hold no data. Check their masks, "
-            "or set data.calibration=0."
-        )
+        raise UserError("The calibration set holds no data. Check its masks, or set data.calibration=0.")
     drift = math.sqrt(max(missing_variance, 0) / np.square(scale, dtype=np.float64).sum())
     edges, quantiles = _binned(scale, np.concatenate(ratios), groups if shares_groups else 0)
     return Calibration(

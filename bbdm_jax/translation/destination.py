@@ -18,7 +18,10 @@ from bbdm_jax.translation.outputs import Outputs
 
 
 class Destination:
-    """`settings` stands for everything but the input that decides an output's content."""
+    """An output folder, with the ledger of what earlier jobs wrote there.
+
+    `settings` is a hash of everything besides the input that determines an output.
+    """
 
     def __init__(
         self, folder: str, outputs: Outputs, settings: str, input_files: Sequence[str], overwrite: bool
@@ -29,7 +32,7 @@ class Destination:
         self.ledger = Ledger(folder)
         self._inputs = {paths.resolve(known.file_and_member(file)[0]) for file in input_files}
         self._overwrite = overwrite
-        self._ours: dict[str, dict[str, str]] = {}  # Of each claimed input, until it is written again.
+        self._ours: dict[str, dict[str, str]] = {}  # Each claimed input's existing outputs, until rewritten.
 
     def check_names(self, items: Sequence[Input]) -> None:
         """Refuses inputs that share an output, and warns of other jobs' results that will stay."""
@@ -45,7 +48,7 @@ class Destination:
         names = {item.name for item in items}
         kept = [
             record.name
-            for record in self.ledger.standing()
+            for record in self.ledger.current()
             if record.name not in names and record.settings != self.settings
         ]
         if kept:
@@ -56,9 +59,10 @@ class Destination:
             )
 
     def claim(self, items: Sequence[Input], source_of: Callable[[Input], str]) -> None:
-        """Makes sure that writing these inputs' outputs destroys nothing of the user's.
+        """Check that writing these inputs' outputs overwrites none of the user's files.
 
-        `source_of` reads an input for its checksum. It is called only where a name is another file's.
+        `source_of` reads an input and returns its checksum. It is called only if the folder holds outputs of
+        the same name from a file at another path.
         """
         foreign = []
         for item in items:
@@ -78,13 +82,13 @@ class Destination:
                 f"written by this program or have changed since:{listed(foreign)}\n"
                 "Choose another --output, or pass --overwrite."
             )
-        namesakes = []
-        for item in filter(self._may_be_anothers, items):
-            with contextlib.suppress(UserError):  # The job will name an input that cannot be read.
+        collisions = []
+        for item in filter(self._may_be_from_another_file, items):
+            with contextlib.suppress(UserError):  # An unreadable input is reported when the job reads it.
                 if source_of(item) != self.ledger.records[item.name].source:
-                    namesakes.append(item)
-        if namesakes:
-            raise self._taken(namesakes)
+                    collisions.append(item)
+        if collisions:
+            raise self._collision_error(collisions)
         with attempt(f"make {self.folder}", "Choose another --output."):
             epath.Path(self.folder).mkdir(parents=True, exist_ok=True)
 
@@ -96,15 +100,15 @@ class Destination:
         return self._ours[item.name] == record.files and list(record.files) == self.outputs.names(item)
 
     def keep(self, item: Input) -> None:
-        """Leaves finished outputs as they are, and notes where their input lies now."""
+        """Leave finished outputs as they are, and record their input's current path."""
         record = self.ledger.records[item.name]
         if record.origin != item.origin:
             self.ledger.write(dataclasses.replace(record, origin=item.origin))
 
     def write(self, item: Input, source: str, produce: Callable[[Opener], None]) -> None:
-        """Our earlier outputs for this input go only once the new ones are in place."""
-        if self._may_be_anothers(item) and source != self.ledger.records[item.name].source:
-            raise self._taken([item])
+        """Write an input's outputs. Its earlier outputs are deleted only after the new ones are in place."""
+        if self._may_be_from_another_file(item) and source != self.ledger.records[item.name].source:
+            raise self._collision_error([item])
         earlier = self._ours[item.name]
         self.ledger.write(Record(item.name, 0, self.settings, source, {}, item.origin, earlier), produce)
         del self._ours[item.name]
@@ -116,11 +120,11 @@ class Destination:
                 os.rmdir(f"{self.folder}/{folder}")
 
     def earlier_outputs(self, item: Input) -> list[str]:
-        """What stands in the folder for an input that this job has not written."""
+        """The files that earlier jobs wrote for an input, if this job has not replaced them."""
         return [f"{self.folder}/{file}" for file in self._ours.get(item.name, ())]
 
     def warn_of_outdated(self) -> None:
-        """A job that stops early, or fails for some inputs, leaves a mixture."""
+        """Warn if a job that stopped early, or failed in part, left outputs of other settings."""
         held = [name for name, ours in self._ours.items() if ours]
         if old := [name for name in held if self.ledger.records[name].settings != self.settings]:
             log.warning(
@@ -128,12 +132,12 @@ class Destination:
                 f"this job. Running it to its end replaces them:{listed(old, 3)}"
             )
 
-    def _may_be_anothers(self, item: Input) -> bool:
-        """Whether outputs of this name stand here, made from a file that lay elsewhere."""
+    def _may_be_from_another_file(self, item: Input) -> bool:
+        """Whether the folder holds outputs of this name, from an input at another path."""
         held = bool(self._ours[item.name]) and not self._overwrite
         return held and self.ledger.records[item.name].origin != item.origin
 
-    def _taken(self, items: Sequence[Input]) -> UserError:
+    def _collision_error(self, items: Sequence[Input]) -> UserError:
         before = [self.ledger.records[item.name].origin or "another image" for item in items]
         lines = [f"{one.name}: of {old}, not of {one.origin}" for one, old in zip(items, before, strict=True)]
         return UserError(
@@ -142,7 +146,7 @@ class Destination:
         )
 
     def _is_input(self, file: str) -> bool:
-        """Or whether it lies in one: a series and an OME-Zarr are folders."""
+        """Whether the file is an input, or lies inside one, as in a DICOM series or an OME-Zarr."""
         path = paths.resolve(f"{self.folder}/{file}")
         return path in self._inputs or any(
             str(parent) in self._inputs for parent in PurePosixPath(path).parents

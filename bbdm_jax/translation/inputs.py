@@ -32,45 +32,47 @@ from bbdm_jax.system.ledger import checksum, of_file
 from bbdm_jax.translation import regions
 from bbdm_jax.translation.regions import Region
 
-HELD_VALUES = 2**25
-"""An input of more is read, translated and kept piece by piece."""
-_VAST = 2**26  # Pixels.
+IN_MEMORY_VALUES = 2**25
+"""An input with more values is read, translated and stored piece by piece."""
+_HUGE = 2**26  # Pixels.
 _OTHER_SPACING = 1.3
-_LOOKED_AT = 512  # Rows and columns in the middle of a very large image.
+_CHECKED_SIDE = 512  # Of the central crop whose values are checked, in a very large image.
 
 Plane = tuple[Image, Bool[np.ndarray, "h w"] | None]
-"""Part of a slice as the model takes it, and where it holds no data at its own size."""
+"""A region of a normalised slice, and its mask of missing pixels at the file's own size, if any."""
 
 
 class Sources(NamedTuple):
-    """An input, ready to translate.
+    """An opened input, ready to translate.
 
     Attributes:
         shape: slices, rows and columns, as the model takes them.
-        period: the slices of one time point, or 0.
-        is_held: whether it is all in memory.
+        checksum: of its content, by which a resumed job recognises it.
+        plane: reads a region of one slice.
+        period: the number of slices in one time point, or 0 if there is no time axis.
+        in_memory: whether it has been read whole.
     """
 
     shape: tuple[int, ...]
     checksum: str
     plane: Callable[[int, Region], Plane]
     period: int = 0
-    is_held: bool = True
+    in_memory: bool = True
 
-    def given(self, z: int, region: Region, depth: int) -> Plane:
-        """With its neighbouring slices."""
+    def model_input(self, z: int, region: Region, depth: int) -> Plane:
+        """A slice with its neighbours as channels. Neighbours never come from another time point."""
         length = self.period or self.shape[0]
         planes = [
             self.plane(k, region) for k in around(z, range(z - z % length, z - z % length + length), depth)
         ]
-        return region.framed(np.concatenate([source for source, _ in planes], -1)), planes[0][1]
+        return region.padded(np.concatenate([source for source, _ in planes], -1)), planes[0][1]
 
 
 @dataclass(frozen=True)
 class Input:
-    """One image or volume. `origin` is the file that it is read from, or the name of a dataset.
+    """One image or volume to translate. `origin` is its file, or the name of its dataset.
 
-    It has a `view` if it is all that some files hold.
+    It has a `view` if it consists of whole files, unlike half of a side-by-side image or a dataset's record.
     """
 
     id: ImageId
@@ -84,19 +86,19 @@ class Input:
 
     @functools.cached_property
     def like(self) -> Header | None:
-        """The header of the scan on whose grid its outputs lie, unless that is a mere picture."""
-        with contextlib.suppress(UserError):  # The job names an input that cannot be read.
+        """The header that its outputs copy their geometry from. None for a plain picture."""
+        with contextlib.suppress(UserError):  # An unreadable input is reported when the job reads it.
             if self.view and (scan := self.view.grid.scan).geometry:
                 return scan.header
         return None
 
     @functools.cached_property
-    def is_vast(self) -> bool:
+    def is_huge(self) -> bool:
         """Whether it has too many pixels for a format that is written whole."""
         with contextlib.suppress(UserError):
             if self.view and not (scan := self.view.grid.scan).format.is_plain:
                 return math.prod(scan.header.shape[1:3]) > (
-                    MAX_PIXELS if scan.reading.legacy.whole_images else _VAST
+                    MAX_PIXELS if scan.reading.legacy.whole_images else _HUGE
                 )
         return False
 
@@ -105,7 +107,7 @@ class Input:
 
 
 def file_inputs(run: Run, given: str, mask: str) -> tuple[list[Input], list[str]]:
-    """The inputs that some files, folders or patterns hold, and their files."""
+    """The inputs that `--input` names as files, folders or patterns; and all their files."""
     spec, (first, *others) = run.settings.data, (named := places.several(given))
     found = places.find(first, "--input")
     entries = [Entry(key, name, path, path, slice_of=slice_of(name)) for name, key, path in found]
@@ -132,7 +134,7 @@ def held_out_inputs(run: Run, data: Places) -> tuple[list[Input], list[str]]:
     pairs = dataset.test
 
     def reader(span: Sequence[int], view: View | None = None) -> Callable[[], Sources]:
-        return lambda: _held([(examples.load_whole(i)[0], None) for i in span], view)
+        return lambda: _in_memory([(examples.load_whole(i)[0], None) for i in span], view)
 
     entries = dataset.manifest.splits[dataset.test_split] if dataset.manifest else []
     views = [case.source_view for case in pairs.cases]
@@ -155,10 +157,10 @@ def _of_views(run: Run, entries: Sequence[Entry], views: list[View]) -> list[Inp
 
     def deep_images() -> Iterator[np.ndarray]:
         for view in views:
-            with contextlib.suppress(UserError):  # The job names an input that cannot be read.
+            with contextlib.suppress(UserError):  # An unreadable input is reported when the job reads it.
                 if view.scans[0].header.dtype != np.uint8:
                     depth, height, width = view.shape
-                    rows = max(HELD_VALUES // (depth * width * view.channels), 1)
+                    rows = max(IN_MEMORY_VALUES // (depth * width * view.channels), 1)
                     bands = (
                         [slice(top, top + rows) for top in range(0, height, rows)] if rows < height else [ALL]
                     )
@@ -175,11 +177,15 @@ def _of_views(run: Run, entries: Sequence[Entry], views: list[View]) -> list[Inp
 def _read(run: Run, domain: Domain, notes: Notes, view: View) -> Sources:
     spec, (depth, *size) = run.settings.data, view.shape
     notes.say(view.notes() | _other_spacing(view, domain))
-    is_held = depth * math.prod(size) * view.channels <= HELD_VALUES and not regions.is_large(run, size)
-    whole = view.read() if is_held else None
+    in_memory = depth * math.prod(size) * view.channels <= IN_MEMORY_VALUES and not regions.is_large(
+        run, size
+    )
+    whole = view.read() if in_memory else None
     if whole is not None and np.all(missing_in(whole)):
         if not view.scans[0].header.declares_gaps:  # Else it is a tile beyond a scene's edge.
-            raise UserError(f"{view.path} holds no data: all of it is NaN or masked out. Mend or remove it.")
+            raise UserError(
+                f"{view.path} holds no data: all of it is NaN or masked out. Repair or remove it."
+            )
         notes.say({"empty": f"{view.path} holds nothing but nodata, and so does its output."})
     level = None
     if domain.levels:
@@ -191,7 +197,7 @@ def _read(run: Run, domain: Domain, notes: Notes, view: View) -> Sources:
     if whole is not None:
         sources = [prepared(pixels) for pixels in whole]
         warn_if_unlike(np.stack(sources), view.path, domain)
-        return _held(
+        return _in_memory(
             [(filled(x), missing_in(pixels)) for x, pixels in zip(sources, whole, strict=True)], view
         )
 
@@ -199,20 +205,22 @@ def _read(run: Run, domain: Domain, notes: Notes, view: View) -> Sources:
         pixels = view.read(slice(z, z + 1), *region.read)[0]
         return filled(prepared(pixels)), missing_in(pixels)
 
-    middle = (slice(max(n - _LOOKED_AT, 0) // 2, (n + _LOOKED_AT) // 2) for n in size)
+    middle = (slice(max(n - _CHECKED_SIDE, 0) // 2, (n + _CHECKED_SIDE) // 2) for n in size)
     warn_if_unlike(prepared(view.read(slice(depth // 2, depth // 2 + 1), *middle)[0]), view.path, domain)
     shape = (depth, *(size if spec.fit == "crop" else spec.shape))
-    return Sources(shape, _of_bytes(view), plane, view.scans[0].header.period, is_held=False)
+    return Sources(shape, _file_checksum(view), plane, view.scans[0].header.period, in_memory=False)
 
 
 def warn_if_unlike(sources: np.ndarray, name: str, domain: Domain) -> None:
-    if misfit := domain.misfit(sources):
-        log.warning(f"{name} {misfit} the range of the training sources ({domain}). Is it in the same units?")
+    if mismatch := domain.range_mismatch(sources):
+        log.warning(
+            f"{name} {mismatch} the range of the training sources ({domain}). Is it in the same units?"
+        )
 
 
 def _other_spacing(view: View, domain: Domain) -> dict[str, str]:
     both = [pair for pair in zip(view.grid.spacing[1:], domain.spacing[1:], strict=False) if all(pair)]
-    if all(abs(math.log(own / usual)) < math.log(_OTHER_SPACING) for own, usual in both):
+    if all(abs(math.log(own / trained)) < math.log(_OTHER_SPACING) for own, trained in both):
         return {}
     sizes = [" x ".join(f"{step:.4g}" for step in steps) for steps in zip(*both, strict=True)]
     return {
@@ -221,7 +229,7 @@ def _other_spacing(view: View, domain: Domain) -> dict[str, str]:
     }
 
 
-def _held(planes: list[Plane], view: View | None) -> Sources:
+def _in_memory(planes: list[Plane], view: View | None) -> Sources:
     sources = [np.ascontiguousarray(source) for source, _ in planes]
     geometry = view.grid.scan.geometry if view else None
     gaps = [np.packbits(missing).data for _, missing in planes if missing is not None]
@@ -231,7 +239,7 @@ def _held(planes: list[Plane], view: View | None) -> Sources:
     return Sources((len(sources), *sources[0].shape[:2]), summed, lambda z, region: planes[z], period)
 
 
-def _of_bytes(view: View) -> str:
+def _file_checksum(view: View) -> str:
     digests = []
     for scan in (*view.scans, *filter(None, [view.mask])):
         for path in sorted(known.files_of(scan.path)):

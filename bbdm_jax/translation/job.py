@@ -16,7 +16,7 @@ from bbdm_jax.errors import Notes, UserError, attempt
 from bbdm_jax.system import parallel
 from bbdm_jax.system.paths import is_remote
 from bbdm_jax.system.progress import Progress
-from bbdm_jax.system.threads import or_mistake, read_ahead
+from bbdm_jax.system.threads import read_ahead, returning_errors
 from bbdm_jax.translation.destination import Destination
 from bbdm_jax.translation.inputs import Input, Sources
 from bbdm_jax.translation.intervals import about_samples
@@ -40,7 +40,7 @@ class JobResult:
 
 @dataclass
 class _Work:
-    """An input on its way. `left` counts its pieces that are not yet translated."""
+    """An input that is being translated. `left` counts its pieces that are still to do."""
 
     item: Input
     sources: Sources
@@ -51,15 +51,17 @@ class _Work:
 
     @property
     def share(self) -> float:
-        """Of the input, in one piece."""
+        """The fraction of the input that one piece is."""
         return 1 / (self.sources.shape[0] * len(self.regions))
 
 
 class _Piece(NamedTuple):
+    """One region of one slice: the unit that is batched."""
+
     work: _Work
     z: int
     region: Region
-    given: Image
+    source: Image
     missing: np.ndarray | None
 
 
@@ -89,7 +91,7 @@ class Job:
         return self.result
 
     def _unfinished(self, items: Sequence[Input], depth: int) -> Iterator[_Work]:
-        read = read_ahead(or_mistake(lambda item: item.read()), items, depth)
+        read = read_ahead(returning_errors(lambda item: item.read()), items, depth)
         for item, sources in zip(items, read, strict=True):
             if isinstance(sources, UserError):
                 self._fail(item, sources, "an earlier version of the input", 1)
@@ -98,9 +100,9 @@ class Job:
                 self.result.skipped += 1
                 self.progress.add(1)
             else:
-                yield self._begun(item, sources)
+                yield self._start(item, sources)
 
-    def _begun(self, item: Input, sources: Sources) -> _Work:
+    def _start(self, item: Input, sources: Sources) -> _Work:
         folder, (depth, *size) = self.destination.folder, sources.shape
         parts = self.translator.regions(tuple(size)) if is_large(self.translator.run, size) else [Region()]
         with attempt(
@@ -115,21 +117,21 @@ class Job:
                 if work.failed:
                     break
                 try:
-                    yield _Piece(work, z, region, *work.sources.given(z, region, self._depth))
+                    yield _Piece(work, z, region, *work.sources.model_input(z, region, self._depth))
                 except UserError as error:
                     self._give_up(work, error, "an earlier version of the input")
 
     def _batches(self, pieces: Iterable[_Piece]) -> Iterator[list[_Piece]]:
-        """Slices of one shape. A region goes alone."""
+        """Batch consecutive pieces of the same shape. A region of a very large image goes alone."""
         batch: list[_Piece] = []
         for piece in pieces:
-            if batch and (batch[0].given.shape != piece.given.shape or piece.region.spans):
+            if batch and (batch[0].source.shape != piece.source.shape or piece.region.spans):
                 yield batch
                 batch = []
             batch.append(piece)
             is_full = (
                 self._tiled
-                and len(batch) * piece.given.size * self.destination.outputs.samples >= _BATCH_VALUES
+                and len(batch) * piece.source.size * self.destination.outputs.samples >= _BATCH_VALUES
             )
             if len(batch) == self.batch_size or is_full or piece.region.spans:
                 yield batch
@@ -138,28 +140,28 @@ class Job:
             yield batch
 
     def _translate(self, batch: list[_Piece]) -> np.ndarray:
-        sources = np.stack([piece.given for piece in batch])
+        sources = np.stack([piece.source for piece in batch])
         ids = [piece.work.item.image_id(piece.z) for piece in batch]
-        translator, wanted = self.translator, self.destination.outputs
+        translator, outputs = self.translator, self.destination.outputs
         origin = batch[0].region.origin
-        if wanted.estimate:
+        if outputs.estimate:
             results = translator.estimated(sources, origin=origin)[:, None]
         else:
             results = translator.translate(
-                sources, ids, samples=wanted.samples, **self.sampling, origin=origin
+                sources, ids, samples=outputs.samples, **self.sampling, origin=origin
             )
-        if not wanted.summary:
+        if not outputs.summary:
             return results
-        own = translator.run.method.has_interval
+        has_interval = translator.run.method.has_interval
         bounds = (
-            translator.bounds(sources, wanted.level, origin=origin)
-            if own
-            else about_samples(results, wanted.level)
+            translator.bounds(sources, outputs.level, origin=origin)
+            if has_interval
+            else about_samples(results, outputs.level)
         )
         return np.concatenate([results, bounds], 1)
 
     def _add(self, piece: _Piece, images: np.ndarray) -> bool:
-        """Whether that finishes its input."""
+        """Store a translated piece. Returns whether it was the last of its input."""
         if (work := piece.work).failed:
             return False
         try:
@@ -176,7 +178,7 @@ class Job:
         if not self.destination.outputs.trajectory:
             return None
         z, region = work.sources.shape[0] // 2, work.regions[len(work.regions) // 2]
-        source, _ = work.sources.given(z, region, self._depth)
+        source, _ = work.sources.model_input(z, region, self._depth)
         return self.translator.trajectory(source, work.item.image_id(z), **self.sampling)
 
     def _write(self, work: _Work, frames: np.ndarray | None) -> None:

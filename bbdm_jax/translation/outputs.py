@@ -1,4 +1,4 @@
-"""The files that one input's translation is saved as: their names, and their values as they come in."""
+"""The files that one input's translation is saved as: their names, formats and values."""
 
 import math
 from contextlib import AbstractContextManager
@@ -34,7 +34,7 @@ def _label(what: str, number: int, image: bool = True) -> Label:
 
 @dataclass(frozen=True)
 class Outputs:
-    """What was asked for, for each input. With `estimate`, that takes the one sample's place."""
+    """Which outputs are written for each input. With `estimate`, the estimate replaces the one sample."""
 
     target: Domain
     samples: int
@@ -85,11 +85,14 @@ class Outputs:
             holds = own.write and own.holds(np.dtype(target.dtype), target.channels)
             return own if holds and not (own.rounds and target.float_type == np.float64) else known.ANY_IMAGE
         own = known.FORMATS[self.target.format]
-        return own if own.alone and not (own.is_plain and item.is_vast) else known.ANY_IMAGE
+        return own if own.alone and not (own.is_plain and item.is_huge) else known.ANY_IMAGE
 
 
 class Result:
-    """One input's pictures, filled piece by piece. Those of an input that is not held lie in `folder`."""
+    """One input's output images, filled piece by piece.
+
+    If the input is too large for memory, they are memory-mapped files in `folder`.
+    """
 
     def __init__(self, outputs: Outputs, item: Input, sources: Sources, folder: str | None) -> None:
         self._outputs, self._item, self._pictures = outputs, item, outputs.pictures(item)
@@ -97,7 +100,7 @@ class Result:
         self._size = (self._grid.shape if self._grid else sources.shape)[1:]
         shape = (*(item.like.shape[:3] if item.like else sources.shape), outputs.target.channels)
         self._values = [
-            np.empty(shape, one.dtype) if sources.is_held else Spool(shape, one.dtype, folder)
+            np.empty(shape, one.dtype) if sources.in_memory else Spool(shape, one.dtype, folder)
             for one in self._pictures
         ]
         self._nodata = [_nodata(outputs.target, one, item.like) for one in self._pictures]
@@ -111,14 +114,14 @@ class Result:
         images: Float[np.ndarray, "images h w c"],
         missing: Bool[np.ndarray, "_ _"] | None,
     ) -> None:
-        """`images` are the region's samples in the model's range, and after them its low and high."""
+        """`images` are the region's samples in the model's range, then the interval's two bounds, if any."""
         images, target = images[:, *region.within], self._outputs.target
         if not np.isfinite(images).all():
             raise UserError(
                 f"The model's output for {self._item.name} is not finite. "
                 "Check that its training did not diverge."
             )
-        if not region.spans:  # A geometry holds only on the scan's own grid.
+        if not region.spans:  # The header's geometry is valid only at the scan's own size.
             size = self._size[0], self._size[1]
             images = np.stack([resizing.resize(image, size, nearest=target.labels) for image in images])
             if missing is not None and missing.shape != size:
@@ -136,7 +139,7 @@ class Result:
             if missing is not None:
                 part[missing[region.within]] = nodata
             array = whole.mapped() if isinstance(whole, Spool) else whole
-            (self._grid.turned(array) if self._grid else array)[z][region.kept] = part
+            (self._grid.reoriented(array) if self._grid else array)[z][region.kept] = part
 
     def write(self, begin: Opener, frames: Float[np.ndarray, "frames height width channels"] | None) -> None:
         outputs, item = self._outputs, self._item
@@ -168,7 +171,7 @@ class Result:
             if own.write and own is not picture.format:
                 return {
                     "format": f"{own.title} cannot hold outputs of {self._outputs.target}, so those of "
-                    f"{self._item.name} are OME-TIFF, which keeps the spacing but not the place. "
+                    f"{self._item.name} are OME-TIFF, which keeps the spacing but not the position. "
                     "For both, convert the inputs to NIfTI."
                 }
         if not self._has_gaps or picture.format.declares_nodata or picture.dtype.kind == "f":
@@ -200,27 +203,33 @@ class Result:
 
 
 def _nodata(target: Domain, picture: Picture, like: Header | None) -> float:
-    """The targets' own; else the input's, or the number type's end, if no output would be taken for it.
+    """The value that marks missing pixels in an output file.
 
-    Whole numbers in a format that cannot declare one get the lowest training value.
+    It is the first that fits of: the training targets' nodata value; the input's, if it lies outside the
+    targets' range; NaN, or an end of the integer type. An integer format that cannot declare a nodata value
+    gets the lowest training value.
     """
     is_float, low, high = picture.dtype.kind == "f", min(target.low), max(target.high)
     if not picture.format.declares_nodata:
         return math.nan if is_float else round(low)
     is_spread = picture.stem.endswith("/spread") and is_float
     if target.nodata is not None and not is_spread:
-        wanted = [target.nodata]
+        candidates = [target.nodata]
     else:
-        wanted = (
+        candidates = (
             [like.nodata]
             if like and like.nodata is not None and not min(low, 0) <= like.nodata <= high
             else []
         )
     if is_float:
         largest = float(np.finfo(picture.dtype).max)
-        return min(max(wanted[0], -largest), largest) if wanted and not math.isnan(wanted[0]) else math.nan
+        return (
+            min(max(candidates[0], -largest), largest)
+            if candidates and not math.isnan(candidates[0])
+            else math.nan
+        )
     limits = np.iinfo(picture.dtype)
-    fitting = [value for value in wanted if limits.min <= value <= limits.max and value % 1 == 0]
+    fitting = [value for value in candidates if limits.min <= value <= limits.max and value % 1 == 0]
     return (
         int(fitting[0]) if fitting else limits.max if low <= limits.min and high < limits.max else limits.min
     )

@@ -43,7 +43,7 @@ class Programs:
         indices = method.plan(run.settings.sample.steps, None).indices
 
         def inputs(rows: int) -> tuple[Any, Any, Any]:
-            sources = floats(rows, *size, run.given_channels)
+            sources = floats(rows, *size, run.input_channels)
             return sources, *method.start(sources, jax.eval_shape(method.encode, weights, codec, sources))
 
         def program(name: str, function: Any, shared: Any, split: Any, repeats: int = 1) -> Program:

@@ -1,7 +1,7 @@
-"""A very large image in regions, so that memory does not grow with its size.
+"""Splits a very large image into regions, so that memory does not grow with its size.
 
-All regions lay their tiles on one grid and draw from one field of noise, and each is translated with a margin
-that is then dropped. So two that meet agree where they do.
+All regions share one tile grid and one noise field. Each is translated with a margin that is then cropped, so
+adjacent regions agree at their border.
 """
 
 import itertools
@@ -15,13 +15,13 @@ from bbdm_jax.formats.format import ALL, MAX_PIXELS
 from bbdm_jax.run.workdir import Run
 
 LARGE = 2048**2
-"""Pixels. Up to this, an image is one region."""
+"""The most pixels that an image can have and be translated as a single region."""
 _VALUES = 2**21  # In a region, of the side with more channels.
-_LEAST_STRIDES = 6
+_MIN_STRIDES = 6
 
 
 class Span(NamedTuple):
-    """Along one axis: what is read, the length that it is mirrored out to, and the part that is kept."""
+    """A region along one axis: the range that is read, its length once padded, and the range that is kept."""
 
     read: slice
     length: int
@@ -34,7 +34,7 @@ class Span(NamedTuple):
 
 
 class Region(NamedTuple):
-    """It is the whole image if it has no spans."""
+    """A span for each axis. With no spans, it is the whole image."""
 
     spans: tuple[Span, ...] = ()
 
@@ -54,8 +54,8 @@ class Region(NamedTuple):
     def origin(self) -> tuple[int, ...]:
         return tuple(span.read.start for span in self.spans)
 
-    def framed(self, read: np.ndarray) -> np.ndarray:
-        """What was read, as ... x height x width x channels, at the size that is translated."""
+    def padded(self, read: np.ndarray) -> np.ndarray:
+        """Mirror-pad an array of ... x height x width x channels to the size that is translated."""
         if not self.spans:
             return read
         padding = [(0, span.length - size) for span, size in zip(self.spans, read.shape[-3:], strict=False)]
@@ -72,13 +72,13 @@ def regions_of(
     run: Run, size: tuple[int, ...], tile: tuple[int, ...], stride: tuple[int, ...]
 ) -> list[Region]:
     """`tile` and `stride` are the model's, in pixels."""
-    side = math.isqrt(_VALUES // max(run.given_channels, run.target.channels))
+    side = math.isqrt(_VALUES // max(run.input_channels, run.target.channels))
     spans = (_spans(*axis, side) for axis in zip(size, tile, stride, strict=True))
     return [Region(pair) for pair in itertools.product(*spans)]
 
 
 def _spans(size: int, tile: int, stride: int, side: int) -> list[Span]:
-    core, spans = max(side // stride, _LEAST_STRIDES) * stride, []
+    core, spans = max(side // stride, _MIN_STRIDES) * stride, []
     for first in range(0, size, core):
         start, last = max(first - stride, 0), min(first + core, size)
         stop = min(last + tile, size)

@@ -30,7 +30,10 @@ Sources = Float[np.ndarray, "n h w c"]
 
 
 class Sampler:
-    """It takes over the dictionaries of weights that it is given, and empties them.
+    """Holds a run's weights on the devices, and samples with them.
+
+    It empties the dictionaries of weights that it is given, so that none is in memory twice. A cell is the
+    block of pixels that tiles are aligned to: the networks' total downsampling factor.
 
     Attributes:
         full_batches: compile the networks for `batch_size` rows, even if the first call has fewer.
@@ -49,12 +52,12 @@ class Sampler:
         self._compiled_rows: dict[Any, int] = {}
         self._weights, self._codec = self._moved(weights), CodecWeights(*map(self._moved, codec))
 
-    def take(self, weights: Params) -> None:
+    def set_weights(self, weights: Params) -> None:
         self._weights = self._moved(weights)
 
     @property
     def tile_and_stride(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
-        """In pixels."""
+        """The size of a tile and the step between tiles, in pixels."""
         strides = tuple(tiling.stride_of(n) * self._cell for n in self._tile)
         return tuple(n * self._cell for n in self._tile), strides
 
@@ -159,8 +162,8 @@ class Sampler:
         """Joins `of_batch(row indices)` over `count` rows. Batches are padded to the compiled size."""
         is_network = program is self._programs.predict or not self.run.vqgan
         most = self.batch_size if is_network else min(self.batch_size, self._programs.vqgan_rows)
-        wanted = most if is_network and self.full_batches else min(count, most)
-        needed = math.ceil(wanted / self._mesh.size) * self._mesh.size
+        requested = most if is_network and self.full_batches else min(count, most)
+        needed = math.ceil(requested / self._mesh.size) * self._mesh.size
         if needed > self._compiled_rows.get(program, 0):
             require_translation_fits(self.run, needed, self._mesh, unet=is_network)
             self._compiled_rows[program] = needed

@@ -115,18 +115,20 @@ class Translator:
             estimate: give `estimate(images)` rather than a sample.
 
         Returns:
-            [H, W, C] for one image, and [N, H, W, C] for a batch. Where a source is NaN or masked, real
-            numbers are NaN, and whole ones are masked.
+            [H, W, C] for one image, and [N, H, W, C] for a batch. Where a source is NaN or masked, float
+            outputs are NaN, and integer outputs are masked.
         """
         if estimate:
             if (steps, samples, eta) != (None, None, None):
-                raise UserError("An estimate is one answer from one call. Leave out steps, samples and eta.")
+                raise UserError(
+                    "An estimate takes one network call and no noise. Leave out steps, samples and eta."
+                )
             return self.estimate(images, volume=volume)
         sources, missing, single = self._prepared(images, volume)
         wholes = [sources] if volume else list(sources)
         if names is not None and len(names) != len(wholes):
-            wanted = "the volume one name" if volume else "one name for each"
-            raise UserError(f"There are {len(sources)} images. Give {wanted} or none.")
+            expected = "the volume one name" if volume else "one name for each"
+            raise UserError(f"There are {len(sources)} images. Give {expected} or none.")
         names = names or [hashlib.sha256(whole.tobytes()).hexdigest() for whole in wholes]
         ids = (
             [slice_id(names[0], z) for z in range(len(sources))]
@@ -140,7 +142,7 @@ class Translator:
         return outputs[0] if single else outputs
 
     def estimate(self, images: Any, *, volume: bool = False) -> np.ndarray:
-        """The one answer with the least error, from one call and no noise. Shapes are as for a call."""
+        """The point estimate, from one network call and no noise. Shapes are as in `__call__`."""
         sources, missing, single = self._prepared(images, volume)
         outputs = _marked(self.run.target.from_model(self.estimated(sources)), missing)
         return outputs[0] if single else outputs
@@ -177,7 +179,7 @@ class Translator:
 
     def with_weights(self, weights: Params) -> "Translator":
         """Swap the U-Net's weights, keeping what is compiled."""
-        self._sampler.take(dict(weights))
+        self._sampler.set_weights(dict(weights))
         return self
 
     def calibrate(self, measured: Calibration | None) -> "Translator":
@@ -188,7 +190,7 @@ class Translator:
         return self
 
     def check_steps(self, steps: int | None) -> int:
-        """The network calls that it makes when asked for `steps`."""
+        """Validate `steps`, and return the number of network calls that it stands for."""
         steps, most = self.default_steps if steps is None else steps, self.run.settings.bridge.steps
         if not isinstance(steps, int | np.integer) or not 1 <= steps <= most:
             raise UserError(f"steps is {steps}, but this model takes a whole number from 1 to {most}.")
@@ -205,9 +207,10 @@ class Translator:
         eta: float | None = None,
         origin: tuple[int, ...] = (),
     ) -> Float[np.ndarray, "n samples h w k"]:
-        """In the model's range, as are the methods below. Sources hold their neighbouring slices.
+        """Samples in the model's range, which the methods below also take and return.
 
-        With an `origin`, they are the region of a very large image that starts there.
+        Sources have their neighbouring slices as channels. With an `origin`, they are the region of a very
+        large image that starts there.
         """
         if samples < 1:
             raise UserError(f"samples is {samples}. Ask for at least 1.")
@@ -279,14 +282,14 @@ class Translator:
         if origin or not is_large(self.run, size):
             return compute(sources, origin)
         for region in self.regions(size):
-            part = compute(region.framed(sources[:, *region.read]), region.origin)
+            part = compute(region.padded(sources[:, *region.read]), region.origin)
             whole = whole if whole.size else np.empty((*part.shape[:-3], *size, part.shape[-1]), np.float32)
             (rows, columns), (down, across) = region.kept, region.within
             whole[..., rows, columns, :] = part[..., down, across, :]
         return whole
 
     def _prepared(self, images: Any, volume: bool) -> tuple[Sources, Bool[np.ndarray, "n h w"], bool]:
-        """A user's images as the model takes them, where they hold no data, and whether it was just one."""
+        """Normalise a user's images. Also returns their missing pixels, and whether it was a single image."""
         single = not volume and _is_one_image(images, self.run.source.channels)
         data, depth = self.run.settings.data, self.run.method.depth
         batch = [_as_image(image, data) for image in ([images] if single else images)]
@@ -295,9 +298,7 @@ class Translator:
         sizes = {image.shape[:2] for image in batch}
         if len(sizes) > 1 and (data.fit == "crop" or volume):
             whose = (
-                "A volume's slices have one size"
-                if volume
-                else "A crop model answers at each image's own size"
+                "A volume's slices have one size" if volume else "A crop model's output has its input's size"
             )
             raise UserError(f"{whose}. Give images of one size in each call.")
         domain = self.run.source_for(lambda: batch)
@@ -335,9 +336,9 @@ def _marked(outputs: np.ndarray, missing: Bool[np.ndarray, "..."]) -> np.ndarray
 
 
 def _description(run: Run) -> str:
-    """What decides the outputs beside the weights. A key at its `before` value is left out.
+    """The settings that determine the outputs, as text. Output folders record its hash.
 
-    Output folders hold its hash, which therefore survives the addition of keys.
+    A key at its `before` value is left out, so that adding a key does not change an existing run's hash.
     """
     if run.settings.data.legacy.repr_identity:
         return hashes.model_text(run.method)

@@ -11,13 +11,13 @@ from bbdm_jax.training import budget
 from bbdm_jax.training.stage import Stage
 
 VQGAN_SHARE = 0.4
-"""The most that a VQGAN takes, if a bridge is to follow."""
+"""The largest share of the budget that a VQGAN takes when a bridge is trained after it."""
 
 
 def budgeted(
     run: Run, key: str, stage_of: Callable[[Run], Stage], began: float, closing_steps: float = 0
 ) -> tuple[Run, Stage]:
-    """The run with `key`, `vqgan.steps` or `train.steps`, set to what its budget allows; and its stage.
+    """Set `key` (`vqgan.steps` or `train.steps`) from the time budget. Returns the run and its stage.
 
     `began` is `time.monotonic()` at the budget's start.
     """
@@ -32,21 +32,22 @@ def budgeted(
         return run, stage
     shares = key == "vqgan.steps" and not run.settings.vqgan.only
     allowed = 60 * minutes * (VQGAN_SHARE if shares else 1)
-    pace = budget.measure(stage, allowed)
+    timing = budget.measure(stage, allowed)
     left = allowed - max(parallel.gather_objects(time.monotonic() - began))
-    fitting = budget.steps_within(stage, pace, left, closing_steps)
-    if fitting < budget.LEAST_STEPS:
+    fitting = budget.steps_within(stage, timing, left, closing_steps)
+    if fitting < budget.MIN_STEPS:
         log.warning(
             f"{stage.title}: starting up leaves train.minutes={minutes:g} no time to learn. "
-            f"It takes {budget.LEAST_STEPS} steps all the same. Raise the budget."
+            f"It takes {budget.MIN_STEPS} steps all the same. Raise the budget."
         )
-    steps = pace.start + max(fitting, budget.LEAST_STEPS)
+    steps = timing.start + max(fitting, budget.MIN_STEPS)
     steps = min(steps, run.settings[key]) if shares else steps
     run = dataclasses.replace(run.configured({key: steps}), timed=(*run.timed, key))
     with parallel.failing_together():
         if parallel.is_lead():
             run.save()
     log.info(
-        f"{stage.title}: at {pace.step_seconds:.3g} s a step, train.minutes={minutes:g} gives {key}={steps}."
+        f"{stage.title}: at {timing.step_seconds:.3g} s a step, "
+        f"train.minutes={minutes:g} gives {key}={steps}."
     )
     return run, dataclasses.replace(stage_of(run), programs=stage.programs)

@@ -1,4 +1,4 @@
-"""The end of a training: measuring how far its checkpoints can be trusted."""
+"""Calibration of the prediction interval and the samples' spread, at the end of training."""
 
 import jax
 
@@ -9,12 +9,12 @@ from bbdm_jax.translation import calibrating, intervals
 from bbdm_jax.translation.translator import Translator
 from bbdm_jax.workflows.setup import Setup
 
-_TILES = 9  # In the largest window that is measured.
-_EXAMPLES_A_TILE = 1.8  # Its ten calls cost 1.2 training examples or so, for one or two checkpoints.
+_TILES = 9  # The size of the largest window that calibration measures, in tiles.
+_EXAMPLES_A_TILE = 1.8  # A tile's ten calls cost about 1.2 training examples, for 1 or 2 checkpoints.
 
 
 def calibrate(setup: Setup, translator: Translator) -> None:
-    """Stores the calibration of the latest and of the best weights. `translator` is given each in turn."""
+    """Stores the calibration of the latest and of the best weights, loading each into `translator`."""
     run, pairs = setup.run, setup.validation
     if not setup.calibrates:
         log.warning(intervals.caveat(run, None))
@@ -34,7 +34,7 @@ def calibrate(setup: Setup, translator: Translator) -> None:
 
 
 def calibration_steps(setup: Setup) -> float:
-    """A rough count of the training steps that take as long. One host calibrates alone."""
+    """Roughly how long calibration takes, in training steps. One host calibrates alone."""
     settings = setup.run.settings
     if not (setup.calibrates and setup.run.method.has_interval):
         return 0
@@ -45,7 +45,7 @@ def calibration_steps(setup: Setup) -> float:
 
 
 def patients(setup: Setup) -> tuple[int, bool]:
-    """How many groups the measured pairs come from, and whether any of those also gives training pairs."""
+    """The number of groups in the calibration set, and whether any of them is also trained on."""
     pairs, trained = setup.validation, setup.examples
     own = {pairs[i].case.group for i in calibrating.measured_indices(len(pairs))}
     same_split = pairs.pairs is trained.pairs  # Names may recur in another split's folder.

@@ -1,4 +1,4 @@
-"""`check`: look over the data and the VQGAN before training."""
+"""`check`: check the data and the VQGAN before training."""
 
 import os
 import tempfile

@@ -1,4 +1,4 @@
-"""`convert`: make a run of a checkpoint of the original PyTorch code."""
+"""`convert`: convert a checkpoint of the original PyTorch code into a run."""
 
 from etils import epath
 
@@ -10,7 +10,7 @@ from bbdm_jax.run.workdir import Run
 
 
 def convert(checkpoint: epath.PathLike, original_config: epath.PathLike, workdir: epath.PathLike) -> None:
-    """Nothing is written unless all of it converts."""
+    """Nothing is written unless the whole checkpoint converts."""
     if Run.exists(workdir):
         raise UserError(f"{workdir} already holds a run. Choose another --workdir, or delete that one.")
     run, arrays, averaged = converted(checkpoint, OriginalConfig.read(original_config), epath.Path(workdir))

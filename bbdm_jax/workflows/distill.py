@@ -1,4 +1,4 @@
-"""`distill`: make a trained run into one that translates in one to four calls."""
+"""`distill`: train a student that translates in one to four network calls."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -33,7 +33,7 @@ _FROM_DEFAULTS = ("optimizer.", "ema.", "train.perceptual", "train.stratified")
 def distill(
     teacher: epath.PathLike, output: epath.PathLike, changes: Mapping[str, Any], *, profile: bool = False
 ) -> None:
-    """Train a student of the run `teacher` in `output`, or carry on with it. `changes` are config keys."""
+    """Train a student of the run `teacher` in `output`, or resume it. `changes` are config keys."""
     parent = open_trained(teacher)
     if parent.settings.distill.enabled:
         raise UserError(f"{parent.path} is already distilled. Give its teacher as --workdir.")
@@ -68,8 +68,8 @@ def distill(
 
 
 def with_source_channels(weights: Params, unet: UNetSpec) -> Params:
-    """The same function as a U-Net that also takes the source: its new input channels start at zero."""
-    kernel, wanted = weights["conv_in.kernel"], shapes(unet)["conv_in.kernel"].shape
+    """Add zero-initialised input channels for the source, which leaves the U-Net's output unchanged."""
+    kernel, expected = weights["conv_in.kernel"], shapes(unet)["conv_in.kernel"].shape
     by_pixel = kernel.reshape(*kernel.shape[:2], unet.patch**2, unet.channels, -1)
     padded = np.pad(by_pixel, [(0, 0)] * 3 + [(0, unet.context_channels), (0, 0)])
-    return weights | {"conv_in.kernel": padded.reshape(wanted)}
+    return weights | {"conv_in.kernel": padded.reshape(expected)}

@@ -8,13 +8,13 @@ from dataclasses import dataclass
 
 from bbdm_jax.config.places import Places
 from bbdm_jax.errors import UserError, log
-from bbdm_jax.evaluation import features, folders, references, report, results, subjects, tables
+from bbdm_jax.evaluation import features, folders, references, report, results, tables, under_test
 from bbdm_jax.evaluation.cases import References
-from bbdm_jax.evaluation.judge import Judge
+from bbdm_jax.evaluation.evaluator import Evaluator
 from bbdm_jax.evaluation.masks import masked
 from bbdm_jax.evaluation.metrics import GAIN_BY_SAMPLES, Metrics, load_metrics
 from bbdm_jax.evaluation.results import Result
-from bbdm_jax.evaluation.subjects import Subject
+from bbdm_jax.evaluation.under_test import ModelUnderTest
 from bbdm_jax.formats.format import Reading
 from bbdm_jax.interop.dino_weights import load_dino
 from bbdm_jax.interop.inception_weights import load_inception
@@ -58,7 +58,7 @@ class Request:
     target: str = ""
 
     def places(self, run: Run | None) -> Places:
-        """A run that was trained inside masks is given them too. Else they only choose what is scored."""
+        """The data that the flags name. The mask is included only for a run that was trained with masks."""
         return Places(self.data, self.source, self.target, self.mask if run and run.source.masked else "")
 
 
@@ -81,8 +81,10 @@ def evaluate(asked: Request, show: Callable[[list[Result]], None]) -> list[Resul
         "inception": lambda: features.with_inception(load_inception(asked.inception_weights)),
     }
     metrics = load_metrics(asked.metrics, loaders)
-    judge = Judge(metrics, bool(page), several=max(len(prepared), len(held_out), len(asked.steps)) > 1)
-    found = list(itertools.starmap(judge.result, prepared or _samples(asked, runs, held_out, metrics)))
+    evaluator = Evaluator(
+        metrics, bool(page), several=max(len(prepared), len(held_out), len(asked.steps)) > 1
+    )
+    found = list(itertools.starmap(evaluator.result, prepared or _samples(asked, runs, held_out, metrics)))
     if parallel.is_lead():
         show(found)
         if asked.json:
@@ -106,32 +108,34 @@ def _chosen(asked: Request, pairs: References) -> References:
 
 def _samples(
     asked: Request, runs: list[Run], held_out: list[References], metrics: Metrics
-) -> Iterator[tuple[Subject, Translator | None]]:
-    """Each run at each number of steps. One that holds only a VQGAN is scored on its round trip."""
+) -> Iterator[tuple[ModelUnderTest, Translator | None]]:
+    """A model under test for each run and step count. A VQGAN alone is scored on its reconstructions."""
     samples = asked.samples or (PAPER_SAMPLES if set(GAIN_BY_SAMPLES) & set(metrics.available) else 1)
     for workdir, run, pairs, label in zip(
         asked.workdirs, runs, held_out, _labels(asked.workdirs), strict=True
     ):
         translator = _load(run, asked.checkpoint or "auto")
-        notes = _flattery(asked, translator, pairs, metrics)
+        notes = _bias_warnings(asked, translator, pairs, metrics)
         if run.settings.vqgan.only:
             if asked.steps:
                 raise UserError(f"{workdir} holds only a VQGAN, which takes no steps. Leave --steps out.")
-            trip = subjects.round_trip(translator, pairs, subjects.written_size(run))
+            trip = under_test.round_trip(translator, pairs, under_test.written_size(run))
             title = f"{label}, round trip"
             yield dataclasses.replace(trip, label=title, facts={"workdir": workdir}, notes=notes), None
             continue
         for count in dict.fromkeys(map(translator.check_steps, asked.steps or [translator.default_steps])):
             title = f"{label}, {count} step{'s' * (count > 1)}" if len(asked.steps) > 1 else label
-            subject = subjects.sampled(
+            model = under_test.sampled(
                 translator, pairs, title, steps=count, seed=asked.seed or 0, samples=samples
             )
-            facts = subject.facts | {"checkpoint": translator.checkpoint, "process": run.settings.process}
-            yield dataclasses.replace(subject, facts=facts, notes=notes), translator
+            facts = model.facts | {"checkpoint": translator.checkpoint, "process": run.settings.process}
+            yield dataclasses.replace(model, facts=facts, notes=notes), translator
 
 
-def _flattery(asked: Request, translator: Translator, pairs: References, metrics: Metrics) -> tuple[str, ...]:
-    """The ways in which a run has already met what it is scored by."""
+def _bias_warnings(
+    asked: Request, translator: Translator, pairs: References, metrics: Metrics
+) -> tuple[str, ...]:
+    """Warnings for scores that the run's training or checkpoint selection has optimised."""
     run, vqgan, notes = translator.run, translator.run.settings.vqgan, []
     if "lpips" in metrics.available and (vqgan.perceptual if run.vqgan else run.method.perceptual):
         notes.append("Training lowered LPIPS directly, which flatters that score.")
@@ -147,7 +151,7 @@ def _flattery(asked: Request, translator: Translator, pairs: References, metrics
     return tuple(notes)
 
 
-def _saved_outputs(asked: Request, run: Run | None) -> list[tuple[Subject, Translator | None]]:
+def _saved_outputs(asked: Request, run: Run | None) -> list[tuple[ModelUnderTest, Translator | None]]:
     found = [folder for path in asked.outputs for folder in folders.find_folders(path)]
     todo = []
     for folder, label in zip(found, _labels([folder.path for folder in found]), strict=True):
@@ -167,11 +171,11 @@ def _saved_outputs(asked: Request, run: Run | None) -> list[tuple[Subject, Trans
         else:
             raise UserError(f"There is nothing to compare {folder.path} with. Add --targets=DIR.")
         outputs, pairs = folders.match(folder.path, outputs, pairs, asked.partial)
-        subject = folders.saved(folder, outputs, _chosen(asked, pairs), label, asked.samples)
+        model = folders.saved(folder, outputs, _chosen(asked, pairs), label, asked.samples)
         facts = {"workdir": asked.workdirs[0]} if run else {}
-        todo.append(dataclasses.replace(subject, facts=subject.facts | facts))
+        todo.append(dataclasses.replace(model, facts=model.facts | facts))
     translator = _load(run, run.default_checkpoint()) if run and run.vqgan else None
-    return [(subject, translator) for subject in todo]
+    return [(model, translator) for model in todo]
 
 
 def _load(run: Run, checkpoint: str) -> Translator:
@@ -181,7 +185,7 @@ def _load(run: Run, checkpoint: str) -> Translator:
 
 
 def _destinations(asked: Request, runs: list[Run]) -> tuple[str, str]:
-    """The report and the CSV file. Either is empty if it is not to be written."""
+    """The paths of the report and the CSV file. Either is empty if it is not to be written."""
     page = asked.report or ""
     if asked.report is None and not asked.outputs:
         name = "report" if len(asked.workdirs) == 1 else "comparison"

@@ -8,7 +8,7 @@ from bbdm_jax.workflows.setup import workdir_or_latest
 
 
 def export(workdir: str | None, output: str, checkpoint: str, overwrite: bool) -> None:
-    """An earlier export may be a model's only copy, so another replaces it only with `overwrite`."""
+    """An existing export may be a model's only copy, so it is replaced only with `overwrite`."""
     if paths.is_folder(output):
         raise UserError(f"{output} is a folder. Give --output a file, such as model.safetensors.")
     run = exported.open_trained(workdir_or_latest(workdir))

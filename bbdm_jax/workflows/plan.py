@@ -49,14 +49,14 @@ def plan(
     devices = slices.devices(topology) if topology else jax.local_devices()
     settings, channels, data, assumptions = _described(settings, channels)
     run = weightless_run(settings, channels, len(devices), devices[0].platform, data)
-    wanted = list(planned_steps(run, parallel.mesh_of(devices))) if only != "sample" else []
-    if only != "train" and not settings.vqgan.only:  # Devices sample apart, so one stands for any number.
-        wanted += Programs(run, parallel.mesh_of(devices[:1])).planned()
-    hlo_files = {program.name: epath.Path(hlo, f"{program.name}.hlo.txt") for program in wanted if hlo}
+    to_compile = list(planned_steps(run, parallel.mesh_of(devices))) if only != "sample" else []
+    if only != "train" and not settings.vqgan.only:  # Devices sample independently, so plan for one.
+        to_compile += Programs(run, parallel.mesh_of(devices[:1])).planned()
+    hlo_files = {program.name: epath.Path(hlo, f"{program.name}.hlo.txt") for program in to_compile if hlo}
     for hlo_file in hlo_files.values():
         files.require_replaceable(str(hlo_file), "--hlo", lambda file: file.read(10) == b"HloModule ")
     capacity, costs = None if topology else capacity_of(devices), {}
-    for program in wanted:
+    for program in to_compile:
         log.info(f"Compiling `{program.name}` for {len(devices)} x {devices[0].device_kind}.")
         costs[program.name] = measure(program, capacity, hlo_files.get(program.name))
     found = {
@@ -81,7 +81,7 @@ def plan(
 
 
 class _WeightlessRun(Run):
-    """Answers every request for weights with their shapes."""
+    """Returns the weights' shapes in place of the weights."""
 
     def has(self, name: str) -> bool:
         return True

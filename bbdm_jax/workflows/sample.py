@@ -29,7 +29,7 @@ from bbdm_jax.workflows.setup import workdir_or_latest
 def sample(
     workdir: str | None, output: str | None, checkpoint: str, precision: str | None, **options: Any
 ) -> tuple[epath.PathLike, JobResult]:
-    """Where the outputs are, and how the job went. `options` are those of `translate_files`."""
+    """Returns the output folder and the job's result. `options` are those of `translate_files`."""
     translator = Translator.load(workdir_or_latest(workdir), checkpoint, precision)
     folder = output or translator.run.folder_for("samples")
     return folder, translate_files(translator, output=folder, **options)
@@ -62,7 +62,7 @@ def translate_files(
     """
     if estimate and (steps, samples, eta, trajectory) != (None, 1, None, False):
         raise UserError(
-            "--estimate is one answer from one call. Leave out --steps, --samples, --eta and --trajectory."
+            "--estimate takes one network call. Leave out --steps, --samples, --eta and --trajectory."
         )
     if level is not None and not summary:
         raise UserError("--level is that of the interval in the summary. Add --summary.")
@@ -105,15 +105,14 @@ def translate_files(
 
 
 def _review(translator: Translator, outputs: Outputs, steps: int, eta: float | None) -> None:
-    """Refuses what this run cannot give, and says where what it gives could mislead."""
+    """Refuse outputs that this run cannot produce, and warn about those that could mislead."""
     run, method = translator.run, translator.run.method
     if outputs.estimate:
-        method.estimate_plan()  # It refuses if the method has no estimate.
+        method.estimate_plan()  # Raises if the method has no estimate.
     if outputs.samples > 1 and not translator.has_samples(steps):
         which = "One call" if method.has_samples(2) else method.title
         log.warning(
-            f"{which} has one answer for each input, so its samples are all alike. "
-            "That does not mean that it is sure."
+            f"{which} is deterministic, so its samples are all alike. That does not mean that it is certain."
         )
     if not outputs.summary:
         return

@@ -1,4 +1,4 @@
-"""What commands begin with: their settings, run and data, with every mistake named before compiling."""
+"""Loads a command's settings, run and data, and reports every user error before anything compiles."""
 
 import dataclasses
 import functools
@@ -24,7 +24,7 @@ from bbdm_jax.methods.codec import vqgan_of
 from bbdm_jax.networks.params import Params
 from bbdm_jax.networks.vqgan import VQGANSpec
 from bbdm_jax.run import planner
-from bbdm_jax.run.resuming import DATA_KEYS, resumed, still_timed
+from bbdm_jax.run.resuming import DATA_KEYS, budgeted_keys, resumed
 from bbdm_jax.run.same_data import checked_sample
 from bbdm_jax.run.workdir import Run, latest_workdir
 from bbdm_jax.system import parallel, paths
@@ -37,10 +37,10 @@ class Setup:
 
     Attributes:
         examples: the pairs to train on.
-        validation: those that choose the best checkpoint.
+        validation: the pairs that select the best checkpoint.
         pretrained: the VQGAN checkpoint's weights, if the run does not hold a VQGAN yet.
         resumed: whether the weights in the workdir are this run's.
-        sample: what recognises the training pairs when it next resumes.
+        sample: fingerprints of some training pairs, to detect changed data on resuming.
     """
 
     run: Run
@@ -53,19 +53,19 @@ class Setup:
 
     @property
     def shown(self) -> Examples:
-        """The pairs to draw and to check a VQGAN on."""
+        """The pairs for previews and for checking a VQGAN."""
         held_out = dataclasses.replace(self.examples, pairs=self.dataset.validation, indices=None)
         return held_out if len(held_out) else self.examples
 
     @property
     def calibrates(self) -> bool:
-        """Whether it is to, and the validation pairs are neither trained on nor reported."""
+        """Whether calibration is on and the validation pairs are neither trained on nor reported."""
         apart = self.validation.indices is not None or self.dataset.has_spare_split
         return bool(self.run.settings.data.calibration and apart and len(self.validation))
 
 
 def settings_from(config: str | None, workdir: str | None, changes: Mapping[str, Any]) -> Settings:
-    """A preset or file, or else the settings of the run in `workdir`, or else the defaults; then changed."""
+    """Apply `changes` to a preset or file, or else to the run in `workdir`, or else to the defaults."""
     if config:
         return overridden(Settings.of(load(config)), changes)
     stored = Run.to_resume(workdir) if workdir else None
@@ -73,7 +73,7 @@ def settings_from(config: str | None, workdir: str | None, changes: Mapping[str,
 
 
 def overridden(settings: Settings, changes: Mapping[str, Any]) -> Settings:
-    """Steps that a command names end a time budget that it does not name."""
+    """Apply `changes`. Setting the steps cancels a stored time budget, unless that is set too."""
     by_steps = "train.steps" in changes or ("vqgan.steps" in changes and settings.vqgan.only)
     return settings.changed({"train.minutes": 0, **changes} if by_steps else changes)
 
@@ -114,13 +114,13 @@ def resolve(settings: Settings, workdir: epath.PathLike) -> Setup:
         keys = stored.calibration_set
     else:
         keys = calibration_set.choose(dataset, settings.data.calibration)
-    timed = still_timed(stored, settings) if stored else ()
+    timed = budgeted_keys(stored, settings) if stored else ()
     run = Run(epath.Path(workdir), settings, data.source, data.target, vqgan, digest, keys, timed)
     return Setup(run, dataset, *_divided(run, dataset), pretrained, stored is not None, sample)
 
 
 def _with_absolute_paths(settings: Settings) -> Settings:
-    """Beside a list, the sides and the mask may be the titles of its columns, which are no paths."""
+    """With a list of pairs, the source, target and mask may be column titles rather than paths."""
     data, names = settings.data, [name for name, one in KEYS.items() if one.place and settings[name]]
     found = {name: paths.absolute(settings[name]) for name in names}
     if data.path and not paths.is_folder(found["data.path"]):
@@ -143,13 +143,13 @@ def _divided(run: Run, dataset: Dataset) -> tuple[Examples, Examples]:
     return examples(dataset.train), examples(dataset.validation)
 
 
-def _pretrained(settings: Settings, wanted: VQGANSpec) -> tuple[VQGANSpec, Params]:
+def _pretrained(settings: Settings, expected: VQGANSpec) -> tuple[VQGANSpec, Params]:
     """The VQGAN of `vqgan.checkpoint`. If the config asks for a latent model, the factors must agree."""
     checkpoint = settings.vqgan.checkpoint
-    vqgan, weights = load_vqgan(checkpoint, wanted if settings.vqgan.enabled else None)
-    if vqgan.channels < wanted.channels:
+    vqgan, weights = load_vqgan(checkpoint, expected if settings.vqgan.enabled else None)
+    if vqgan.channels < expected.channels:
         raise UserError(
-            f"{checkpoint} takes {vqgan.channels} channel(s), but the images have {wanted.channels}. "
+            f"{checkpoint} takes {vqgan.channels} channel(s), but the images have {expected.channels}. "
             "Clear vqgan.checkpoint to train a VQGAN on them, or use a pixel model."
         )
     return vqgan, weights

@@ -31,10 +31,10 @@ from bbdm_jax.workflows.setup import Setup, resolve
 
 @tuning.tuned()
 def train(config: ConfigDict | Settings, workdir: epath.PathLike, *, profile: bool = False) -> None:
-    """Train the run that `config` describes in `workdir`, or carry on with it.
+    """Train the run that `config` describes in `workdir`, or resume it.
 
     With `profile`, a trace of a few early steps is written beside the TensorBoard events.
-    Raises UserError for a mistake, and KeyboardInterrupt once a signal to stop has been honoured.
+    Raises UserError for bad input, and KeyboardInterrupt after saving when a signal stops it.
     """
     workdir, began = epath.Path(locate(workdir)), time.monotonic()
     with parallel.failing_together():
@@ -88,8 +88,8 @@ def _provide_vqgan(setup: Setup, profile: bool, began: float) -> Run:
     """Train or import the run's VQGAN, unless it holds one. A time budget changes the run."""
     run, settings = setup.run, setup.run.settings.vqgan
     held = all(parallel.gather_objects(run.has("vqgan"))) and not setup.pretrained
-    may_go_on = settings.trained_here and settings.only  # No bridge depends on it, so it may still change.
-    if held and not may_go_on:
+    may_continue = settings.trained_here and settings.only  # No bridge depends on it, so it may still change.
+    if held and not may_continue:
         return run
     weights = setup.pretrained or {}
     if settings.trained_here:
@@ -115,7 +115,7 @@ def _images(setup: Setup) -> tuple[pipeline.Source, pipeline.Source]:
 
 
 def _translator(run: Run) -> Translator:
-    """Without weights. Previews, calibration and then `bbdm sample` share what it compiles."""
+    """A translator with no weights yet. Previews, calibration and `bbdm sample` share its programs."""
     translator = Translator(run, {}, run.codec_weights())
     return translator.with_full_batches() if run.method.has_interval else translator
 

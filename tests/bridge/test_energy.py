@@ -15,7 +15,7 @@ def fields(seed, blur=1.0, count=600):
     return smooth / smooth.std()
 
 
-def score(scale=1.0, offset=0.0, blur=1.0, variety=1.0):
+def score(scale=1.0, offset=0.0, blur=1.0, diversity=1.0):
     draws = offset + scale * np.stack([fields(1, blur), fields(2, blur)])
     return float(jax.jit(energy_score)(draws, fields(0), variety).mean())
 
@@ -28,7 +28,7 @@ def test_the_true_spread_mean_and_texture_score_best(wrong):
 
 
 def test_without_variety_one_typical_draw_scores_best():
-    assert score(scale=0.0, variety=0.0) < score(scale=0.5, variety=0.0) < score(variety=0.0)
+    assert score(scale=0.0, diversity=0.0) < score(scale=0.5, diversity=0.0) < score(diversity=0.0)
 
 
 @pytest.mark.parametrize("shape", [(1, 1, 1), (5, 7, 2), (16, 9, 3)])

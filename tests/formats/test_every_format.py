@@ -71,7 +71,7 @@ def test_a_scan_is_as_its_header_says_and_a_region_is_part_of_the_whole(format, 
     "layout", [{}, {"tile": (16, 32), "compression": "zlib"}, {"rowsperstrip": 7, "compression": "lzw"}, None]
 )
 def test_regions_of_tiles_strips_and_chunks_need_no_unpacking(tmp_path, monkeypatch, axes, layout):
-    monkeypatch.setattr("bbdm_jax.formats.scan._MOST_UNPACKED", 0)
+    monkeypatch.setattr("bbdm_jax.formats.scan._MAX_UNPACKED", 0)
     monkeypatch.setenv("BBDM_CACHE", str(tmp_path / "cache"))
     values = scans.smooth((2, 3, 2, 45, 70)[-len(axes) :])
     if layout is None:

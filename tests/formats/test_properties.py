@@ -25,7 +25,7 @@ MILLIMETRES = [size / 1000 for size in instruments.MICRONS.values()]
 @pytest.fixture
 def rng(seed, monkeypatch):
     if seed % 2:  # Regions are then read where they lie, as those of a very large stack are.
-        monkeypatch.setattr("bbdm_jax.formats.scan._MOST_UNPACKED", 0)
+        monkeypatch.setattr("bbdm_jax.formats.scan._MAX_UNPACKED", 0)
     return np.random.default_rng(seed)
 
 

@@ -106,7 +106,7 @@ def test_convolution_has_xlas_values_and_gradients(each_width, shape, outputs, u
         return conv.direct(layers.upsample(x) if upsample else x, kernel, 1, conv.SAME) + bias
 
     arguments = normal(*shape), normal(3, 3, shape[-1], outputs), normal(outputs)
-    names = each_width("convolve input_slope weight_slopes")
+    names = each_width("convolve input_grad weight_grads")
     assert_as_xla(
         functools.partial(convolution, upsample=upsample), *arguments, names=names, reference=native
     )
@@ -115,7 +115,7 @@ def test_convolution_has_xlas_values_and_gradients(each_width, shape, outputs, u
 @pytest.mark.parametrize(("shape", "outputs"), [((1, 1), 1), ((3, 11, 13, 150), 37), ((400, 32), 200)])
 def test_a_dense_layer_has_xlas_values_and_gradients(each_width, shape, outputs):
     arguments = normal(*shape), normal(shape[-1], outputs), normal(outputs)
-    assert_as_xla(dense, *arguments, names=each_width("dense dense_slopes"))
+    assert_as_xla(dense, *arguments, names=each_width("dense dense_grads"))
 
 
 @pytest.mark.parametrize(
@@ -124,7 +124,7 @@ def test_a_dense_layer_has_xlas_values_and_gradients(each_width, shape, outputs)
 def test_normalisation_has_xlas_values_and_gradients(rows, silu, groups):
     arguments = 3 * normal(3, 7, 11, 24) + 5, normal(24), normal(24), *([normal(rows, 48)] if rows else [])
     function = functools.partial(norm, groups=groups, silu=silu)
-    assert_as_xla(function, *arguments, names="normalise norm_slopes")
+    assert_as_xla(function, *arguments, names="normalise norm_grads")
 
 
 def test_silu_is_exact_far_from_zero_and_a_mean_far_from_zero_costs_no_variance():
@@ -160,7 +160,7 @@ def test_threads_change_no_bit(monkeypatch):
 @pytest.mark.parametrize("remat", [False, True])
 def test_a_unet_takes_every_kernel_and_keeps_its_values_and_gradients(remat):
     spec = UNetSpec(channels=2, width=8, multipliers=(2,), blocks=1, groups=2, remat=remat)
-    names = "convolve input_slope weight_slopes dense dense_slopes normalise norm_slopes"
+    names = "convolve input_grad weight_grads dense dense_grads normalise norm_grads"
     weights = {name: w + 0.1 * normal(*w.shape) for name, w in initial(spec, 0).items()}
     assert_as_xla(lambda w, x: bind(spec, w)(x, jnp.ones(1)), weights, normal(2, 6, 5, 2), names=names)
 
@@ -170,7 +170,7 @@ def test_no_kernel_is_handed_an_empty_array():
     spec = UNetSpec(channels=2, width=8, multipliers=(2,), blocks=1, groups=2)
     unet = on_devices(with_slopes(lambda w, x: bind(spec, w)(x, jnp.ones(1))))
     text = unet.lower(initial(spec, 0), normal(2, 6, 5, 2)).as_text()
-    assert "bbdm_norm_slopes" in text and not re.search(r"tensor<(\d+x)*0x", text)
+    assert "bbdm_norm_grads" in text and not re.search(r"tensor<(\d+x)*0x", text)
 
 
 @pytest.mark.parametrize(
@@ -220,7 +220,7 @@ def afresh(monkeypatch, tmp_path):
     """`is_loaded`, as a new process with an empty cache would call it."""
     before = jax.config.values["jax_compilation_cache_dir"]
     jax.config.update("jax_compilation_cache_dir", str(tmp_path))
-    monkeypatch.setattr(library, "begin", library.begin.__wrapped__)
+    monkeypatch.setattr(library, "start_loading", library.start_loading.__wrapped__)
     monkeypatch.setattr(jax.ffi, "register_ffi_target", lambda *arguments: None)
     yield library.is_loaded.__wrapped__
     jax.config.update("jax_compilation_cache_dir", before)

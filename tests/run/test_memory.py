@@ -62,7 +62,7 @@ def test_the_bound_is_a_little_under_what_the_compiler_needs(start):
     layers = run_of(changes).method.networks.attention_layers((64, 64))
     for name, cost in plan(tiny_config("", changes))["programs"].items():
         passes = {"source": 1, "estimate": 1.5}[start] if name == "train" else 0
-        bound = cost["images"] * memory.least_bytes(layers, "cpu", passes, False)
+        bound = cost["images"] * memory.min_bytes(layers, "cpu", passes, False)
         assert 0.45 < bound / cost["bytes_per_device"] <= 1, name
 
 

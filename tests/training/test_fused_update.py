@@ -5,6 +5,7 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 
 from bbdm_jax.config.schema import EmaSettings, OptimizerSettings, Settings, TrainSettings
@@ -87,6 +88,19 @@ def test_optax_keeps_the_rules_and_the_widths_that_the_kernel_lacks():
     assert not is_fused(SETTINGS.changed({"optimizer.name": "adam"}))
     assert not is_fused(SETTINGS.changed({"optimizer.schedule": "plateau"}))
     assert not is_fused(SETTINGS, {"conv.kernel": (1, 1, 2, 512)})
+
+
+@pytest.mark.parametrize(
+    ("added", "fused"), [(optax.identity(), True), (optax.trace(0.5), False), (optax.scale_by_adam(), False)]
+)
+def test_an_optax_that_lays_out_its_state_differently_gives_optax_s_results(monkeypatch, added, fused):
+    adamw = optax.adamw
+    monkeypatch.setattr(optax, "adamw", lambda *args, **kwargs: optax.chain(added, adamw(*args, **kwargs)))
+    assert is_fused(SETTINGS) == fused
+    ours = history(SETTINGS)[-1]
+    monkeypatch.setattr(library, "is_loaded", lambda: False)
+    for name, expected in history(SETTINGS)[-1].items():
+        np.testing.assert_allclose(ours[name], expected, rtol=1e-4, atol=2e-5, err_msg=name)
 
 
 @pytest.mark.parametrize("side", [64, 110])

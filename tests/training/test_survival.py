@@ -25,7 +25,7 @@ from bbdm_jax.data.pipeline import Source
 from bbdm_jax.errors import UserError
 from bbdm_jax.run import checkpoints, lock
 from bbdm_jax.system import files
-from bbdm_jax.training import logbook
+from bbdm_jax.training import metrics_writer
 from bbdm_jax.training.loop import fit
 from bbdm_jax.training.step import Task
 from bbdm_jax.training.stopping import Stopped
@@ -240,7 +240,7 @@ def test_training_outlives_a_failure_in_previews_or_logging(
         raise OSError(errno.EPIPE, "Broken pipe")
 
     if broken != "preview":
-        monkeypatch.setattr(logbook.Logbook, broken, fail)
+        monkeypatch.setattr(metrics_writer.MetricsWriter, broken, fail)
     weights = fit(toy(tmp_path, 12, preview=fail if broken == "preview" else None))
     np.testing.assert_array_equal(weights["w"], undisturbed)
     assert saved(tmp_path) == [8, 12] and warnings.text.count("Broken pipe") == 1

@@ -172,7 +172,7 @@ def test_a_slices_neighbours_are_of_its_own_time_point(tmp_path, monkeypatch, he
         def translate(self, sources, names, **sampling):
             return sources[:, None, ..., 1:2]
 
-    monkeypatch.setattr("bbdm_jax.translation.inputs.HELD_VALUES", held)
+    monkeypatch.setattr("bbdm_jax.translation.inputs.IN_MEMORY_VALUES", held)
     values = np.broadcast_to(np.arange(6, dtype=np.uint8).reshape(2, 3, 1, 1), (2, 3, 8, 12))
     scans.imagej(tmp_path / "in/a.tif", values, "TZYX")
     model = Previous(DataSettings(size="8x12", fit="crop", depth=3), *[Domain.eight_bit(1)] * 2)

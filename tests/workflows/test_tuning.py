@@ -57,7 +57,7 @@ def test_python_trains_and_translates_on_all_cores_and_keeps_its_programs(tmp_pa
     changes |= {"vqgan.enabled": False, "bridge.start": "source", "train.perceptual": 0}
     with Process([json.dumps(TINY | changes), tmp_path / "run"], -1, program=("-c", FROM_PYTHON)) as process:
         found = json.loads(process.ends_with(0).rpartition("found ")[2].split("\n")[0])
-    assert found["devices"] == [min(cores.available(), cores.MOST_DEVICES)] * 2
+    assert found["devices"] == [min(cores.available(), cores.MAX_DEVICES)] * 2
     assert found["cache"] and found["difference"] <= 1
     assert "jit(step)" in found["compiled"] and not [name for name in found["compiled"] if "slice" in name]
 
@@ -192,7 +192,7 @@ def test_a_command_sets_its_process_up_once_and_so_does_the_next(tmp_path, monke
     calls = []
     monkeypatch.setattr(parallel, "cache_compilations", lambda: calls.append("cache"))
     monkeypatch.setattr(cores, "make_spare_devices", lambda: calls.append("cores"))
-    monkeypatch.setattr(library, "begin", lambda: calls.append("kernels"))
+    monkeypatch.setattr(library, "start_loading", lambda: calls.append("kernels"))
     monkeypatch.setattr(trainer, "resolve", fail)
     for _ in range(2):
         assert main(["train", "--config=demo", f"--workdir={tmp_path / 'run'}"]) == 1

@@ -171,12 +171,12 @@ def _image_features(features: Any, prefix: str = "") -> dict[str, tfds.features.
 
 
 def _prepare(builder: tfds.core.DatasetBuilder, spec: DataSettings) -> None:
-    """The lead host builds while the others wait. Then those build that do not share its folder."""
+    """The lead host builds first. Then any host that does not share its folder builds its own copy."""
     for turn in (parallel.is_lead(), not parallel.is_lead()):
         with parallel.failing_together():
             if turn and not builder.is_prepared():
                 with _sole_builder(builder.data_path):
-                    if not builder.is_prepared():  # Or else by the process that held the lock.
+                    if not builder.is_prepared():  # Another process may have built it while we waited.
                         _build(builder, spec)
     builder.info.read_from_directory(builder.data_dir)
     if tfds.core.FileFormat.ARRAY_RECORD not in builder.info.available_file_formats():
@@ -187,7 +187,7 @@ def _prepare(builder: tfds.core.DatasetBuilder, spec: DataSettings) -> None:
 
 
 def _sole_builder(folder: epath.Path) -> filelock.BaseFileLock:
-    """The lock lies beside the dataset, for every process that shares it to see. A bucket has no locks."""
+    """A lock beside the dataset, so that processes that share it build once. For a bucket it is local."""
     if is_remote(folder):
         folder = epath.Path(cache_dir()) / "locks" / hashlib.sha256(str(folder).encode()).hexdigest()[:16]
     folder.parent.mkdir(parents=True, exist_ok=True)

@@ -60,7 +60,7 @@ def read_photo(path: epath.Path) -> tuple[bytes, tuple[int, int]]:
 
 
 class Builder(tfds.core.GeneratorBasedBuilder):
-    """Of a dataset whose records hold a name and the `IMAGES`. A builder's docstring describes it."""
+    """A TFDS builder whose records hold a name and the `IMAGES`. Its docstring describes the dataset."""
 
     VERSION = tfds.core.Version("1.0.0")
     IMAGES: tuple[str, ...] = ("source", "target")

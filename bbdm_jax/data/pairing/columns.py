@@ -1,4 +1,4 @@
-"""Which of a list's columns is which."""
+"""Finds the source, target, split, group and mask columns of a CSV list."""
 
 import re
 import shlex
@@ -22,7 +22,7 @@ _FILLERS = ("path", "paths", "file", "filename", "filepath", "name", "image", "i
 
 
 class Columns(NamedTuple):
-    """`rows` hold the data."""
+    """The data rows, and the index of each column that was found."""
 
     rows: list[Row]
     sources: list[int]
@@ -33,7 +33,7 @@ class Columns(NamedTuple):
 
 
 def find(rows: list[Row], path: str, spec: DataSettings) -> Columns:
-    """By the header. Only a list with none is taken by position."""
+    """Identify the columns by the header row, or by position if there is none."""
     for index, (line, cells) in enumerate(rows):
         files = [column for column, cell in enumerate(cells) if known.by_name(cell)]
         if not files and (named := _by_header(cells, spec, f"{path}, line {line}")):
@@ -52,7 +52,7 @@ def find(rows: list[Row], path: str, spec: DataSettings) -> Columns:
 
 
 def split_at_commas(text: str, is_whole: Callable[[str], object]) -> list[str]:
-    """The names in a list with commas. A name keeps its own commas, if it `is_whole` with them."""
+    """Split a comma-separated list. A name keeps its own commas if `is_whole` accepts it with them."""
     pieces, names = text.split(","), list[str]()
     while pieces:
         count = next((n for n in range(len(pieces), 1, -1) if is_whole(",".join(pieces[:n]).strip())), 1)
@@ -61,7 +61,7 @@ def split_at_commas(text: str, is_whole: Callable[[str], object]) -> list[str]:
 
 
 def _word(head: str, legacy: Legacy) -> str:
-    """A title without what only says that it is of files, as `path` does in `path_signal`."""
+    """A column title without filler words, such as `path` in `path_signal`."""
     if legacy.simple_pairing:
         return re.sub(r"[_\- ]*(path|file|filename|image)$", "", head.lower())
     words = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", head).lower()
@@ -70,7 +70,7 @@ def _word(head: str, legacy: Legacy) -> str:
 
 
 def _by_header(cells: list[str], spec: DataSettings, where: str) -> tuple[list[int], list[int]] | None:
-    """The columns of the sources and the targets: as the user named them, or by titles that we know."""
+    """The source and target columns: those that the user named, or else those with known titles."""
     asked = [split_at_commas(titles, cells.__contains__) for titles in (spec.source, spec.target)]
     if all(name and name in cells for names in asked for name in names):
         return list(map(cells.index, asked[0])), list(map(cells.index, asked[1]))
@@ -99,7 +99,7 @@ def _by_header(cells: list[str], spec: DataSettings, where: str) -> tuple[list[i
 def _by_files(
     files: list[int], above: list[str], path: str, line: int, spec: DataSettings
 ) -> tuple[int, int]:
-    """The source's and the target's, of columns of files whose titles do not name both."""
+    """Choose the source and the target among the columns of files, when the header does not name both."""
     titles = {column: above[column] for column in files if column < len(above) and above[column]}
     words = {column: _word(title, spec.legacy) for column, title in titles.items()}
     if spec.legacy.simple_pairing and len(files) == 2:
@@ -129,7 +129,7 @@ def _completed(
 ) -> Columns:
     heads = [cell.lower() for cell in cells]
     groups = [column for column, head in enumerate(heads) if _GROUP.fullmatch(head)]
-    # A patient's or the like wins over `group`, which beside one may mean the arm of a study.
+    # Prefer a column such as `patient`: next to one, `group` may mean the arm of a study.
     group = min(
         groups, key=lambda column: (heads[column] == "group", heads[column].startswith("case")), default=None
     )

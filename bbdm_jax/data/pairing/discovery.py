@@ -30,7 +30,7 @@ def manifest_for(spec: DataSettings, stored: Manifest | None) -> Manifest:
 
 
 def named_places(spec: DataSettings) -> list[list[str]]:
-    """The folder or list that holds the pairs, or else the places of the sources and those of the targets."""
+    """The folder or list that holds the pairs; or else the sources' paths and the targets' paths."""
     if spec.path:
         return [[paths.absolute(spec.path)]]
     if not (spec.source and spec.target):
@@ -41,7 +41,11 @@ def named_places(spec: DataSettings) -> list[list[str]]:
 
 
 def _listing_checksum(spec: DataSettings) -> str:
-    """It is empty where file names do not tell the cases: for a list, and for files of several images."""
+    """A hash of the file names and the pairing settings.
+
+    It is empty where names do not determine the cases: for a CSV list, and for files that hold several
+    images.
+    """
     named = [place for side in named_places(spec) for place in side] + [spec.mask] * bool(spec.mask)
     listings = [places.file_names(paths.absolute(place)) for place in named]
     settings = [getattr(spec, key) for key in _DECIDING_KEYS.split()]
@@ -61,7 +65,7 @@ def _layout(spec: DataSettings) -> layouts.Layout:
 
 @contextlib.contextmanager
 def _no_garbage_collection() -> Iterator[None]:
-    """Python would search every file's tuples for cycles, again and again as they grow in number."""
+    """Pause the cycle collector, which would rescan every listed file's tuples as the list grows."""
     was_enabled = gc.isenabled()
     gc.disable()
     try:

@@ -1,4 +1,4 @@
-"""Which pairs belong together, as a patient's scans or a slide's tiles do."""
+"""Groups pairs by patient, slide or scene, so that no group is divided between splits."""
 
 import posixpath
 import re
@@ -15,7 +15,7 @@ _PATIENT = re.compile(
 _DONOR = re.compile(_NUMBERED.format("donor|participant|volunteer|animal|mouse|rat"))
 _SCENE = re.compile(_NUMBERED.format("slide|scene"))
 _CUT_UP = re.compile(r"(?i)^.+(?=[/_-](?:slice|tile|patch|crop)[-_]?\d+$)")
-_FEW = 4  # Folders or names without a number. So few are classes, and no patients.
+_FEW = 4  # Up to this many folders or names without a number are taken as classes, not patients.
 _NAMED_SERIES = re.compile(r"\D+(?=[-_. ][^\W\d_]*\d+$)")
 _SERIES = [re.compile(rf"(?:\D*\d+(?!\d)){{{numbers}}}(?=[-_. ].*\d)") for numbers in (1, 2, 3)]
 _ENDS_IN_SLICE = re.compile(_NUMBERED.format("slice|frame|z") + "$")
@@ -25,9 +25,12 @@ _SLICE = re.compile(r"(.*)/slice_(\d+)", re.DOTALL)
 
 
 class Groups(NamedTuple):
-    """Each name's group, and in words what makes one. That is empty if each name stands alone.
+    """A grouping of names.
 
-    `named` is whether they mean the same in every split, which folders such as `001` need not.
+    Attributes:
+        of_each: each name's group.
+        how: the rule, in words. It is empty if every name is its own group.
+        named: whether a group's name means the same in every split, which a folder such as `001` may not.
     """
 
     of_each: list[str]
@@ -43,9 +46,10 @@ def grouped(
     held_out: Sequence[str] = (),
     legacy: Legacy = CURRENT,
 ) -> Groups:
-    """`rule` is `auto`, `none`, or a regular expression whose match in a name is its group.
+    """Group names by `rule`: `auto`, `none`, or a regular expression whose match is the group.
 
-    `given` are a list's groups, and `held_out` the names that a split keeps apart from these.
+    `given` are the groups from a CSV list. `held_out` are the names in another split: a guessed grouping that
+    would span both splits is rejected.
     """
     if rule == "none":
         return Groups(names, "")
@@ -79,7 +83,7 @@ def _guessed(names: list[str], given: Sequence[str], held_out: Sequence[str], le
 
 
 def _by_folder(names: list[str], start: int, wholes: Groups | None) -> Groups:
-    """The first folder that differs, since a patient's may hold several scans; unless those are classes."""
+    """Group by the first folder that differs, unless those folders look like classes."""
     parts = [name[start:].split("/") for name in names]
     folders = {own[0] for own in parts}
     are_classes = len(folders) <= _FEW and not any(re.search(r"\d", folder) for folder in folders)
@@ -89,7 +93,9 @@ def _by_folder(names: list[str], start: int, wholes: Groups | None) -> Groups:
             return wholes
     if are_classes and all(len(own) > 2 for own in parts):
         below = [name[:start] + "/".join(own[:2]) for name, own in zip(names, parts, strict=True)]
-        if _FEW < len(set(below)) == len({own[1] for own in parts}):  # Visits' names would recur.
+        if (
+            _FEW < len(set(below)) == len({own[1] for own in parts})
+        ):  # Visit names would repeat across patients.
             return Groups(below, f"folder, as in {below[0]}")
     return Groups([name[:start] + own[0] for name, own in zip(names, parts, strict=True)], "folder")
 
@@ -108,31 +114,31 @@ def _several(groups: Groups | None) -> Groups | None:
 
 
 def _series(names: list[str], held_out: Sequence[str]) -> Groups | None:
-    """Names up to the first number that differs, as in `well3` of `well3_t07`, unless the split cuts such."""
+    """Group by the prefix up to the first number that varies, as `well3` in `well3_t07`."""
     for expression in _SERIES:
         found = _starts(expression, names)
         if not _recur(found, names):
             return None
         if len(set(found)) > 1:
-            return _unless_cut(found, _starts(expression, held_out))
+            return _unless_split(found, _starts(expression, held_out))
     return None
 
 
 def _run_on_series(names: list[str], held_out: Sequence[str]) -> Groups | None:
     found = _starts(_RUN_ON, names)
     is_series = _recur(found, names) and len(set(found)) > 1
-    return _unless_cut(found, _starts(_RUN_ON, held_out)) if is_series else None
+    return _unless_split(found, _starts(_RUN_ON, held_out)) if is_series else None
 
 
 def _named_series(names: list[str], held_out: Sequence[str]) -> Groups | None:
-    """As `anna` in `anna_z07`."""
+    """Group by a prefix without digits, as `anna` in `anna_z07`."""
     found = _starts(_NAMED_SERIES, names)
     is_series = len(found) == len(names) and len(set(found)) > _FEW
-    return _unless_cut(found, _starts(_NAMED_SERIES, held_out)) if is_series else None
+    return _unless_split(found, _starts(_NAMED_SERIES, held_out)) if is_series else None
 
 
 def _recur(starts: list[str], names: list[str]) -> bool:
-    """Whether every name has a start, and a start has two names or more on average."""
+    """Whether every name has a prefix, and each prefix has at least two names on average."""
     return len(starts) == len(names) and len(set(starts)) <= len(names) / 2
 
 
@@ -140,7 +146,7 @@ def _starts(expression: re.Pattern[str], names: Sequence[str]) -> list[str]:
     return [match[0] for name in names if (match := expression.match(name))]
 
 
-def _unless_cut(starts: list[str], held_out: list[str]) -> Groups | None:
+def _unless_split(starts: list[str], held_out: list[str]) -> Groups | None:
     is_whole = set(starts).isdisjoint(held_out)
     return Groups(starts, f"the start of the name, as in {starts[0]}") if is_whole else None
 

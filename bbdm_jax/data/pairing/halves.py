@@ -8,12 +8,12 @@ from bbdm_jax.formats.pixels import Pixels
 
 
 class Evidence(NamedTuple):
-    """Of one picture, or as the share of several.
+    """Signs that a picture is a side-by-side pair: each a flag, or its mean over several pictures.
 
     Attributes:
-        even, wide, double: whether its width is even, above its height, and twice that.
+        even, wide, double: whether its width is even, exceeds its height, and is twice its height.
         seam: whether it changes far more across its middle than between other columns.
-        whole: whether what it shows runs on across its middle.
+        whole: whether its content is continuous across the middle.
     """
 
     even: float

@@ -1,4 +1,4 @@
-"""The kinds of file that a folder holds in parallel, as `low` and `high`, or patients' `mr` and `ct`."""
+"""Detects the kinds of image that a folder holds for each case, such as `mr` and `ct`."""
 
 import posixpath
 import re
@@ -17,24 +17,24 @@ TARGETS = re.compile(
     "targets?|tgt|outputs?|out|gt|(ground[_ -]?)?truth|clean|high|hq|hr|normal|sharp|ihc", re.IGNORECASE
 )
 _OFTEN_SOURCES = re.compile(r"mri?|t1\w?|cbct|labels?|sar|bf|brightfield|phase", re.IGNORECASE)
-_SAID_OF_SOURCES = re.compile("low|lr|noisy|quarter|sar|pre", re.IGNORECASE)  # In a longer name.
+_SOURCE_WORDS = re.compile("low|lr|noisy|quarter|sar|pre", re.IGNORECASE)  # In a longer name.
 _CHANNEL = re.compile(r"(?:[wc]\d|(?:ch|channel)\d+)(?!\d)", re.IGNORECASE)
 _OTHER_KINDS = re.compile(r"ct|pet|t2\w?|flair|seg|masks?", re.IGNORECASE)
 MASK_WORDS = frozenset({"mask", "masks"})
 _NOT_IMAGES = MASK_WORDS | {"seg", "inst"}
-_MOST_KINDS, _PLACES = 12, 4
+_MAX_KINDS, _PLACES = 12, 4
 _AFTER_SPLIT = re.compile(rf"(?:{'|'.join(SPLITS)})([_\- ].+)", re.IGNORECASE)
 _SPLIT_WORD = re.compile(rf"(?<![a-z])({'|'.join(SPLITS)})(?![a-z])", re.IGNORECASE)
 _SEPARATORS = re.compile(r"([_\-. ])")
 
 Cut = Callable[[list[str]], tuple[str, str] | None]
-"""The parts of a path -> its kind, and the path without that."""
+"""(the parts of a path) -> its kind, and the path with the kind removed."""
 Place = Callable[[str, list[str]], str]
-"""A kind and its files -> the folder or the pattern that names them."""
+"""(a kind, its files) -> the folder or pattern that selects them."""
 
 
 class Kind(NamedTuple):
-    """`place` is the folder or the pattern that names just its files."""
+    """A `word` that marks a kind, the folder or pattern that selects its files, and their count."""
 
     word: str
     place: str
@@ -42,10 +42,10 @@ class Kind(NamedTuple):
 
 
 def find(root: str, files: list[str], legacy: Legacy) -> list[Kind]:
-    """Of the scans at these relative paths. It is empty unless several kinds have the same names."""
+    """The kinds among these relative paths. It is empty unless several kinds have matching file names."""
     parts = [known.stem(file).split("/") for file in files]
 
-    def told(cut: Cut, place: Place, is_folder: bool) -> list[Kind]:
+    def kinds_by(cut: Cut, place: Place, is_folder: bool) -> list[Kind]:
         parallel = _parallel(_sorted_by(cut, parts))
         sizes = [len(own) for own in parallel.values()]
         if sum(sizes) <= len(files) / 2:
@@ -61,24 +61,26 @@ def find(root: str, files: list[str], legacy: Legacy) -> list[Kind]:
             or not are_numbered(kinds)
             or (not legacy.fewer_name_patterns and _are_channels(kinds))
         )
-        return kinds if are_kinds else []  # Others are patients, or slices.
+        return kinds if are_kinds else []  # Many numbered names are patients or slices.
 
     deepest = max(map(len, parts))
-    found = [kinds for k, way in enumerate(_ways(deepest)) if (kinds := told(*way, k < deepest - 1))]
+    found = [kinds for k, way in enumerate(_ways(deepest)) if (kinds := kinds_by(*way, k < deepest - 1))]
     if not found:
-        return [] if legacy.fewer_name_patterns else told(_by_whole_folder, lambda word, files: word, True)
+        return (
+            [] if legacy.fewer_name_patterns else kinds_by(_by_whole_folder, lambda word, files: word, True)
+        )
     if sides(found[0]):
         return found[0]
     channels = [kinds for kinds in found if not legacy.fewer_name_patterns and _are_channels(kinds)]
-    return min(channels or found, key=_oddity)
+    return min(channels or found, key=_implausibility)
 
 
 def _are_channels(kinds: list[Kind]) -> bool:
     return all(_CHANNEL.match(kind.word) for kind in kinds)
 
 
-def _oddity(kinds: list[Kind]) -> tuple[bool, bool, int]:
-    """A few patients also lie in parallel. Kinds are fewer, or have names that we know."""
+def _implausibility(kinds: list[Kind]) -> tuple[bool, bool, int]:
+    """A sort key. A few patients can look like kinds, so prefer known words, no numbers, fewer kinds."""
     words = [kind.word for kind in kinds]
     is_known = any(_OFTEN_SOURCES.fullmatch(word) or _OTHER_KINDS.fullmatch(word) for word in words)
     return not is_known, are_numbered(kinds), len(kinds)
@@ -91,7 +93,7 @@ def name_both_sides(folders: Iterable[str]) -> bool:
 
 
 def are_numbered(kinds: list[Kind]) -> bool:
-    """As two sensors are, but also two wells."""
+    """Whether the kinds differ only by a number. Two sensors may, but so may two wells."""
     return len({re.sub(r"\d+", "", kind.word) for kind in kinds}) == 1
 
 
@@ -103,31 +105,31 @@ def sides(kinds: list[Kind]) -> tuple[Kind, Kind] | None:
     return None
 
 
-def question(root: str, kinds: list[Kind]) -> UserError:
+def ambiguity_error(root: str, kinds: list[Kind]) -> UserError:
     images = [kind for kind in kinds if kind.word.lower() not in _NOT_IMAGES]
-    source, *_, target = sorted(images if len(images) > 1 else kinds, key=_as_target)
+    source, *_, target = sorted(images if len(images) > 1 else kinds, key=_target_likelihood)
     flags = [f"--source={shlex.quote(source.place)}", f"--target={shlex.quote(target.place)}"]
     masks = [kind for kind in kinds if kind.word.lower() in MASK_WORDS and kind not in (source, target)]
     flags += [f"--mask={shlex.quote(kind.place)}" for kind in masks[:1]]
     lines = [f"{kind.word}: {kind.files:,} in {kind.place}" for kind in kinds]
     return UserError(
         f"{root} holds {len(kinds)} kinds of image; which is the source, and which the target?"
-        f"{listed(lines, _MOST_KINDS)}\nName them instead of --data. From {source.word} to {target.word}, "
+        f"{listed(lines, _MAX_KINDS)}\nName them instead of --data. From {source.word} to {target.word}, "
         f"that is:\n  bbdm train {' '.join(flags)}\n"
         "Several sources, with commas between them, become channels. If each file is a pair side by side, "
         "set data.layout=side_by_side."
     )
 
 
-def _as_target(kind: Kind) -> int:
-    """How likely it is the target, for the command that we suggest."""
+def _target_likelihood(kind: Kind) -> int:
+    """How likely a kind is to be the target. It is used only to suggest a command."""
     is_source = SOURCES.fullmatch(kind.word) or _OFTEN_SOURCES.fullmatch(kind.word)
-    is_said = any(map(_SAID_OF_SOURCES.fullmatch, _SEPARATORS.split(kind.word)))
+    is_said = any(map(_SOURCE_WORDS.fullmatch, _SEPARATORS.split(kind.word)))
     return bool(TARGETS.fullmatch(kind.word)) - bool(is_source or is_said)
 
 
 def _ways(deepest: int) -> Iterator[tuple[Cut, Place]]:
-    """Where a kind may be told, the likeliest first, and how its files are then named."""
+    """The places in a path where the kind may be written, most likely first."""
     for depth in reversed(range(deepest - 1)):
         yield _by_folder(depth)
     yield _by_file()
@@ -149,7 +151,7 @@ def _by_folder(depth: int) -> tuple[Cut, Place]:
 
 
 def _by_whole_folder(parts: list[str]) -> tuple[str, str] | None:
-    """For sides that lie at two depths. A star takes the split's place."""
+    """The kind is the whole folder path, with `*` for the split. This finds sides at different depths."""
     pieces = _SPLIT_WORD.split("/".join(parts[:-1]))
     return ("*".join(pieces[::2]), "/".join([*pieces[1::2], parts[-1]])) if len(parts) > 1 else None
 
@@ -191,18 +193,18 @@ def _general(each: list[list[str]], last: str) -> str:
 
 
 def _sorted_by(cut: Cut, paths: list[list[str]]) -> dict[str, dict[str, int]]:
-    """Each kind's files, by what is left of their names. It is empty if there are too many kinds."""
+    """Each kind's files, keyed by their names without the kind. It is empty if there are too many kinds."""
     members: dict[str, dict[str, int]] = {}
     for i, parts in enumerate(paths):
         if found := cut(parts):
             members.setdefault(found[0], {})[found[1]] = i
-            if len(members) > _MOST_KINDS:
+            if len(members) > _MAX_KINDS:
                 return {}
     return members
 
 
 def _parallel(members: dict[str, dict[str, int]]) -> dict[str, dict[str, int]]:
-    """The kinds in which most files have partners in the commonest."""
+    """The kinds in which most files have a partner in the most common kind."""
     commonest = max((list(own) for own in members.values()), key=len) if members else []
     found = {
         word: own

@@ -73,12 +73,12 @@ def find_layout(root: str, spec: DataSettings) -> Layout:
 
 
 def two_sides(sources: Sequence[str], targets: Sequence[str], legacy: Legacy) -> Layout:
-    """The pairs of some places of sources and some of targets, which may each hold split folders."""
+    """Pair the files of separate source and target paths, each of which may hold split folders."""
     first, partners = by_split(sources[0], "--source", legacy), by_split(targets[0], "--target", legacy)
     if first.keys() != partners.keys():
         raise _other_splits(sources[0], first, targets[0], partners)
     if all(map(places.is_one_scan, (*sources, *targets))) and len(only := first.get("train", [])) == 1:
-        name = only[0].name  # Named outright, they are a pair.
+        name = only[0].name  # Files named directly are a pair, whatever their names.
         entry = Entry(name, name, only[0].path, targets[0])
         splits = {"train": [entry._replace(more=tuple(sources[1:]), more_targets=tuple(targets[1:]))]}
     else:
@@ -94,7 +94,7 @@ def two_sides(sources: Sequence[str], targets: Sequence[str], legacy: Legacy) ->
 
 
 def by_split(place: str, flag: str, legacy: Legacy) -> dict[str, list[Found]]:
-    """The scans of a place, by the split folders that it holds, or that a star of its pattern matches."""
+    """A path's scans by split: from its split folders, or from split names that a `*` matches."""
     if not places.is_pattern(place):
         folders = _split_folders(place) if paths.is_folder(place) else {"train": place}
         return {split: places.find(folder, flag, legacy) for split, folder in folders.items()}
@@ -112,7 +112,7 @@ def by_split(place: str, flag: str, legacy: Legacy) -> dict[str, list[Found]]:
 
 
 def _without(path: str, word: str) -> str:
-    """Without the first folder that holds the word."""
+    """The path without the first folder whose name contains the word."""
     return re.sub(rf"(^|/)[^/]*{re.escape(word)}[^/]*/", r"\1", path, count=1) if word else path
 
 
@@ -123,7 +123,7 @@ def with_masks(layout: Layout, place: str) -> Layout:
 
 
 def _beside(splits: dict[str, list[Entry]], place: str, flag: str, legacy: Legacy) -> dict[str, list[Found]]:
-    """Masks or further sources. They need no split folders, unless a name occurs in several splits."""
+    """Find masks or additional channels. They need split folders only if a name occurs in several splits."""
     found = by_split(place, flag, legacy)
     if found.keys() >= splits.keys():
         return found
@@ -221,7 +221,7 @@ def _single_files(folder: str, names: list[str]) -> list[Entry]:
 
 
 def _is_side_by_side(root: str, entries: list[Entry], spec: DataSettings, parallel: list[kinds.Kind]) -> bool:
-    """`parallel` are the kinds that the folder holds, if it may hold pairs of files instead."""
+    """Whether each file is a side-by-side pair. `parallel` are the kinds of image found in the folder."""
     derived, reading = spec.task != "pairs", reading_of(spec)
     if spec.layout == "photos" and not derived:
         raise UserError("data.layout=photos gives no sources. Set data.task to colorization or inpainting.")
@@ -236,7 +236,7 @@ def _is_side_by_side(root: str, entries: list[Entry], spec: DataSettings, parall
     first = Scan(entries[0].source, reading, (known.by_content(entries[0].source) or known.PICTURE).stacks)
     is_picture = not first.is_stack and not (first.geometry and first.geometry.space)
     if (len(parallel) == 2 and not kinds.are_numbered(parallel)) or (parallel and not is_picture):
-        raise kinds.question(root, parallel)
+        raise kinds.ambiguity_error(root, parallel)
     if not is_picture:
         if derived:
             return False
@@ -251,7 +251,7 @@ def _is_side_by_side(root: str, entries: list[Entry], spec: DataSettings, parall
     if seen.even > 0.75 and (is_double or seen.seam > 0.5):
         return True
     if parallel:
-        raise kinds.question(root, parallel)
+        raise kinds.ambiguity_error(root, parallel)
     if derived:
         return False
     if spec.legacy.simple_pairing and seen.even > 0.75 and seen.wide == 1:

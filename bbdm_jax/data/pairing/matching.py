@@ -1,4 +1,4 @@
-"""Pairs files by name, whatever their extension and wherever the tag of their side stands."""
+"""Pairs files by name, ignoring the extension and a tag for the side, such as `_mr` or `ct_`."""
 
 import posixpath
 import re
@@ -29,7 +29,7 @@ def match(sources: Sequence[Found], targets: Sequence[Found]) -> list[Entry]:
 def widened(
     entries: Sequence[Entry], sources: Sequence[Found], further: Sequence[Found], targets: bool = False
 ) -> list[Entry]:
-    """The entries of `sources`, each with one source more; or with one of these `targets`."""
+    """Add each entry's partner in `further` as one more source file, or target file if `targets`."""
     each = zip(entries, _joined(sources, further, spares=True)[1], strict=True)
     if targets:
         return [entry._replace(more_targets=(*entry.more_targets, found.path)) for entry, found in each]
@@ -43,19 +43,20 @@ def warn_of_spares(entries: Iterable[Entry], further: Iterable[Found]) -> None:
 
 
 def masked(entries: Sequence[Entry], masks: Sequence[Found], place: str) -> list[Entry]:
-    """With the masks that were found at a place. Each entry must have one."""
+    """The entries with their masks, which were found at `place`. Every entry must have one."""
     found = masks_of([one.name for one in entries], [one.key for one in entries], masks, place)
-    if bare := [one.source for one in entries if one.name not in found]:
+    if unmasked := [one.source for one in entries if one.name not in found]:
         raise UserError(
-            f"{len(bare):,} file(s) have no mask in {place}. Give each one of its own name:{listed(bare)}"
+            f"{len(unmasked):,} file(s) have no mask in {place}. "
+            f"Give each a mask with the same name:{listed(unmasked)}"
         )
     return [one._replace(mask=found[one.name]) for one in entries]
 
 
 def masks_of(names: list[str], aliases: list[str], masks: Sequence[Found], place: str) -> dict[str, str]:
-    """Each name's mask, by that name, its alias or its folder, whichever finds the most.
+    """Each name's mask, matched by the name, its alias or its folder, whichever matches the most.
 
-    A mask that is named outright serves all, and spare ones do no harm.
+    A single mask file that is named directly serves every case. Extra masks are ignored.
     """
     if [mask.path for mask in masks] == [place]:
         return dict.fromkeys(names, place)
@@ -74,18 +75,18 @@ def _joined(sources: Sequence[Found], others: Sequence[Found], spares: bool) -> 
     """Each source's key and partner. With `spares`, some others may have no source."""
     keys, other_keys = _best_keys(sources, others)
     by_key, sourced = dict(zip(other_keys, others, strict=True)), set(keys)
-    lonely = [one.path for key, one in zip(keys, sources, strict=True) if key not in by_key]
-    lonely += [one.path for key, one in by_key.items() if key not in sourced and not spares]
-    if lonely:
+    unpaired = [one.path for key, one in zip(keys, sources, strict=True) if key not in by_key]
+    unpaired += [one.path for key, one in by_key.items() if key not in sourced and not spares]
+    if unpaired:
         raise UserError(
-            f"{len(lonely):,} file(s) have no partner of the same name:{listed(lonely, 20)}\n"
+            f"{len(unpaired):,} file(s) have no partner of the same name:{listed(unpaired, 20)}\n"
             "Add the partners, remove these files, or list the pairs in a CSV file and pass that as --data."
         )
     return keys, [by_key[key] for key in keys]
 
 
 def _best_keys(sources: Sequence[Found], others: Sequence[Found]) -> Keys:
-    """By what the stars matched if that tells the files apart and pairs them, else by their names."""
+    """Keys to pair by: the text that the `*`s matched, if that is unique and pairs best, else the names."""
     names = [one.name for one in sources], [one.name for one in others]
     starred = [one.key for one in sources], [one.key for one in others]
     if starred == names or any(len(set(side)) < len(side) for side in starred):
@@ -95,7 +96,7 @@ def _best_keys(sources: Sequence[Found], others: Sequence[Found]) -> Keys:
 
 
 def partners(names: list[str], others: list[str]) -> dict[str, str]:
-    """The other name of each name that has one, as `match` would pair them."""
+    """Each name's partner among `others`, if it has one, as `match` would pair them."""
     keys, other_keys = _keys(names, others)
     by_key = dict(zip(other_keys, others, strict=True))
     return {name: by_key[key] for name, key in zip(names, keys, strict=True) if key in by_key}
@@ -106,10 +107,10 @@ def _shared(keys: Keys) -> int:
 
 
 def _keys(sources: list[str], targets: list[str]) -> Keys:
-    """Keys under the plainest reading of the names that pairs the most files."""
+    """Keys for both sides, from the simplest normalisation of the names that pairs the most files."""
     best = sources, targets = [composed(name) for name in sources], [composed(name) for name in targets]
     most = _shared(best)
-    for keys in _readings(sources, targets) if most < min(len(sources), len(targets)) else ():
+    for keys in _candidate_keys(sources, targets) if most < min(len(sources), len(targets)) else ():
         if (count := _shared(keys)) > most and all(len(set(side)) == len(side) for side in keys):
             best, most = keys, count
             if most == min(len(sources), len(targets)):
@@ -117,7 +118,7 @@ def _keys(sources: list[str], targets: list[str]) -> Keys:
     return best
 
 
-def _readings(sources: list[str], targets: list[str]) -> Iterator[Keys]:
+def _candidate_keys(sources: list[str], targets: list[str]) -> Iterator[Keys]:
     spellings: tuple[Callable[[str], str], ...] = (str, str.casefold)
     for spell, first, second in product(spellings, _trimmed(sources), _trimmed(targets)):
         yield [spell(key) for key in first], [spell(key) for key in second]
@@ -147,10 +148,10 @@ def _words(expression: re.Pattern[str], name: str) -> list[str]:
 
 
 def _untagged(names: list[list[str]], others: list[list[str]]) -> list[str]:
-    """Without the words that nearly all of these names hold and none of the others. Numbers stay."""
+    """Remove the words that most of these names have and none of `others` do. Numbers are kept."""
     counts = Counter(word for name in names for word in set(name) if not word.isdigit())
     tags = {word for word, count in counts.items() if count > len(names) / 2}
     tags -= {word for name in others for word in name}
-    if len(names) == 1:  # A lone p3 is no tag either, unless it is a sensor's, such as s1 or t2.
+    if len(names) == 1:  # With one name, a numbered word like p3 is an ID, except sensor names like s1 or t2.
         tags = {word for word in tags if re.fullmatch(r"\D+|[st]\d\D*", word)}
     return ["_".join(word.lstrip("0") or "0" for word in name if word not in tags) for name in names]

@@ -64,7 +64,7 @@ def read_pair_list(path: str, spec: DataSettings) -> Layout:
     if missing:
         raise UserError(
             f"{path} names files that do not exist:{listed(missing)}\n"
-            f"Mend the paths; relative ones start from {folder}."
+            f"Repair the paths; relative ones start from {folder}."
         )
     if not splits:
         raise UserError(f"{path} lists no pairs. {FORM}")

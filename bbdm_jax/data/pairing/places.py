@@ -1,4 +1,4 @@
-"""The scans that a user names: a file, a folder, or a pattern with `*`."""
+"""Lists the scans at a place that a user names: a file, a folder, or a pattern with `*`."""
 
 import posixpath
 import re
@@ -47,7 +47,7 @@ def is_one_scan(place: str) -> bool:
 
 
 def several(text: str) -> list[str]:
-    """Places with commas between them, made absolute. A name that exists keeps its commas."""
+    """Split a comma-separated list of places, and make them absolute. An existing path keeps its commas."""
     found: list[str] = []
     piece = ""
     for part in text.split(","):
@@ -68,7 +68,7 @@ def _root(pattern: str) -> str:
 
 
 def find(place: str, flag: str, legacy: Legacy = CURRENT) -> list[Found]:
-    """The names differ, since they name the outputs."""
+    """The scans at a place. Their names must be unique, since they name the outputs."""
     if is_pattern(place := paths.absolute(place)):
         found = sorted(_matching(place, flag))
     elif known.is_scan(place) and not _holds_more(place):
@@ -126,7 +126,7 @@ def _unique(found: list[Found]) -> list[Found]:
 
 
 def _matching(pattern: str, flag: str) -> list[Found]:
-    """A star stands for anything within one part of a path. A folder stands for all that it holds."""
+    """A `*` matches anything within one part of a path. A matched folder includes all scans under it."""
     root = _root(pattern)
     if (file := known.file_and_member(f"{root}/*")[0]) != f"{root}/*":
         root = posixpath.dirname(file)
@@ -188,6 +188,6 @@ def _scans_among(folder: str, pattern: str) -> tuple[list[str], list[str]]:
 
 
 def _starred(match: re.Match[str], stem: str) -> list[str]:
-    """What the stars of one part matched, short of the extension. It is nothing if the part has none."""
+    """The text that the `*`s of one path part matched, without the extension. Empty if it has no `*`."""
     pieces = [stem[slice(*match.span(k + 1))] for k in range(match.re.groups)]
     return ["_".join(filter(None, pieces))] if pieces else []

@@ -15,7 +15,10 @@ Splits = dict[str, list[Entry]]
 
 
 def manifest_of(layout: layouts.Layout, spec: DataSettings, stored: Manifest | None) -> Manifest:
-    """Applies `spec.reverse`. Data without splits get a hold-out, in which `stored` cases keep their side."""
+    """Assign splits and groups, and apply `spec.reverse`.
+
+    Data without splits get a hold-out. Cases of a `stored` manifest stay in the split that they were in.
+    """
     splits = {split: _reversed(own) if spec.reverse else own for split, own in layout.splits.items()}
     if spec.task != "pairs":  # The source files are never read.
         splits = {
@@ -65,7 +68,7 @@ def _labelled(entries: list[Entry], groups: Groups) -> list[Entry]:
 
 
 def _held_out_keys(entries: list[Entry], spec: DataSettings, warnings: list[str]) -> tuple[set[str], str]:
-    """Also says what groups were kept whole, if any. `entries` are not reversed, so both directions agree."""
+    """The keys to hold out, and the grouping that was respected. `data.reverse` does not affect them."""
     groups = _groups(entries, "none" if spec.legacy.split_by_file else spec.group, legacy=spec.legacy)
     if groups.how and len(set(groups.of_each)) == 1 and spec.holdout:
         warnings.append(
@@ -99,10 +102,10 @@ def _shared_groups(splits: Splits) -> list[str]:
 def hold_out(
     entries: list[Entry], fraction: float, groups: Sequence[str] | None = None
 ) -> tuple[list[Entry], list[Entry]]:
-    """Training and held-out entries. A side depends on the key or group alone: new files move no others.
+    """Split entries into training and held-out by a hash of each key or group, so new files move no others.
 
-    The exceptions are a set so small that one side would be empty, which borrows the nearest key, and groups
-    so uneven that most pairs would be held out, of which only the smallest is.
+    There are two exceptions. If one side would be empty, it takes the key with the nearest hash. If groups
+    are so uneven that most pairs would be held out, only the smallest group is.
     """
     ranks = [rank(key) for key in groups or [entry.key for entry in entries]]
     if fraction == 0 or min(ranks) == max(ranks):

@@ -12,9 +12,9 @@ from jaxtyping import Array, Float
 
 from bbdm_jax.networks.kernels import library
 
-MOST_CHANNELS = 256
+MAX_CHANNELS = 256
 """Of a convolution or a dense layer. Wider weights do not stay in the cache, and XLA is as fast."""
-MOST_VALUES = 2**20
+MAX_VALUES = 2**20
 """Of an image to normalise, or of a dense layer's input. One thread sums them, and XLA can use more."""
 _NORM_LANES = 8
 
@@ -30,15 +30,15 @@ def _take(x: Array) -> bool:
 
 
 def can_convolve(x: Float[Array, "n h w i"], outputs: int) -> bool:
-    return max(x.shape[-1], outputs) <= MOST_CHANNELS and _take(x)
+    return max(x.shape[-1], outputs) <= MAX_CHANNELS and _take(x)
 
 
 def can_map(x: Float[Array, "*batch i"], outputs: int) -> bool:
-    return max(x.shape[-1], outputs) <= MOST_CHANNELS and x.size <= MOST_VALUES and _take(x)
+    return max(x.shape[-1], outputs) <= MAX_CHANNELS and x.size <= MAX_VALUES and _take(x)
 
 
 def can_normalise(x: Float[Array, "n h w c"]) -> bool:
-    return x.shape[-1] % _NORM_LANES == 0 and math.prod(x.shape[1:]) <= MOST_VALUES and _take(x)
+    return x.shape[-1] % _NORM_LANES == 0 and math.prod(x.shape[1:]) <= MAX_VALUES and _take(x)
 
 
 def call(
@@ -87,15 +87,15 @@ def _winograd_flops(x: Array, y: tuple[int, ...], upsample: bool) -> int:
     return 2 * (25 if upsample else 36) * n * math.ceil(h / 4) * math.ceil(w / 4) * x.shape[-1] * outputs
 
 
-def _convolve_slopes(upsample: bool, saved: tuple[Array, ...], slope: Array) -> tuple[Array, ...]:
+def _convolve_grads(upsample: bool, saved: tuple[Array, ...], grad: Array) -> tuple[Array, ...]:
     """Two calls, so that XLA drops the one whose results are not needed."""
     x, kernel = saved
-    flops = _winograd_flops(x, slope.shape, upsample)
-    of_weights = call("weight_slopes", [kernel.shape, kernel.shape[-1:]], x, slope, flops=flops)
-    return *call("input_slope", [x.shape], slope, kernel, flops=flops), *of_weights
+    flops = _winograd_flops(x, grad.shape, upsample)
+    of_weights = call("weight_grads", [kernel.shape, kernel.shape[-1:]], x, grad, flops=flops)
+    return *call("input_grad", [x.shape], grad, kernel, flops=flops), *of_weights
 
 
-_convolve.defvjp(lambda *arguments: (_convolve(*arguments), arguments[:2]), _convolve_slopes)
+_convolve.defvjp(lambda *arguments: (_convolve(*arguments), arguments[:2]), _convolve_grads)
 
 
 def dense(x: Array, kernel: Array, bias: Array) -> Array:
@@ -108,13 +108,13 @@ def _dense(x: Array, kernel: Array, bias: Array) -> Array:
     return call("dense", [(*x.shape[:-1], bias.size)], x, kernel, bias, flops=2 * x.size * bias.size)[0]
 
 
-def _dense_slopes(saved: tuple[Array, ...], slope: Array) -> tuple[Array, ...]:
+def _dense_grads(saved: tuple[Array, ...], grad: Array) -> tuple[Array, ...]:
     x, kernel = saved
     shapes, flops = [x.shape, kernel.shape, kernel.shape[-1:]], 4 * x.size * kernel.shape[-1]
-    return tuple(call("dense_slopes", shapes, x, kernel, slope, flops=flops))
+    return tuple(call("dense_grads", shapes, x, kernel, grad, flops=flops))
 
 
-_dense.defvjp(lambda *arguments: (_dense(*arguments), arguments[:2]), _dense_slopes)
+_dense.defvjp(lambda *arguments: (_dense(*arguments), arguments[:2]), _dense_grads)
 
 
 def normalise(
@@ -144,9 +144,9 @@ def _normalise_and_save(
     return y, (*arrays, moments)
 
 
-def _norm_slopes(groups: int, epsilon: float, silu: bool, saved: tuple[Array, ...], slope: Array) -> Any:
+def _norm_grads(groups: int, epsilon: float, silu: bool, saved: tuple[Array, ...], grad: Array) -> Any:
     shapes = [array.shape for array in saved[:4]]
-    return (tuple(call("norm_slopes", shapes, *saved, slope, groups=groups, silu=silu)),)
+    return (tuple(call("norm_grads", shapes, *saved, grad, groups=groups, silu=silu)),)
 
 
-_normalise.defvjp(_normalise_and_save, _norm_slopes)
+_normalise.defvjp(_normalise_and_save, _norm_grads)

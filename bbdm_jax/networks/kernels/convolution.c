@@ -10,7 +10,7 @@ enum {
   TILES = 18,         // In a block.
   SUMMED_TILES = 32,  // In a block of the kernel's gradient, where they are the product's inner axis.
   PART_TILES = 256,   // In a thread's part of that gradient's sum,
-  MOST_PARTS = 8,     // unless that makes more parts than this.
+  MAX_PARTS = 8,     // unless that makes more parts than this.
 };
 
 // [n, height >> halved, width >> halved, channels]. A halved image is read with each pixel doubled along
@@ -132,7 +132,7 @@ INLINE long whole_vectors(float **pixels, int count, long c, long channels, Vect
   return 0;
 }
 
-// Of an input's tiles, which have a side of 6 with their margin, or of a slope's, which have a side of 4.
+// Of an input's tiles, which have a side of 6 with their margin, or of a gradient's, which have a side of 4.
 INLINE void to_points(const Images *x, const int side, long first, long count, Points points) {
   const long channels = x->channels;
   float *pixels[36], zeros[channels];
@@ -232,58 +232,58 @@ static bool convolve(const Call *call) {
 }
 EXPORT(convolve)
 
-// (slope, kernel) -> x's slope: the convolution with the kernel turned round.
-static bool input_slope(const Call *call) {
+// (gradient, kernel) -> x's gradient: the convolution with the kernel flipped and transposed.
+static bool input_grad(const Call *call) {
   const XLA_FFI_Buffer *given = argument(call, 0);
-  Images slope = images_of(given, given), found = images_of(result(call, 0), given);
-  long inputs = found.channels, outputs = slope.channels;
+  Images grad = images_of(given, given), found = images_of(result(call, 0), given);
+  long inputs = found.channels, outputs = grad.channels;
   const float *kernel = argument(call, 1)->data;
-  float *turned = floats(9 * inputs * outputs);
-  if (!turned) return false;
+  float *flipped = floats(9 * inputs * outputs);
+  if (!flipped) return false;
   for (long k = 0; k < 9; k++)
-    transpose(matrix(kernel + (8 - k) * inputs * outputs, inputs, outputs), turned + k * inputs * outputs,
+    transpose(matrix(kernel + (8 - k) * inputs * outputs, inputs, outputs), flipped + k * inputs * outputs,
               inputs);
-  bool whole = convolve_all(call, slope, turned, NULL, found);
-  free(turned);
+  bool whole = convolve_all(call, grad, flipped, NULL, found);
+  free(flipped);
   return whole;
 }
-EXPORT(input_slope)
+EXPORT(input_grad)
 
-// Each part of the tiles has sums of its own: the kernel's slope, then the bias's. The shapes alone set the
-// parts, so the result does not depend on the threads.
+// Each part of the tiles has sums of its own: the kernel's gradient, then the bias's. The shapes alone set
+// the parts, so the result does not depend on the threads.
 typedef struct {
-  Images x, slope;
+  Images x, grad;
   long parts, size;
   float *sums;
-} WeightSlopes;
+} WeightGrads;
 
 static bool sum_part(const void *work, long part) {
-  const WeightSlopes *job = work;
-  long inputs = job->x.channels, outputs = job->slope.channels, tiles = tiles_in(&job->x);
+  const WeightGrads *job = work;
+  long inputs = job->x.channels, outputs = job->grad.channels, tiles = tiles_in(&job->x);
   long start = tiles * part / job->parts, end = tiles * (part + 1) / job->parts;
   long most = least(SUMMED_TILES, end - start);
   Points x = new_points(most, rounded_up(inputs, LANES));
-  Points slope = new_points(most, rounded_up(outputs, PANEL));
-  Points taps = new_points(inputs, slope.columns);
+  Points grad = new_points(most, rounded_up(outputs, PANEL));
+  Points taps = new_points(inputs, grad.columns);
   float *of_kernel = job->sums + part * job->size, *of_bias = of_kernel + 9 * inputs * outputs;
-  bool fits = x.data && slope.data && taps.data;
+  bool fits = x.data && grad.data && taps.data;
   memset(of_bias, 0, outputs * sizeof(float));
   for (long first = start; fits && first < end; first += most) {
     long count = least(most, end - first);
     inputs_to_points(&job->x, first, count, x);
-    to_points(&job->slope, 4, first, count, slope);
+    to_points(&job->grad, 4, first, count, grad);
     for (int p = 0; p < POINTS; p++) {
-      float *a = x.data + p * x.apart, *b = slope.data + p * slope.apart, *to = taps.data + p * taps.apart;
+      float *a = x.data + p * x.apart, *b = grad.data + p * grad.apart, *to = taps.data + p * taps.apart;
       long inner = is_idle(p, job->x.halved) ? 0 : count;
-      for (long c = 0; c < slope.columns; c += PANEL)
+      for (long c = 0; c < grad.columns; c += PANEL)
         multiply_panel(
-            (Panel){a, b + c, to + c, inner, 1, x.columns, slope.columns, taps.columns, first > start},
+            (Panel){a, b + c, to + c, inner, 1, x.columns, grad.columns, taps.columns, first > start},
             inputs);
     }
-    const float *totals = slope.data + 7 * slope.apart;  // At the point (1, 1), a tile is summed.
+    const float *totals = grad.data + 7 * grad.apart;  // At the point (1, 1), a tile is summed.
     for (long c = 0; c < outputs; c += LANES) {
       Vector sum = {0};
-      for (long t = 0; t < count; t++) sum += load(totals + t * slope.columns + c);
+      for (long t = 0; t < count; t++) sum += load(totals + t * grad.columns + c);
       put(of_bias, c, outputs, get(of_bias, c, outputs) + sum);
     }
   }
@@ -294,11 +294,11 @@ static bool sum_part(const void *work, long part) {
       BOTH_AXES(collect_taps, 6, 3, load(from + k * taps.apart), (float *)kernel, LANES);
       for (int k = 0; k < 9; k++) put(of_kernel + (k * inputs + i) * outputs, c, outputs, kernel[k]);
     }
-  free(x.data), free(slope.data), free(taps.data);
+  free(x.data), free(grad.data), free(taps.data);
   return fits;
 }
 
-static void add_parts(const WeightSlopes *job, long from, long count, float *to) {
+static void add_parts(const WeightGrads *job, long from, long count, float *to) {
   for (long k = 0; k < count; k += LANES) {
     Vector sum = {0};
     for (long part = 0; part < job->parts; part++) sum += get(job->sums + part * job->size + from, k, count);
@@ -306,19 +306,19 @@ static void add_parts(const WeightSlopes *job, long from, long count, float *to)
   }
 }
 
-// (x, slope) -> the slopes of the kernel and of the bias.
-static bool weight_slopes(const Call *call) {
+// (x, gradient) -> the gradients of the kernel and of the bias.
+static bool weight_grads(const Call *call) {
   const XLA_FFI_Buffer *given = argument(call, 1);
-  Images x = images_of(argument(call, 0), given), slope = images_of(given, given);
-  long weights = 9 * x.channels * slope.channels, size = weights + slope.channels;
-  long parts = least(MOST_PARTS, parts_of(tiles_in(&x), PART_TILES));
-  WeightSlopes job = {x, slope, parts, size, floats(parts * size)};
+  Images x = images_of(argument(call, 0), given), grad = images_of(given, given);
+  long weights = 9 * x.channels * grad.channels, size = weights + grad.channels;
+  long parts = least(MAX_PARTS, parts_of(tiles_in(&x), PART_TILES));
+  WeightGrads job = {x, grad, parts, size, floats(parts * size)};
   bool whole = job.sums && run_tasks(call, sum_part, &job, parts);
   if (whole) {
     add_parts(&job, 0, weights, result(call, 0)->data);
-    add_parts(&job, weights, slope.channels, result(call, 1)->data);
+    add_parts(&job, weights, grad.channels, result(call, 1)->data);
   }
   free(job.sums);
   return whole;
 }
-EXPORT(weight_slopes)
+EXPORT(weight_grads)

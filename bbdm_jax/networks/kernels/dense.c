@@ -2,7 +2,7 @@
 
 #include "product.h"
 
-enum { ROWS = 384, SUMMED_ROWS = 128 };  // Of a task, and of a stretch of the bias's slope.
+enum { ROWS = 384, SUMMED_ROWS = 128 };  // Of a task, and of a stretch of the bias's gradient.
 
 static Matrix matrix_of(const XLA_FFI_Buffer *array) {
   long columns = array->dims[array->rank - 1];
@@ -34,27 +34,27 @@ static bool dense(const Call *call) {
 }
 EXPORT(dense)
 
-// (x, kernel, slope) -> the slopes of x, the kernel and the bias.
-static bool dense_slopes(const Call *call) {
-  Matrix kernel = matrix_of(argument(call, 1)), slope = matrix_of(argument(call, 2));
+// (x, kernel, gradient) -> the gradients of x, the kernel and the bias.
+static bool dense_grads(const Call *call) {
+  Matrix kernel = matrix_of(argument(call, 1)), grad = matrix_of(argument(call, 2));
   long inputs = kernel.rows, outputs = kernel.columns;
-  multiply(transposed(matrix_of(argument(call, 0))), slope, result(call, 1)->data);
+  multiply(transposed(matrix_of(argument(call, 0))), grad, result(call, 1)->data);
 
   float *of_bias = memset(result(call, 2)->data, 0, outputs * sizeof(float));
-  for (long first = 0; first < slope.rows; first += SUMMED_ROWS)
+  for (long first = 0; first < grad.rows; first += SUMMED_ROWS)
     for (long c = 0; c < outputs; c += LANES) {
       Vector sum = {0};
-      for (long r = first; r < least(first + SUMMED_ROWS, slope.rows); r++)
-        sum += get(slope.data + r * outputs, c, outputs);
+      for (long r = first; r < least(first + SUMMED_ROWS, grad.rows); r++)
+        sum += get(grad.data + r * outputs, c, outputs);
       put(of_bias, c, outputs, get(of_bias, c, outputs) + sum);
     }
 
-  float *turned = floats(inputs * outputs);
-  if (!turned) return false;
-  transpose(kernel, turned, inputs);
-  Dense job = {slope, matrix(turned, outputs, inputs), NULL, result(call, 0)->data};
-  bool whole = run_tasks(call, map_rows, &job, parts_of(slope.rows, ROWS));
-  free(turned);
+  float *kernel_t = floats(inputs * outputs);
+  if (!kernel_t) return false;
+  transpose(kernel, kernel_t, inputs);
+  Dense job = {grad, matrix(kernel_t, outputs, inputs), NULL, result(call, 0)->data};
+  bool whole = run_tasks(call, map_rows, &job, parts_of(grad.rows, ROWS));
+  free(kernel_t);
   return whole;
 }
-EXPORT(dense_slopes)
+EXPORT(dense_grads)

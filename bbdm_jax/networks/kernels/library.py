@@ -16,17 +16,17 @@ import jaxlib
 
 from bbdm_jax.errors import log
 
-_HANDLERS = "convolve input_slope weight_slopes dense dense_slopes normalise norm_slopes update global_norm"
+_HANDLERS = "convolve input_grad weight_grads dense dense_grads normalise norm_grads update global_norm"
 _FOLDER = Path(__file__).parent
 _FLAGS = ("-O2", "-shared", "-fPIC", "-fvisibility=hidden", "-ffp-contract=fast", "-fno-math-errno")
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 
 
 @functools.cache
-def begin() -> Future[ctypes.CDLL] | None:
-    """Start on the library in the background, where it can serve. BBDM_KERNELS=plain does without it.
+def start_loading() -> Future[ctypes.CDLL] | None:
+    """Build or load the library in the background, if this CPU can use it.
 
-    Several hosts do without it too, since all must run one program.
+    It is off with BBDM_KERNELS=plain, and on several hosts, which must all run the same program.
     """
     if os.environ.get("BBDM_KERNELS") == "plain" or jax.default_backend() != "cpu" or jax.process_count() > 1:
         return None
@@ -38,7 +38,7 @@ def begin() -> Future[ctypes.CDLL] | None:
 @functools.cache
 def is_loaded() -> bool:
     """Wait for the library, and register its handlers."""
-    if not (loading := begin()):
+    if not (loading := start_loading()):
         return False
     try:
         library = loading.result()
@@ -55,7 +55,7 @@ def is_loaded() -> bool:
 
 
 def _vector_units() -> tuple[str, ...]:
-    """The compiler's flags for the widest that Linux reports, if they are at least AVX2."""
+    """Compiler flags for the widest vector units that Linux reports. Empty below AVX2."""
     info = Path("/proc/cpuinfo")
     words = set(info.read_text().split()) if info.exists() else set()
     if not words >= {"avx2", "fma"}:

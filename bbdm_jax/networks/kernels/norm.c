@@ -56,7 +56,7 @@ typedef struct {
   const Call *call;
   long pixels, channels, groups;
   bool silu;
-  float *slopes;  // Of each image's gain and offset.
+  float *grads;  // Of each image's gain and offset.
 } Norm;
 
 static float *row_of(const XLA_FFI_Buffer *array, long image) {
@@ -147,10 +147,10 @@ static bool pull_back_image(const void *work, long image) {
   const Call *call = job->call;
   const long pixels = job->pixels, channels = job->channels;
   const bool silu = job->silu;
-  const float *x = row_of(argument(call, 0), image), *slope = row_of(argument(call, 5), image);
+  const float *x = row_of(argument(call, 0), image), *grad = row_of(argument(call, 5), image);
   const float *mean = row_of(argument(call, 4), image), *inverse = mean + channels;
   float *of_x = row_of(result(call, 0), image);
-  float *of_gain = job->slopes + 2 * image * channels, *of_offset = of_gain + channels;
+  float *of_gain = job->grads + 2 * image * channels, *of_offset = of_gain + channels;
   double *sums = calloc(3 * channels, sizeof(double));
   if (!sums) return false;
   double *products = sums + channels;
@@ -165,12 +165,12 @@ static bool pull_back_image(const void *work, long image) {
       if (silu) {
         FEW z[p] = (load(x + AT) - centre) * factor + added;
         sigmoid(few, z, gate);
-        FEW of_z[p] = load(slope + AT) * gate[p] * (1 + z[p] * (1 - gate[p]));
+        FEW of_z[p] = load(grad + AT) * gate[p] * (1 + z[p] * (1 - gate[p]));
       } else {
-        FEW of_z[p] = load(slope + AT);
+        FEW of_z[p] = load(grad + AT);
       }
       FEW sum += of_z[p], product += of_z[p] * (load(x + AT) - centre);
-      FEW store(of_x + AT, of_z[p] * factor), fetch(x + AT), fetch(slope + AT), fetch(of_x + AT);
+      FEW store(of_x + AT, of_z[p] * factor), fetch(x + AT), fetch(grad + AT), fetch(of_x + AT);
     });
     add_to(sums + c, sum), add_to(products + c, product);
   }
@@ -202,17 +202,17 @@ static bool normalise(const Call *call) {
 }
 EXPORT(normalise)
 
-// (x, scale, bias, modulation, means and inverses, slope) -> the slopes of the first four.
-static bool norm_slopes(const Call *call) {
+// (x, scale, bias, modulation, means and inverses, gradient) -> the gradients of the first four.
+static bool norm_grads(const Call *call) {
   Norm job = norm_of(call);
   long images = argument(call, 0)->dims[0], channels = job.channels;
-  job.slopes = floats(2 * images * channels);
-  bool whole = job.slopes && run_tasks(call, pull_back_image, &job, images);
+  job.grads = floats(2 * images * channels);
+  bool whole = job.grads && run_tasks(call, pull_back_image, &job, images);
   for (int k = 1; k < 4; k++) memset(result(call, k)->data, 0, size_of(result(call, k)) * sizeof(float));
   const float *scale = argument(call, 1)->data, *bias = argument(call, 2)->data;
   float *of_scale = result(call, 1)->data, *of_bias = result(call, 2)->data;
   for (long image = 0; whole && image < images; image++) {
-    const float *of_gain = job.slopes + 2 * image * channels, *of_offset = of_gain + channels;
+    const float *of_gain = job.grads + 2 * image * channels, *of_offset = of_gain + channels;
     const float *modulation = row_of(argument(call, 3), image);
     float *of_modulation = row_of(result(call, 3), image);
     for (long c = 0; c < channels; c++) {
@@ -222,7 +222,7 @@ static bool norm_slopes(const Call *call) {
       of_modulation[channels + c] += of_offset[c];
     }
   }
-  free(job.slopes);
+  free(job.grads);
   return whole;
 }
-EXPORT(norm_slopes)
+EXPORT(norm_grads)

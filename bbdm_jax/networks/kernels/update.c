@@ -18,10 +18,10 @@ typedef struct {
 // Update the momentum, and write the look ahead to `ahead`.
 static void gather_momentum(Momentum rule, const float *gradient, float *momentum, float *ahead, long size) {
   for (long k = 0; k < size; k += LANES) {
-    Vector slope = get(gradient, k, size),
-           mean = rule.decay * get(momentum, k, size) + (1 - rule.decay) * slope;
+    Vector grad = get(gradient, k, size),
+           mean = rule.decay * get(momentum, k, size) + (1 - rule.decay) * grad;
     put(momentum, k, size, mean);
-    put(ahead, k, size, rule.of_momentum * mean + rule.of_gradient * slope);
+    put(ahead, k, size, rule.of_momentum * mean + rule.of_gradient * grad);
   }
 }
 
@@ -89,8 +89,8 @@ static bool update(const Call *call) {
     float *squares = result(call, 3)->data;
     gather_momentum(n.adam, gradient, momentum, direction, size);
     for (long k = 0; k < size; k += LANES) {
-      Vector slope = get(gradient, k, size), root;
-      Vector square = n.square_decay * get(squares, k, size) + (1 - n.square_decay) * slope * slope;
+      Vector grad = get(gradient, k, size), root;
+      Vector square = n.square_decay * get(squares, k, size) + (1 - n.square_decay) * grad * grad;
       put(squares, k, size, square);
       for (int lane = 0; lane < LANES; lane++) root[lane] = sqrtf(n.of_square * square[lane]);
       put(direction, k, size, get(direction, k, size) / (root + n.epsilon));

@@ -1,4 +1,4 @@
-"""The things that get scored: a run's samples, a folder of outputs, and the two baselines."""
+"""The models under test: a run's samples, a folder of outputs, and the two baselines."""
 
 import collections
 import dataclasses
@@ -10,7 +10,7 @@ import numpy as np
 
 from bbdm_jax.bridge.noise import ImageId
 from bbdm_jax.errors import UserError
-from bbdm_jax.evaluation.cases import Case, Reference, References, Size, resized
+from bbdm_jax.evaluation.cases import EvaluationCase, Reference, References, Size, resized
 from bbdm_jax.methods.codec import match_channels
 from bbdm_jax.run.workdir import Run
 from bbdm_jax.system.threads import read_ahead
@@ -20,7 +20,7 @@ _TRIED = 4  # Cases on which the better way to copy the source is chosen.
 
 
 class Translating(Protocol):
-    """What evaluation asks of a `Translator`."""
+    """The part of `Translator` that evaluation uses."""
 
     run: Run
     batch_size: int
@@ -34,23 +34,26 @@ class Translating(Protocol):
 
 
 @dataclasses.dataclass(frozen=True)
-class Subject:
-    """`cases(some)` streams those of the references, in order, each with its outputs.
+class ModelUnderTest:
+    """Anything that gives outputs to be scored.
 
-    `size(reference)` is that of its outputs; None is the truth's own. `facts` go into the result, and
-    `notes` are what flatters it.
+    Attributes:
+        cases: streams the given references, in order, each with its outputs.
+        size: the size of a reference's outputs; None is the truth's own.
+        facts: settings to record in the result.
+        notes: warnings of anything that biases its scores.
     """
 
     label: str
     references: References
-    cases: Callable[[Sequence[Reference]], Iterator[Case]]
+    cases: Callable[[Sequence[Reference]], Iterator[EvaluationCase]]
     size: Callable[[Reference], Size | None]
     facts: dict[str, Any] = dataclasses.field(default_factory=dict)
     notes: tuple[str, ...] = ()
 
 
 def written_size(run: Run) -> Callable[[Reference], Size | None]:
-    """The size at which `bbdm sample` writes. A scan that has a place in space keeps its grid."""
+    """The size at which `bbdm sample` writes. A scan with spatial geometry keeps its own grid."""
 
     def size(reference: Reference) -> Size | None:
         if run.settings.data.fit == "crop":
@@ -64,7 +67,7 @@ def written_size(run: Run) -> Callable[[Reference], Size | None]:
 
 def sampled(
     translator: Translating, references: References, label: str, *, steps: int, seed: int, samples: int
-) -> Subject:
+) -> ModelUnderTest:
     """What `bbdm sample` would write with these settings."""
 
     def translate(sources: np.ndarray, ids: list[ImageId]) -> np.ndarray:
@@ -74,28 +77,30 @@ def sampled(
     run, size = translator.run, written_size(translator.run)
     facts, bounded = {"workdir": str(run.path), "steps": steps, "seed": seed}, run.method.has_interval
     cases = _computed(translator, references, size, 0, translate, bounded)
-    return Subject(label, references, cases, size, facts)
+    return ModelUnderTest(label, references, cases, size, facts)
 
 
 def round_trip(
     translator: Translating, references: References, size: Callable[[Reference], Size | None]
-) -> Subject:
+) -> ModelUnderTest:
     """The targets, encoded and decoded: the ceiling for a latent model."""
 
     def decode(targets: np.ndarray, ids: list[ImageId]) -> np.ndarray:
         return translator.round_trip(targets)[:, None]
 
-    return Subject("VQGAN round trip", references, _computed(translator, references, size, 1, decode), size)
+    return ModelUnderTest(
+        "VQGAN round trip", references, _computed(translator, references, size, 1, decode), size
+    )
 
 
-def source_copied(subject: Subject) -> Subject:
-    """The sources as they are, or with their range stretched onto the targets' if that errs less."""
-    references = subject.references
+def source_copied(model: ModelUnderTest) -> ModelUnderTest:
+    """The identity baseline: the sources, rescaled to the targets' range if that lowers the error."""
+    references = model.references
     source, target = references.examples.source, references.examples.target
 
-    def copies(reference: Reference) -> tuple[Case, np.ndarray, np.ndarray]:
-        case = references.load(reference, subject.size(reference))
-        given = references.as_given(reference, 0, (case.truth.shape[1], case.truth.shape[2]))
+    def copies(reference: Reference) -> tuple[EvaluationCase, np.ndarray, np.ndarray]:
+        case = references.load(reference, model.size(reference))
+        given = references.model_input(reference, 0, (case.truth.shape[1], case.truth.shape[2]))
         plain, stretched = (match_channels(x, target.channels) for x in (source.to_units(given), given))
         return case, target.as_stored(np.asarray(plain)), target.from_model(np.asarray(stretched))
 
@@ -106,12 +111,12 @@ def source_copied(subject: Subject) -> Subject:
     alike = (source.low, source.high) == (target.low, target.high)
     better = 1 if alike else np.sum([errors(one) for one in references.limited(_TRIED).cases], 0).argmin()
 
-    def copy(reference: Reference) -> Case:
+    def copy(reference: Reference) -> EvaluationCase:
         case, *both = copies(reference)
         return case._replace(outputs=both[better][None])
 
-    return Subject(
-        "Source copied", references, lambda some: read_ahead(copy, some, depth(some)), subject.size
+    return ModelUnderTest(
+        "Source copied", references, lambda some: read_ahead(copy, some, depth(some)), model.size
     )
 
 
@@ -127,15 +132,15 @@ def _computed(
     side: int,
     compute: Callable[[np.ndarray, list[ImageId]], np.ndarray],
     bounded: bool = False,
-) -> Callable[[Sequence[Reference]], Iterator[Case]]:
-    """Cases whose outputs `compute` makes of one side's slices. A batch of slices may span several cases.
+) -> Callable[[Sequence[Reference]], Iterator[EvaluationCase]]:
+    """Stream cases whose outputs `compute` makes from one side's slices, in batches that may span cases.
 
-    If `bounded`, its last two images are a low and a high.
+    If `bounded`, the last two images that `compute` returns are the ends of a prediction interval.
     """
     run = translator.run
 
-    def read(reference: Reference) -> tuple[Case, np.ndarray]:
-        return references.load(reference, size(reference)), references.as_given(
+    def read(reference: Reference) -> tuple[EvaluationCase, np.ndarray]:
+        return references.load(reference, size(reference)), references.model_input(
             reference, side, neighbours=not side
         )
 
@@ -153,7 +158,7 @@ def _computed(
                         )
                     yield outputs
 
-    def as_saved(outputs: np.ndarray, case: Case) -> np.ndarray:
+    def as_saved(outputs: np.ndarray, case: EvaluationCase) -> np.ndarray:
         outputs = resized(outputs, case.truth.shape[1:3], run.target.labels)
         if bounded:
             return np.concatenate(
@@ -161,8 +166,8 @@ def _computed(
             )
         return run.target.from_model(outputs)
 
-    def cases(some: Sequence[Reference]) -> Iterator[Case]:
-        begun: collections.deque[Case] = collections.deque()
+    def cases(some: Sequence[Reference]) -> Iterator[EvaluationCase]:
+        begun: collections.deque[EvaluationCase] = collections.deque()
 
         def slices() -> Iterator[tuple[ImageId, np.ndarray]]:
             for case, given in read_ahead(read, some, depth(some)):

@@ -20,7 +20,7 @@ from bbdm_jax.system.paths import is_remote
 
 
 def _lines_up_to(path: epath.Path, step: int) -> list[str]:
-    """Steps beyond the checkpoint will be trained and logged again. A line cut by a kill is among them."""
+    """The log's complete lines up to `step`. Later steps will be trained and logged again."""
     lines = path.read_text().splitlines(keepends=True) if path.exists() else []
     kept = []
     for line in lines:
@@ -32,34 +32,34 @@ def _lines_up_to(path: epath.Path, step: int) -> list[str]:
     return kept
 
 
-class Speedometer:
-    """Times training steps alone: not compiling, validating, saving or drawing."""
+class StepTimer:
+    """Times the training steps, without compilation, validation, saving or previews."""
 
     def __init__(self) -> None:
         self.steps, self._since = 0, time.monotonic()
 
     @contextlib.contextmanager
     def paused(self) -> Iterator[None]:
-        """The devices must be idle when it begins."""
+        """Exclude a block from the timing. The devices must be idle when it begins."""
         began = time.monotonic()
         yield
         self._since += time.monotonic() - began
 
     def take(self, batch_size: int) -> dict[str, float]:
-        """The speed since the last reading, if any step was timed."""
+        """The throughput since the last call, or nothing if no step was timed."""
         steps, now = self.steps, time.monotonic()
         self.steps, self._since, seconds = 0, now, now - self._since
         return {"images_per_second": steps * batch_size / seconds} if steps else {}
 
 
-class Logbook:
-    """The lead host's record of one stage of training, from step `start` on."""
+class MetricsWriter:
+    """Writes one stage's metrics on the lead host, from step `start` on."""
 
     def __init__(self, folder: epath.Path, title: str, start: int, steps: int) -> None:
         self._path = folder / "metrics.jsonl"
         self._lines = _lines_up_to(self._path, start)
         files.write_text(self._path, "".join(self._lines))
-        self._in_step = True  # Whether the file holds the lines. After a failed write it is made anew.
+        self._in_sync = True  # False after a failed write: the next one rewrites the whole file.
         if not is_remote(folder):
             (folder / "tensorboard").mkdir(exist_ok=True)
         self._events = EventsWriter(os.fspath(folder / "tensorboard" / "events"))
@@ -80,13 +80,13 @@ class Logbook:
     def record(self, step: int, values: dict[str, float]) -> None:
         line = {"step": step} | {name: v if math.isfinite(v) else None for name, v in values.items()}
         self._lines.append(json.dumps(line) + "\n")
-        appends, self._in_step = self._in_step and not is_remote(self._path), False  # Buckets cannot.
+        appends, self._in_sync = self._in_sync and not is_remote(self._path), False  # Buckets can't append.
         if appends:
             with self._path.open("a") as file:
                 file.write(self._lines[-1])
         else:
             files.write_text(self._path, "".join(self._lines))
-        self._in_step = True
+        self._in_sync = True
         for name, value in values.items():
             self._events.write_event(
                 Event(wall_time=time.time(), step=step, summary=summary.scalar(name, value))

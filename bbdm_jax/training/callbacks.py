@@ -1,4 +1,4 @@
-"""What happens between steps: logging, validation, checkpoints and previews. None may cost a checkpoint."""
+"""Logging, validation, checkpoints and previews between steps. A failure in one never loses a checkpoint."""
 
 import collections
 import contextlib
@@ -16,73 +16,78 @@ from bbdm_jax.errors import UserError, log
 from bbdm_jax.run import checkpoints
 from bbdm_jax.system import parallel
 from bbdm_jax.training import state_files
-from bbdm_jax.training.logbook import Logbook, Speedometer
+from bbdm_jax.training.metrics_writer import MetricsWriter, StepTimer
 from bbdm_jax.training.stage import Stage
 from bbdm_jax.training.step import Outputs, TrainState
-from bbdm_jax.training.validation import HeldOut, Validation
+from bbdm_jax.training.validation import Validation, ValidationBatch
 
 
-class Standing(NamedTuple):
-    """The validation losses of the best and of the newest checkpoint: infinite where there is none."""
+class BestMetric(NamedTuple):
+    """The validation losses of the best and of the newest checkpoint; infinite where there is none."""
 
     best: float
     newest: float
     validation_failed: bool
 
     @classmethod
-    def of(cls, stage: Stage) -> "Standing":
-        """As the lead host reads it, since all must agree on whether to save."""
+    def of(cls, stage: Stage) -> "BestMetric":
+        """Read from the checkpoints. Every host takes the lead host's values, so all agree on saving."""
         with parallel.failing_together():
             best, newest = (checkpoints.newest_notes(stage.folder / name) for name in ("best", "checkpoints"))
         losses = [notes.get("validation_loss", math.inf) for notes in (best, newest)]
         return cls(*parallel.gather_objects([*losses, newest.get("validation_failed", False)])[0])
 
     @property
-    def unsettled(self) -> bool:
-        """Whether the newest checkpoint may be the best, and a failure or a kill kept it from becoming so."""
+    def needs_update(self) -> bool:
+        """Whether training was interrupted before the newest checkpoint could be saved as the best."""
         return self.validation_failed or self.newest < self.best
 
 
 @jax.jit
 def merge(window: dict[str, metrics.Average], scalars: Outputs) -> dict[str, metrics.Average]:
-    """The means with one more step in them, unless it was skipped."""
+    """Add one step's scalars to the running means. A skipped (non-finite) step is ignored."""
     finite = jax.numpy.isfinite(scalars["loss"] + scalars["gradient_norm"])[None]
     step = {name: metrics.Average.from_model_output(v[None], mask=finite) for name, v in scalars.items()}
     return {name: window[name].merge(new) if name in window else new for name, new in step.items()}
 
 
-class Keeper:
-    """Does each when it is due. In between it never waits for a device."""
+class Callbacks:
+    """Runs each callback when it is due. On other steps it never waits for a device."""
 
     def __init__(
-        self, stage: Stage, frozen: Any, state: TrainState, standing: Standing, cleanup: contextlib.ExitStack
+        self,
+        stage: Stage,
+        frozen: Any,
+        state: TrainState,
+        best_metric: BestMetric,
+        cleanup: contextlib.ExitStack,
     ) -> None:
         self.stage, self.frozen, start = stage, frozen, int(state.step)
         self.window: dict[str, metrics.Average] = {}
-        self.speed, self.waited, self.skipped, self.due = Speedometer(), 0.0, int(state.skipped), False
-        self.best_loss, self.book, self.failed = standing.best, None, set[str]()
-        # All are read, so that a bad file is named before any step is taken.
-        last = collections.deque(self._held_out(), maxlen=1)
+        self.speed, self.waited, self.skipped, self.due = StepTimer(), 0.0, int(state.skipped), False
+        self.best_loss, self.writer, self.failed = best_metric.best, None, set[str]()
+        # Read the whole validation set now, so that a bad file is reported before training starts.
+        last = collections.deque(self._validation_batches(), maxlen=1)
         self.latest, self.best = (
             cleanup.enter_context(contextlib.closing(checkpoints.Writer(stage.folder / name, keep)))
             for name, keep in (("checkpoints", 2), ("best", 1))
         )
         with parallel.failing_together():
             if parallel.is_lead():
-                self.book = Logbook(stage.folder, stage.title, start, stage.settings.train.steps)
-                cleanup.callback(self._dispensable("Logging")(self.book.close))
-        self.validate = Validation(stage.task, stage.mesh, self._held_out)
+                self.writer = MetricsWriter(stage.folder, stage.title, start, stage.settings.train.steps)
+                cleanup.callback(self._non_fatal("Logging")(self.writer.close))
+        self.validate = Validation(stage.task, stage.mesh, self._validation_batches)
         if last and start < stage.settings.train.steps:
             self.validate.compile_on(cleanup.enter_context(ThreadPoolExecutor(1)), state.ema, frozen, *last)
-        retry = standing.validation_failed and stage.validation.count
-        self._keep_if_best(state, self.validate(state.ema, frozen) if retry else standing.newest)
+        retry = best_metric.validation_failed and stage.validation.count
+        self._keep_if_best(state, self.validate(state.ema, frozen) if retry else best_metric.newest)
 
     def after_step(self, step: int, state: TrainState, scalars: Outputs, waited: float) -> None:
         stage, last = self.stage, step == self.stage.settings.train.steps
         self.window, self.waited = merge(self.window, scalars), self.waited + waited
-        if self.book:
-            with self._dispensable("Logging"):
-                self.book.advance()
+        if self.writer:
+            with self._non_fatal("Logging"):
+                self.writer.advance()
         checkpoint_step = step % stage.settings.train.checkpoint_every == 0 or last
         if not checkpoint_step and step % stage.settings.train.log_every:
             return
@@ -94,7 +99,7 @@ class Keeper:
             values |= {"skipped_steps": self._check_finite(step, state), "data_wait_seconds": self.waited}
             self.window, self.waited = {}, 0.0
             self.latest.check()
-            # Amid skipped steps the weights are suspect, so they must not push out a good checkpoint.
+            # While steps are being skipped the weights are suspect: do not replace a good checkpoint.
             self.due |= checkpoint_step
             if last or (self.due and not int(state.streak)):
                 self.due = False
@@ -115,7 +120,7 @@ class Keeper:
         raise error
 
     def _checkpoint(self, state: TrainState, values: dict[str, float]) -> None:
-        """The step is logged before it is saved, so that a kill between the two leaves no step unlogged."""
+        """Validate, log, save and preview. Logging precedes saving, so a saved step is always logged."""
         step = int(state.step)
         try:
             with parallel.failing_together():
@@ -133,7 +138,7 @@ class Keeper:
         if self.stage.preview:
             weights = parallel.fetch(state.ema)
             if parallel.is_lead():
-                with self._dispensable("Drawing a preview"):
+                with self._non_fatal("Writing a preview"):
                     self.stage.preview(weights, step)
 
     def _keep_if_best(self, state: TrainState, validation_loss: float) -> None:
@@ -143,13 +148,13 @@ class Keeper:
             self.best.save(int(state.step), ema, validation_loss=validation_loss)
 
     def _record(self, step: int, values: dict[str, float]) -> None:
-        if self.book:
-            with self._dispensable("Logging"):
-                self.book.record(step, values)
+        if self.writer:
+            with self._non_fatal("Logging"):
+                self.writer.record(step, values)
 
     @contextlib.contextmanager
-    def _dispensable(self, work: str) -> Iterator[None]:
-        """Work that training can do without. Its first failure is a warning."""
+    def _non_fatal(self, work: str) -> Iterator[None]:
+        """Catch errors in optional work, and warn the first time that each kind of work fails."""
         try:
             yield
         except Exception as error:
@@ -160,8 +165,8 @@ class Keeper:
                     f"{work} failed in {self.stage.folder} ({reason}). Training goes on, and tries again."
                 )
 
-    def _held_out(self) -> Iterator[HeldOut]:
-        """The hosts agree on each batch, or one's bad file would leave the others waiting in a collective."""
+    def _validation_batches(self) -> Iterator[ValidationBatch]:
+        """The hosts check each batch together, so one host's bad file cannot hang the others."""
         batches = pipeline.validation_batches(self.stage.validation, self.stage.rows)
         while True:
             with parallel.failing_together():
