@@ -17,7 +17,7 @@ def fields(seed, blur=1.0, count=600):
 
 def score(scale=1.0, offset=0.0, blur=1.0, diversity=1.0):
     draws = offset + scale * np.stack([fields(1, blur), fields(2, blur)])
-    return float(jax.jit(energy_score)(draws, fields(0), variety).mean())
+    return float(jax.jit(energy_score)(draws, fields(0), diversity).mean())
 
 
 @pytest.mark.parametrize(
@@ -27,7 +27,7 @@ def test_the_true_spread_mean_and_texture_score_best(wrong):
     assert score() < 0.995 * score(**wrong)
 
 
-def test_without_variety_one_typical_draw_scores_best():
+def test_without_diversity_one_typical_draw_scores_best():
     assert score(scale=0.0, diversity=0.0) < score(scale=0.5, diversity=0.0) < score(diversity=0.0)
 
 
