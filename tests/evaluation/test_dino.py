@@ -53,7 +53,7 @@ def test_the_real_weights_give_the_distances_that_transformers_gave():
 
 
 def test_channels_and_slices_are_grey_pictures(monkeypatch):
-    monkeypatch.setattr(features, "_REMEMBERED", 3)
+    monkeypatch.setattr(features, "_CACHE_SIZE", 3)
     truth, output = (np.stack([picture(seed + i, (16, 16))[..., 0] for i in range(4)], -1) for seed in (0, 9))
     output[..., 1] = output[..., 0]
     results, flag = [], f"--dino_weights={write_tiny_dino('tiny')}"

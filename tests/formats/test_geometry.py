@@ -197,7 +197,7 @@ def test_a_marked_tiff_keeps_its_axes_and_spacing(tmp_path, make, axes):
 
 def test_a_vast_picture_comes_back_as_a_tiled_tiff(tmp_path, monkeypatch):
     for name in (
-        "translation.inputs._VAST",
+        "translation.inputs._HUGE",
         "translation.inputs.IN_MEMORY_VALUES",
         "formats.tiff_writing._TILED_FROM",
     ):

@@ -129,7 +129,7 @@ def test_regression_takes_one_call_and_does_not_pass_for_sure(regression, tmp_pa
     np.testing.assert_array_equal(outputs, [translator(picture(0))] * 2)
     assert plan(regression.settings, only="sample")["sample_steps"] == 1
     translate_files(translator, output=tmp_path, samples=2, summary=True)
-    assert "does not mean that it is sure" in caplog.text
+    assert "does not mean that it is certain" in caplog.text
 
 
 def test_only_a_bridge_is_distilled_and_no_run_changes_its_process(regression, tmp_path):
