@@ -391,11 +391,11 @@ def test_a_vqgans_gradients_are_those_of_its_published_losses(stage_with, vqgan,
         decoded = network.decode(latents + stop(nearest - latents))
         missed = jnp.abs(decoded - images)
         commitment = jnp.square(latents - stop(nearest)).mean() / 4
-        real, fake = (vqgan_task._judge(spec, weights, x, "float32") for x in (images, stop(decoded)))
+        real, fake = (vqgan_task._discriminate(spec, weights, x, "float32") for x in (images, stop(decoded)))
         return {
             "error": missed.mean() + 0.5 * perceived(missed).mean(),
             "codes": jnp.square(nearest - stop(latents)).mean() + commitment,
-            "fooling": -vqgan_task._judge(spec, stop(weights), decoded, "float32").mean(),
+            "fooling": -vqgan_task._discriminate(spec, stop(weights), decoded, "float32").mean(),
             "hinge": (jax.nn.relu(1 - real) + jax.nn.relu(1 + fake)).mean() / 2,
         }
 
