@@ -146,7 +146,7 @@ def test_the_three_processes_are_compared_in_one_command(root, tmp_path):
     ]
     assert all(one["difference"]["intervals"]["crps"] for one in results[1:])
     assert len((tmp_path / "bridge/evaluation/comparison.cases.csv").read_text().splitlines()) == 1 + 5 * 5
-    assert "always gives the same answer" in (tmp_path / "bridge/evaluation/comparison.html").read_text()
+    assert "always gives the same output" in (tmp_path / "bridge/evaluation/comparison.html").read_text()
 
 
 def test_what_flatters_a_run_is_said(root, tmp_path):
