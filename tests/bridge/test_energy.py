@@ -34,3 +34,15 @@ def test_without_diversity_one_typical_draw_scores_best():
 @pytest.mark.parametrize("shape", [(1, 1, 1), (5, 7, 2), (16, 9, 3)])
 def test_any_size_has_a_finite_gradient_where_there_is_no_difference(shape):
     assert np.isfinite(jax.jit(jax.grad(lambda x: size(x).sum()))(np.zeros((2, *shape), np.float32))).all()
+
+
+def test_the_distance_is_that_of_a_laplacian_pyramid_built_with_scipy():
+    def patches(x):
+        return np.sqrt(np.square(x).reshape(len(x) // 4, 4, -1, 4, 2).mean((1, 3, 4))).mean()
+
+    level = difference = np.random.default_rng(0).standard_normal((32, 64, 2), np.float32).cumsum(0)
+    expected = np.abs(difference).mean()
+    for _ in range(3):
+        blurred = ndimage.convolve(level, np.outer([1, 2, 1], [1, 2, 1])[..., None] / 16, mode="nearest")
+        expected, level = expected + patches(level - blurred), blurred[::2, ::2]
+    assert size(difference[None])[0] == pytest.approx(expected + patches(level), rel=1e-5)

@@ -1,5 +1,7 @@
 """The default method's loss, times and calibration, with weights that are set and not trained."""
 
+from types import SimpleNamespace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,13 +9,15 @@ import pytest
 from tiny import picture, tiny_config, write_pairs
 
 from bbdm_jax import Translator
+from bbdm_jax.bridge.noise import ImageId
 from bbdm_jax.bridge.schedule import grid
 from bbdm_jax.data.statistics import of_pixels
 from bbdm_jax.methods.method import Randomness
 from bbdm_jax.networks.params import initial
 from bbdm_jax.run import checkpoints
+from bbdm_jax.run.calibration import Calibration
 from bbdm_jax.training import stages
-from bbdm_jax.workflows.calibrate import calibrate
+from bbdm_jax.workflows.calibrate import calibrate, patients
 from bbdm_jax.workflows.setup import resolve
 
 RESIDUAL = {"bridge.start": "estimate", "bridge.finish": "noisy", "data.calibration": 0.1, "sample.steps": 2}
@@ -69,3 +73,41 @@ def test_each_checkpoint_is_calibrated_on_its_own_errors(setup):
             translator.estimate(picture(0)) - translator.interval(picture(0))[0]
         )
     assert half_widths == pytest.approx({"best": 18, "latest": 64 + 16}, abs=3)
+
+
+@pytest.mark.parametrize(
+    ("calibrated", "same_split", "expected"),
+    [("ccd", True, (2, False)), ("bcd", True, (3, True)), ("bcd", False, (3, False))],
+)
+def test_a_patient_is_shared_only_if_training_has_them_in_the_same_split(calibrated, same_split, expected):
+    class Slices(list):
+        def __init__(self, groups, pairs):
+            super().__init__(SimpleNamespace(case=SimpleNamespace(group=group)) for group in groups)
+            self.pairs = pairs
+
+    trained = Slices("aab", object())
+    validation = Slices(calibrated, trained.pairs if same_split else object())
+    assert patients(SimpleNamespace(examples=trained, validation=validation)) == expected
+
+
+def test_samples_take_the_calibrations_drift_and_slice_correlation(setup):
+    """Untrained, the generator passes on its noise, and the scale is the same everywhere."""
+    run, sources = setup.run, np.zeros((2, 16, 16, 3), np.float32)
+    weights = initial(run.method.networks, 0) | {"estimator.conv_out.bias": np.repeat([0.0, 0, -1], 3)}
+    translator, ids = (
+        Translator(run, weights, run.codec_weights()),
+        [ImageId(str(z), "scan", z) for z in (0, 1)],
+    )
+
+    def residuals(drift, correlation):
+        translator.calibrate(Calibration((), (), drift, 2, 1.0, correlation, 10, False))
+        median, scale = translator.median_and_scale(sources)
+        return (translator.translate(sources, ids, samples=200) - median[:, None]) / scale[:, None]
+
+    plain = residuals(0.0, 0.0)
+    assert np.corrcoef(plain.reshape(2, -1))[0, 1] == pytest.approx(0, abs=0.02)
+    assert np.corrcoef(residuals(0.0, 0.6).reshape(2, -1))[0, 1] == pytest.approx(0.6, abs=0.02)
+    assert (residuals(0.5, 0.0) - plain).std() == pytest.approx(0.5, rel=0.1)
+    start, end = translator.trajectory(sources[0], ids[0])
+    np.testing.assert_array_equal(start, translator.estimated(sources)[0])
+    np.testing.assert_allclose(end, translator.translate(sources[:1], ids[:1])[0, 0], atol=1e-6)

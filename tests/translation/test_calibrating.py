@@ -1,4 +1,4 @@
-"""The variance that samples lack, for a stand-in whose spread and error are known."""
+"""Calibration, of a stand-in whose spread and errors are known."""
 
 from types import SimpleNamespace
 
@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 
 from bbdm_jax.bridge.noise import ImageId
-from bbdm_jax.methods.method import Estimate
-from bbdm_jax.translation.calibrating import measure
+from bbdm_jax.errors import UserError
+from bbdm_jax.methods.method import FLAT_SCALE, Estimate
+from bbdm_jax.translation.calibrating import MAX_PAIRS, measure, measured_indices
 
 SIDE, ERROR, SPREAD = 32, 1.0, 0.8
 
@@ -22,25 +23,43 @@ class Pairs:
         return 40
 
     def load_whole(self, i, neighbours):
-        return np.zeros((SIDE, SIDE, 1)), np.random.default_rng(i).normal(0, ERROR, (SIDE, SIDE, 1))
+        return np.ones((SIDE, SIDE, 1)), np.random.default_rng(i).normal(0, ERROR, (SIDE, SIDE, 1))
+
+
+class Given(Pairs):
+    """Slices with these errors, in volumes of `depth`. Each source holds its own scale."""
+
+    def __init__(self, errors, scales=1.0, depth=40):
+        self.errors, self.scales, self.depth = errors, np.broadcast_to(scales, errors.shape), depth
+
+    def __getitem__(self, i):
+        return SimpleNamespace(image_id=ImageId(str(i), str(i // self.depth), i % self.depth))
+
+    def load_whole(self, i, neighbours):
+        return self.scales[i], self.errors[i]
+
+
+def white():
+    return np.random.default_rng(0).standard_normal((40, SIDE, SIDE, 1))
 
 
 def stand_in(calls=3, asked=None):
-    """Its estimate is 0 with a scale of 1, and its samples vary by SPREAD."""
-    rng = np.random.default_rng(100)
+    """Its estimate is 0, with the source as its scale. Its samples vary by SPREAD scales, and its drift."""
+    rng, state = np.random.default_rng(100), {"drift": 0.5}
 
     def translate(sources, names, steps, samples):
         if asked is not None:
             asked.add(samples)
-        return rng.normal(0, SPREAD, (len(sources), samples, *sources.shape[1:]))
+        spread = np.hypot(SPREAD, state["drift"]) * sources[:, None]
+        return rng.normal(0, spread, (len(sources), samples, *sources.shape[1:]))
 
     return SimpleNamespace(
-        calibrate=lambda measured: None,
+        calibrate=lambda measured: state.update(drift=measured.drift if measured else 0.0),
         default_steps=calls,
         batch_size=8,
         run=SimpleNamespace(settings=SimpleNamespace(sample=SimpleNamespace(eta=1.0))),
         translate=translate,
-        median_and_scale=lambda sources: Estimate(np.zeros_like(sources), np.ones_like(sources)),
+        median_and_scale=lambda sources: Estimate(np.zeros_like(sources), sources),
     )
 
 
@@ -59,3 +78,61 @@ def test_errors_on_training_patients_are_widened_less_the_more_patients_there_ar
     )
     assert new == pytest.approx(1.645 * ERROR, rel=0.02)
     assert trained_on / new == pytest.approx(np.sqrt(1 + 1 / groups), rel=1e-3)
+
+
+def test_samples_that_vary_too_much_get_no_drift_and_the_drift_is_in_scales():
+    assert measure(stand_in(), Given(0.5 * white()), 4, False).drift == 0
+    assert measure(stand_in(), Given(0.1 * white(), 0.1), 4, False).drift == pytest.approx(0.6, abs=0.03)
+
+
+def test_an_easy_part_of_the_image_does_not_make_up_for_a_hard_one():
+    """The model is exact on the background. It overstates its small errors and understates its large ones."""
+    scales, ratios = np.array([FLAT_SCALE, 0.1, 0.1, 0.4]), np.array([0, 0.5, 0.5, 3])
+    scale = np.repeat(scales, 8)[:, None] * np.linspace(1, 1.5, SIDE)[:, None, None]
+    errors = white() * scale * np.repeat(ratios, 8)[:, None]
+    for shares_groups in False, True:
+        found = measure(stand_in(), Given(errors, scale), 1000, shares_groups)
+        half = found.half_width(Estimate(0, 1.2 * scales), 0.9)
+        np.testing.assert_allclose(half, 1.645 * 1.2 * scales * ratios, rtol=0.06)
+
+
+def test_a_new_patients_allowance_reaches_the_easy_pixels_as_much_as_the_hard_ones():
+    scale, scales = (
+        np.repeat([0.1, 1.0], 16)[:, None] * np.linspace(1, 1.01, SIDE)[:, None, None],
+        np.array([0.1, 1]),
+    )
+    new, trained_on = (
+        measure(stand_in(), Given(white() * scale, scale), 2, seen).half_width(
+            Estimate(0, 1.005 * scales), 0.9
+        )
+        for seen in (False, True)
+    )
+    np.testing.assert_allclose(trained_on**2, new**2 + (new**2 + (1.645 * 0.55) ** 2) / 4, rtol=0.06)
+
+
+def test_pixels_without_data_are_not_measured():
+    errors = np.where(np.arange(SIDE)[:, None] < 20, np.nan, white())
+    found = measure(stand_in(), Given(errors), 4, False)
+    assert found.half_width(Estimate(0, np.ones(1)), 0.9) == pytest.approx(1.645, rel=0.03)
+    assert found.drift == pytest.approx(0.6, abs=0.04)
+    with pytest.raises(UserError, match="holds no data"):
+        measure(stand_in(), Given(np.nan * errors), 4, False)
+
+
+@pytest.mark.parametrize(
+    ("correlation", "depth", "expected"), [(0.6, 40, 0.6), (0.9, 40, 0.9), (-0.6, 40, 0), (0.6, 1, 0)]
+)
+def test_it_finds_the_correlation_of_adjacent_slices_of_one_volume(correlation, depth, expected):
+    errors = white()
+    for z in range(1, len(errors)):
+        errors[z] = correlation * errors[z - 1] + np.sqrt(1 - correlation**2) * errors[z]
+    errors[:, :10] = 0  # A background, which says nothing of it.
+    found = measure(stand_in(), Given(errors, depth=depth), 4, False)
+    assert found.slice_correlation == pytest.approx(expected, abs=0.03)
+
+
+def test_a_large_calibration_set_is_measured_from_end_to_end_in_runs_of_slices():
+    assert measured_indices(MAX_PAIRS) == list(range(MAX_PAIRS))
+    chosen = np.array(measured_indices(1000))
+    assert len(set(chosen)) == MAX_PAIRS and (chosen[0], chosen[-1]) == (0, 999)
+    assert (np.diff(chosen.reshape(-1, 4)) == 1).all() and np.diff(chosen).max() < 1000 / 30

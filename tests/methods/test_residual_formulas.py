@@ -1,0 +1,158 @@
+"""The residual bridge's losses and noise against what they should be, with stand-ins for its networks."""
+
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import special
+
+from bbdm_jax.bridge.energy import size
+from bbdm_jax.bridge.noise import ImageId, Noise
+from bbdm_jax.bridge.schedule import position, times
+from bbdm_jax.config.schema import Settings
+from bbdm_jax.methods import residual
+from bbdm_jax.methods.choice import method_of
+from bbdm_jax.methods.codec import CodecWeights
+from bbdm_jax.methods.method import FLAT_SCALE, Estimate, Frozen, Randomness
+from bbdm_jax.methods.residual import Heads, ResidualBridge
+
+SHAPE = (1, 128, 128, 1)
+GAUSSIAN = special.ndtri((np.arange(128**2) + 0.5) / 128**2).reshape(SHAPE).astype(np.float32)
+FROZEN = Frozen(CodecWeights({}, {"target_background": np.full(1, -1.0)}), {}, {})
+
+
+def bridge(finish="noisy", more=None):
+    own = {"bridge.start": "estimate", "bridge.finish": finish, "train.perceptual": 0.0, "data.size": 32}
+    return method_of(Settings().changed(own | {"train.draw_every": 1} | (more or {})), 1, 1)
+
+
+def gradient(target, median, scale, logit):
+    def loss(heads):
+        whole = Heads(*(jnp.full(SHAPE, head) for head in heads))
+        return whole.loss(target, -1.0, np.zeros(SHAPE, bool))[0]
+
+    return Heads(*jax.grad(loss)((median, scale, logit)))
+
+
+def test_the_best_median_and_scale_of_gaussian_errors_are_their_mean_and_standard_deviation():
+    target = 0.3 + 0.1 * GAUSSIAN
+    assert gradient(target, 0.3, 0.1, 0.0)[:2] == pytest.approx((0, 0), abs=1e-3)
+    low, high = gradient(target, 0.29, 0.09, 0.0), gradient(target, 0.31, 0.11, 0.0)
+    assert max(low[:2]) < -0.05 and min(high[:2]) > 0.05
+
+
+def test_the_median_is_fitted_with_plain_l1_whatever_the_scale():
+    for scale in 0.01, 1.0:
+        assert gradient(GAUSSIAN, 9.0, scale, 0.0).median == pytest.approx(1, abs=1e-3)
+
+
+def test_the_best_logit_is_that_of_the_backgrounds_share():
+    target = np.where(special.ndtri(0.25) > GAUSSIAN, -1, -0.99).astype(np.float32)
+    slopes = [gradient(target, 0.0, 1.0, special.logit(share)).background for share in (0.2, 0.25, 0.3)]
+    assert slopes == pytest.approx([-0.005, 0, 0.005], abs=1e-4)
+
+
+def test_likely_background_is_the_median_and_only_certain_background_has_no_spread():
+    logits = special.logit(np.array([0.4, 0.6, 0.94, 0.96]))
+    median, scale = Heads(np.full(4, 0.5), np.full(4, 0.2), logits).estimate(np.full(1, -1.0))
+    np.testing.assert_allclose(median, [0.5, -1, -1, -1])
+    np.testing.assert_allclose(scale, [0.2, 0.2, 0.2, FLAT_SCALE])
+
+
+@pytest.fixture
+def train(monkeypatch):
+    """The loss with a constant estimate, and a generator that scales its noise and records its inputs."""
+    seen = {}
+
+    def heads(self, params, statistics, source):
+        return Heads(*(jnp.full(SHAPE, value) for value in (params["median"], params["scale"], -9.0)))
+
+    def generate(self, params, statistics, index, x, context, noise):
+        seen.update(index=index, x=x, noise=noise)
+        return params["gain"] * noise
+
+    def losses(method, time, target, median=0.25, scale=0.5, gain=1.0):
+        randomness = Randomness(jax.random.split(jax.random.key(0), 1), np.full(1, time, np.float32))
+        batch = {"source": np.zeros(SHAPE, np.float32), "target": np.broadcast_to(target, SHAPE)}
+        return method.loss({"median": median, "scale": scale, "gain": gain}, FROZEN, batch, randomness)
+
+    monkeypatch.setattr(ResidualBridge, "_heads", heads)
+    monkeypatch.setattr(ResidualBridge, "_generate", generate)
+    losses.seen = seen
+    return losses
+
+
+@pytest.mark.parametrize(("target", "expected"), [(1.25, 2), (-99.0, -residual.MAX_RESIDUAL)])
+def test_the_generator_trains_on_the_bridge_from_the_standardised_residual_to_zero(train, target, expected):
+    train(method := bridge(), 0.8, target)
+    m = position(times(method.bridge), train.seen["index"]).item()
+    assert 0.2 < m < 0.8
+    assert train.seen["x"].mean() == pytest.approx((1 - m) * expected, abs=0.02)
+    assert train.seen["x"].var() == pytest.approx(2 * m * (1 - m), rel=0.05)
+
+
+def test_the_state_and_the_two_samples_have_independent_noise(train):
+    train(bridge(), 0.8, 0.0)
+    fields = np.reshape([train.seen["x"], *train.seen["noise"]], (3, -1))
+    np.testing.assert_allclose(np.corrcoef(fields), np.eye(3), atol=0.04)
+
+
+def test_the_generators_loss_does_not_move_the_estimator(train):
+    def gradients(gain):
+        return jax.grad(lambda *own: train(bridge(), 0.8, GAUSSIAN, *own, gain)[0].sum(), (0, 1))(0.25, 0.5)
+
+    np.testing.assert_allclose(gradients(0.1), gradients(3.0), atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("finish", "time", "diversity"),
+    [("noisy", 0.0, 1), ("noisy", 0.8, 1), ("clean", 0.0, 1), ("clean", 0.8, 0)],
+)
+def test_diversity_is_rewarded_and_lpips_left_out_at_every_random_step(
+    train, monkeypatch, finish, time, diversity
+):
+    monkeypatch.setattr(residual, "perceptual_loss", lambda *_: jnp.full(1, 10.0))
+    objective, metrics = jax.device_get(train(bridge(finish, {"train.perceptual": 0.3}), time, 0.5))
+    a, b = 0.25 + 0.5 * train.seen["noise"]
+    energy = (size(a - 0.5) + size(b - 0.5) - diversity * size(a - b)).item() / 2
+    assert metrics["energy"] == pytest.approx(energy, rel=1e-5)
+    assert metrics["estimate_error"] == pytest.approx(0.25)
+    assert metrics["loss"] == pytest.approx(0.25 + energy + 3 * (1 - diversity), rel=1e-5)
+    scale_loss = np.sqrt(np.pi / 2) * 0.25 / 0.5 + np.log(0.5)
+    assert objective - metrics["loss"] == pytest.approx(residual.AUXILIARY_WEIGHT * scale_loss, abs=1e-4)
+
+
+@pytest.mark.parametrize(("is_student", "share"), [(False, 0.3), (True, 0.75)])
+def test_a_student_trains_more_on_the_first_step(is_student, share):
+    index = bridge(more={"distill.enabled": is_student}).training_index(np.linspace(0, 1, 1000, False))
+    assert np.mean(index == 999) == pytest.approx(share, abs=0.03)
+
+
+def test_no_noise_field_is_used_twice_in_sampling():
+    noise = bridge().noise([Noise(0, ImageId("a"), 0)], SHAPE[1:], 3, tiled=False)
+    fields = np.reshape([*map(noise.state, range(4)), *itertools.islice(noise.network, 4)], (8, -1))
+    np.testing.assert_allclose(np.corrcoef(fields), np.eye(8), atol=0.04)
+
+
+def finished(method, median, scale, drift, x=0.0):
+    noises, shape = [Noise(0, ImageId("a"), k) for k in range(600)], (600, 8, 8, 1)
+    return method.finish(
+        np.full(shape, x), Estimate(np.full(shape, median), np.full(shape, scale)), noises, drift
+    )
+
+
+@pytest.mark.parametrize("finish", ["noisy", "clean"])
+@pytest.mark.parametrize("scale", [FLAT_SCALE, 0.05])
+def test_the_drift_is_smooth_and_measured_in_scales(finish, scale):
+    residuals = (finished(bridge(finish), 0.2, scale, drift=0.5, x=2.0) - 0.2) / scale
+    assert residuals.mean() == pytest.approx(2, abs=0.07)
+    assert residuals.std(0).mean() == pytest.approx(0.5, rel=0.1)
+    assert np.diff(residuals, axis=1).std() < 0.05
+
+
+def test_a_noisy_finish_clips_at_the_range_and_a_clean_one_stops_short_of_it():
+    noisy, clean = (finished(bridge(finish), 0.9, 0.1, drift=1.0) for finish in ("noisy", "clean"))
+    assert noisy.max() == 1 and np.mean(noisy == 1) > 0.1 and 0.98 < clean.max() < 1
+    assert finished(bridge(more={"sample.clip": False}), 0.9, 0.1, drift=1.0).max() > 1.1
