@@ -1,6 +1,7 @@
 """The residual bridge's losses and noise against what they should be, with stand-ins for its networks."""
 
 import itertools
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -156,3 +157,57 @@ def test_a_noisy_finish_clips_at_the_range_and_a_clean_one_stops_short_of_it():
     noisy, clean = (finished(bridge(finish), 0.9, 0.1, drift=1.0) for finish in ("noisy", "clean"))
     assert noisy.max() == 1 and np.mean(noisy == 1) > 0.1 and 0.98 < clean.max() < 1
     assert finished(bridge(more={"sample.clip": False}), 0.9, 0.1, drift=1.0).max() > 1.1
+
+
+UNIT = {"source_mean": np.zeros(1), "source_std": np.ones(1), "target_background": np.full(1, -1.0)}
+
+
+def test_the_scale_starts_near_its_initial_value_and_rises_with_the_networks_output_between_limits(
+    monkeypatch,
+):
+    outputs = np.float32([[0.5, log_scale, -1] for log_scale in (-50, -0.5, 0, 0.5, 50)]).reshape(1, 1, 5, 3)
+    monkeypatch.setattr(residual, "bind", lambda *_: SimpleNamespace(estimator=lambda *_: outputs))
+    median, scale = bridge().encode({}, CodecWeights({}, UNIT), np.zeros((1, 1, 5, 1)))
+    assert (median == 0.5).all() and (np.diff(scale := np.ravel(scale)) > 0).all()
+    assert scale[::2] == pytest.approx([residual.MIN_SCALE, residual.INITIAL_SCALE, 3], rel=0.05)
+
+
+def predicted(monkeypatch, method, index, x, noise, outputs):
+    """The method's prediction when its generator gives constant outputs: a residual and two gates."""
+    generator = SimpleNamespace(generate=lambda *_: np.broadcast_to(outputs, (1, *x.shape[:-1], 3)))
+    monkeypatch.setattr(residual, "bind", lambda *_: SimpleNamespace(generator=generator))
+    context = 0 * x, Estimate(0 * x, np.full_like(x, 0.1))
+    return np.asarray(method.predict({}, UNIT, np.array(index), x, context, noise))
+
+
+@pytest.mark.parametrize(("finish", "side"), [("noisy", 4), ("clean", 1)])
+def test_the_generator_is_given_the_posterior_mean_of_a_white_or_a_uniform_residual(
+    monkeypatch, finish, side
+):
+    """The posterior mean is the one multiple of the state whose error is uncorrelated with it."""
+    method, rng = bridge(finish, {"bridge.variance": 2.0}), np.random.default_rng(0)
+    m, truth = position(times(method.bridge), 800).item(), rng.standard_normal((20_000, side, side, 1))
+    x = (1 - m) * truth + np.sqrt(2 * 2.0 * m * (1 - m)) * rng.standard_normal((20_000, 4, 4, 1))
+    mean = predicted(monkeypatch, method, 800, x, 0 * x, [0.0, 1.0, 0.0])
+    assert np.mean(mean * truth) / np.mean(mean**2) == pytest.approx(1, abs=0.05)
+
+
+@pytest.mark.parametrize(
+    ("finish", "index", "is_random"), [("noisy", 500, 1), ("clean", 999, 1), ("clean", 998, 0)]
+)
+def test_the_noise_reaches_the_output_through_its_gate_at_random_steps(monkeypatch, finish, index, is_random):
+    found = predicted(monkeypatch, bridge(finish), index, 0 * GAUSSIAN, GAUSSIAN, [2.0, 0.0, 0.5])
+    np.testing.assert_allclose(found, 2 + is_random * (residual.NOISE_GATE + 0.5) * GAUSSIAN, atol=1e-6)
+
+
+@pytest.mark.parametrize(("side", "cell"), [(64, 8), (32, 8), (16, 4), (36, 4), (9, 1)])
+def test_tiles_align_to_the_networks_stride_if_that_leaves_them_four_cells(side, cell):
+    method = bridge(more={"data.size": side, "model.patch": 2, "model.multipliers": (1, 2, 2)})
+    assert (method.networks.stride, method.alignment) == (8, cell)
+
+
+def test_it_names_the_changed_keys_that_it_does_not_use():
+    changed = {"train.perceptual": 0.123, "train.loss": "l1"}
+    assert bridge("noisy", changed).unused_keys == ["train.loss", "train.perceptual"]
+    assert bridge("clean", changed).unused_keys == ["train.loss"]
+    assert not bridge().unused_keys

@@ -136,3 +136,8 @@ def test_a_large_calibration_set_is_measured_from_end_to_end_in_runs_of_slices()
     chosen = np.array(measured_indices(1000))
     assert len(set(chosen)) == MAX_PAIRS and (chosen[0], chosen[-1]) == (0, 999)
     assert (np.diff(chosen.reshape(-1, 4)) == 1).all() and np.diff(chosen).max() < 1000 / 30
+
+
+def test_a_bin_that_no_pixel_fell_in_is_taken_as_gaussian():
+    found = measure(stand_in(), Given(3 * white()), 4, False)
+    assert found.half_width(Estimate(0, np.full(1, FLAT_SCALE)), 0.9) == pytest.approx(1.645e-6, rel=1e-3)
