@@ -59,12 +59,12 @@ def test_noise_comes_from_seed_name_and_sample_alone(translator):
     assert error(translator(SOURCES, seed=1), together[:, 0]) > 0.5
 
 
-def test_a_short_batch_compiles_nothing_new(translator, caplog):
+def test_a_short_batch_compiles_nothing_new(workdir, translator, caplog):
     translator(SOURCES)
     with jax.log_compiles():
         translator(SOURCES[:2])
         assert "Compiling" not in caplog.text
-        translator(SOURCES[:2], steps=3)
+        Translator.load(workdir)(SOURCES[:2])
         assert "Compiling" in caplog.text
 
 
