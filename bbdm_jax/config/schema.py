@@ -141,7 +141,7 @@ class BridgeSettings:
     )
     finish: str = key(
         "auto",
-        "[The last sampling step](bridge.md#photographs). `auto` is `clean` for whole colour pictures",
+        "[Noise after the first step](bridge.md#photographs). `auto` is `clean` for whole colour pictures",
         choices=("auto", "noisy", "clean"),
         auto="auto",
         before="noisy",

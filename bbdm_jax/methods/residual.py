@@ -270,10 +270,10 @@ def _on_every_nth_row(
     if n == 1 or randomness.rows is None:
         return function(randomness, *arrays)
     count = len(randomness.rows)
-    rows = -randomness.rows[0] % n + jnp.arange(0, count, n)
-    chosen = jnp.minimum(rows, count - 1)
+    positions = -randomness.rows[0] % n + jnp.arange(0, count, n)
+    chosen = jnp.minimum(positions, count - 1)
     outputs = function(*jax.tree.map(lambda x: x[chosen], (randomness, *arrays)))
-    weights = (jnp.arange(count)[:, None] == rows) * (total / math.ceil(total / n))
+    weights = (jnp.arange(count)[:, None] == positions) * (total / math.ceil(total / n))
     return {name: (weights * values).sum(1) for name, values in outputs.items()}
 
 

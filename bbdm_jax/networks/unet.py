@@ -176,7 +176,7 @@ class UNet(nnx.Module):
         context: Float[Array, "n h w k"] | None = None,
         dtype: str = "float32",
     ) -> Float[Array, "n h w o"]:
-        """The hidden layers compute in `dtype`, the first and the last_std in float32.
+        """The hidden layers compute in `dtype`, the first and the last in float32.
 
         Any size works: sides that the stride does not divide are padded.
         """

@@ -33,7 +33,7 @@ class Sampler:
     """Holds a run's weights on the devices, and samples with them.
 
     It empties the dictionaries of weights that it is given, so that none is in memory twice. A cell is the
-    block of pixels that tiles are aligned to: the networks' total downsampling factor.
+    block of pixels that tiles are aligned to, with a side of `Method.alignment`.
 
     Attributes:
         full_batches: compile the networks for `batch_size` rows, even if the first call has fewer.

@@ -21,7 +21,8 @@ from bbdm_jax.methods.residual import Heads, ResidualBridge
 
 SHAPE = (1, 128, 128, 1)
 GAUSSIAN = special.ndtri((np.arange(128**2) + 0.5) / 128**2).reshape(SHAPE).astype(np.float32)
-FROZEN = Frozen(CodecWeights({}, {"target_background": np.full(1, -1.0)}), {}, {})
+UNIT = {"source_mean": np.zeros(1), "source_std": np.ones(1), "target_background": np.full(1, -1.0)}
+FROZEN = Frozen(CodecWeights({}, UNIT), {}, {})
 
 
 def bridge(finish="noisy", more=None):
@@ -159,15 +160,12 @@ def test_a_noisy_finish_clips_at_the_range_and_a_clean_one_stops_short_of_it():
     assert finished(bridge(more={"sample.clip": False}), 0.9, 0.1, drift=1.0).max() > 1.1
 
 
-UNIT = {"source_mean": np.zeros(1), "source_std": np.ones(1), "target_background": np.full(1, -1.0)}
-
-
 def test_the_scale_starts_near_its_initial_value_and_rises_with_the_networks_output_between_limits(
     monkeypatch,
 ):
     outputs = np.float32([[0.5, log_scale, -1] for log_scale in (-50, -0.5, 0, 0.5, 50)]).reshape(1, 1, 5, 3)
     monkeypatch.setattr(residual, "bind", lambda *_: SimpleNamespace(estimator=lambda *_: outputs))
-    median, scale = bridge().encode({}, CodecWeights({}, UNIT), np.zeros((1, 1, 5, 1)))
+    median, scale = bridge().encode({}, FROZEN.codec, np.zeros((1, 1, 5, 1)))
     assert (median == 0.5).all() and (np.diff(scale := np.ravel(scale)) > 0).all()
     assert scale[::2] == pytest.approx([residual.MIN_SCALE, residual.INITIAL_SCALE, 3], rel=0.05)
 
