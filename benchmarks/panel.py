@@ -1,46 +1,65 @@
-"""python benchmarks/panel.py RUN SOURCE.nii.gz TARGET.nii.gz PICTURE.png [--slices 30 42]
+"""python benchmarks/panel.py SOURCE TARGET ESTIMATE OUTPUTS PICTURE.png [--at SLICE ROW COLUMN]
 
-Draws the README's picture: for some slices of one volume, the source, the estimate, two samples, the spread
-of sixteen, the estimate's error and the truth. Spread and error share one scale, a third of the truth's.
+Draws the README's picture from one volume's files: in three planes, the source, the estimate, two samples,
+the width of the interval, the estimate's error and the truth. OUTPUTS is the volume's own folder of
+`bbdm sample --samples=2 --summary`.
 """
 
 import argparse
+from pathlib import Path
 
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
-from bbdm_jax import Translator
+from bbdm_jax.data.grids import Grid
+from bbdm_jax.data.planes import centre_of, planes_of
 from bbdm_jax.formats.scan import Scan
 
-ZOOM, TITLE_HEIGHT, GAIN = 2, 26, 3
+TITLE_HEIGHT, GAIN = 24, 3
 
 
-def panel(translator: Translator, source: np.ndarray, truth: np.ndarray, slices: list[int]) -> Image.Image:
-    estimate = translator.estimate(source, volume=True)[..., 0]
-    samples = translator(source, volume=True, samples=16)[..., 0]
-    columns = {
+def columns(source: np.ndarray, truth: np.ndarray, outputs: Path, estimate: np.ndarray) -> dict[str, np.ndarray]:
+    low, high, first, second = (
+        read(*outputs.glob(f"{name}.*")) for name in ("low", "high", "output_0", "output_1")
+    )
+    return {
         "Source": source * np.percentile(truth, 99.9) / np.percentile(source, 99.9),
         "Estimate": estimate,
-        "Sample": samples[:, 0],
-        "Another": samples[:, 1],
-        f"Spread x{GAIN}": GAIN * samples.std(1, ddof=1),
-        f"Error x{GAIN}": GAIN * np.abs(estimate - truth),
+        "Sample": first,
+        "Another": second,
         "Truth": truth,
+        f"90% half-width x{GAIN}": GAIN * (high - low) / 2,
+        f"Error x{GAIN}": GAIN * np.abs(estimate - truth),
     }
-    grid = np.block([[np.rot90(volume[k]) for volume in columns.values()] for k in slices])
-    grey = np.clip(255 * grid / np.percentile(truth, 99.9), 0, 255).astype(np.uint8)
-    picture = Image.fromarray(np.pad(grey.repeat(ZOOM, 0).repeat(ZOOM, 1), ((TITLE_HEIGHT, 0), (0, 0))))
-    for k, title in enumerate(columns):
-        centre = (k + 0.5) * picture.width / len(columns), TITLE_HEIGHT / 2
-        ImageDraw.Draw(picture).text(centre, title, 255, ImageFont.load_default(17), anchor="mm")
+
+
+def panel(volumes: dict[str, np.ndarray], grid: Grid, at: list[int] | None) -> Image.Image:
+    truth = volumes["Truth"]
+    centre = at or centre_of(truth[..., None])
+    rows = [[plane.of(one, centre[plane.axis]) for one in volumes.values()] for plane in planes_of(grid, truth.shape)]
+    width = max(row[0].shape[1] for row in rows)
+
+    def centred(picture: np.ndarray) -> np.ndarray:
+        spare = width - picture.shape[1]
+        return np.pad(picture, ((0, 0), (spare // 2, spare - spare // 2)))
+
+    values = np.block([list(map(centred, row)) for row in rows]) / np.percentile(truth, 99.9)
+    picture = Image.fromarray(np.pad(np.clip(255 * values, 0, 255).astype(np.uint8), ((TITLE_HEIGHT, 0), (0, 0))))
+    for k, title in enumerate(volumes):
+        middle = (k + 0.5) * width, TITLE_HEIGHT / 2
+        ImageDraw.Draw(picture).text(middle, title, 255, ImageFont.load_default(16), anchor="mm")
     return picture
+
+
+def read(file: Path) -> np.ndarray:
+    return Scan(str(file)).read()[..., 0].astype(np.float32)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    for name in ("run", "source", "target", "picture"):
-        parser.add_argument(name)
-    parser.add_argument("--slices", type=int, nargs="+", default=[30, 42])
+    for name in ("source", "target", "estimate", "outputs", "picture"):
+        parser.add_argument(name, type=Path)
+    parser.add_argument("--at", type=int, nargs=3, help="where the planes cross; by default, as in the report")
     args = parser.parse_args()
-    source, truth = (Scan(file).read()[..., 0].astype(np.float32) for file in (args.source, args.target))
-    panel(Translator.load(args.run), source, truth, args.slices).save(args.picture)
+    shown = columns(read(args.source), read(args.target), args.outputs, read(args.estimate))
+    panel(shown, Grid(Scan(str(args.source))), args.at).save(args.picture)

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, UInt32
 
-_SQUARE = 128
+_BLOCK = (8, 128, 128)
 _TAPS = np.arange(-2, 3)
 """The offsets of the slices whose white noise is mixed into a slice's."""
 
@@ -24,10 +24,6 @@ class ImageId(NamedTuple):
     volume: str | None = None
     z: int = 0
 
-    def follows(self, other: "ImageId") -> bool:
-        """Whether this is the next slice of the other's volume."""
-        return self.volume is not None and (self.volume, self.z) == (other.volume, other.z + 1)
-
 
 class SamplingNoise(NamedTuple):
     """`state(k)` is the noise in the sampler's state k. `network` yields the noise input of each call."""
@@ -38,7 +34,7 @@ class SamplingNoise(NamedTuple):
 
 @dataclass(frozen=True)
 class Noise:
-    """Numbered unit Gaussian fields for one sample. Those of adjacent slices have this `correlation`.
+    """Numbered unit Gaussian fields for one sample. In a legacy run, adjacent slices' have a `correlation`.
 
     With an `origin`, each is the window that starts there on an unbounded field, so regions share noise.
     """
@@ -60,18 +56,9 @@ class Noise:
             return _window([*self.key, number], self.origin, shape)
         return np.random.default_rng([*self.key, number]).standard_normal(shape, np.float32)
 
-    def smooth(self, number: int, size: tuple[int, ...], spacing: int) -> Float[np.ndarray, "height width 1"]:
-        """A field with unit variance at every pixel, which changes over about `spacing` pixels."""
-        starts = self.origin or (0, 0)
-        down, across = (
-            _bumps(start % spacing, side, spacing) for start, side in zip(starts, size, strict=True)
-        )
-        knots = dataclasses.replace(self, origin=tuple(start // spacing for start in self.origin))
-        return (down @ fields([knots], number, (down.shape[1], across.shape[1]))[0] @ across.T)[..., None]
-
 
 def fields(noises: Sequence[Noise], number: int, shape: tuple[int, ...]) -> Float[np.ndarray, "n *shape"]:
-    """Field `number` of each. A slice's is a moving average of white fields along its volume."""
+    """Field `number` of each. A correlated slice's is a moving average of white fields along its volume."""
     white = functools.lru_cache(len(_TAPS))(lambda noise: noise.white(number, shape))
 
     def field(noise: Noise) -> np.ndarray:
@@ -123,22 +110,14 @@ def _tap_weights(correlation: float) -> list[float]:
 def _window(
     key: Sequence[int], origin: tuple[int, ...], shape: tuple[int, ...]
 ) -> Float[np.ndarray, "*shape"]:
-    """Part of an unbounded field, which is drawn in squares."""
-    (top, left), (height, width, *rest) = origin, shape
-    rows, columns = (
-        range(start // _SQUARE, -(-(start + n) // _SQUARE)) for start, n in ((top, height), (left, width))
-    )
-
-    def square(row: int, column: int) -> np.ndarray:
-        return np.random.default_rng([*key, row, column]).standard_normal(
-            (_SQUARE, _SQUARE, *rest), np.float32
+    """Part of an unbounded field of two or three dimensions, which is drawn in blocks."""
+    sides, window = np.array(_BLOCK[-len(origin) :]), np.empty(shape, np.float32)
+    start, stop = np.array(origin), np.add(origin, shape[: len(origin)])
+    for block in itertools.product(*map(range, start // sides, -(-stop // sides))):
+        drawn = np.random.default_rng([*key, *block]).standard_normal(
+            (*sides, *shape[len(origin) :]), np.float32
         )
-
-    drawn = np.concatenate([np.concatenate([square(row, column) for column in columns], 1) for row in rows])
-    return drawn[top % _SQUARE :, left % _SQUARE :][:height, :width]
-
-
-def _bumps(start: int, length: int, spacing: int) -> Float[np.ndarray, "length knots"]:
-    knots = np.arange(-1, (start + length) // spacing + 3)
-    weights = np.exp(-np.square(np.arange(start, start + length)[:, None] / spacing - knots))
-    return (weights / np.linalg.norm(weights, axis=1, keepdims=True)).astype(np.float32)
+        corner = block * sides
+        first, last = np.maximum(start, corner), np.minimum(stop, corner + sides)
+        window[*map(slice, first - start, last - start)] = drawn[*map(slice, first - corner, last - corner)]
+    return window

@@ -51,9 +51,9 @@ def index_at(time: Float[Array, " n"], count: int) -> Int[Array, " n"]:
     return jnp.minimum((time * count).astype(int), count - 1)
 
 
-def position(times: Float[np.ndarray, " T"], index: Array) -> Float[Array, "rows 1 1 1"]:
-    """m at `index`, shaped to broadcast over images."""
-    return jnp.asarray(times, jnp.float32)[index].reshape(-1, 1, 1, 1)
+def position(times: Float[np.ndarray, " T"], index: Array, like: Array) -> Float[Array, "rows *ones"]:
+    """m at `index`, shaped to broadcast over a batch `like` this."""
+    return jnp.asarray(times, jnp.float32)[index].reshape(-1, *[1] * (like.ndim - 1))
 
 
 def grid(total: int, steps: int, kind: str = "even") -> Int[np.ndarray, " steps"]:

@@ -7,7 +7,7 @@ are read, raise `LATEST`, add a field to `Legacy`, and set it for the numbers be
 import functools
 from typing import NamedTuple
 
-LATEST = 4
+LATEST = 5
 """The `data.reading` of a new run."""
 
 
@@ -47,6 +47,12 @@ class Legacy(NamedTuple):
     repr_identity: bool = False
     """Output folders record the model by `compat.hashes.model_text`."""
 
+    # Up to data.reading=4.
+    flips_columns: bool = False
+    """Training flips a volume's columns, whichever way they run in the patient."""
+    tied_slices: bool = False
+    """A volume's slices share some of their noise, as do pictures that are named like slices."""
+
     unknown_formats: frozenset[str] = frozenset()
     """Formats that are passed over in a folder."""
 
@@ -56,6 +62,7 @@ _LAST_USED_BY = (
     "plain_tiffs no_headers single_files simple_pairing split_by_file whole_images bit_depth_by_image",
     "no_mask_bands fewer_name_patterns",
     "old_values old_geometry one_target_column repr_identity",
+    "flips_columns tied_slices",
 )
 _FORMATS_ADDED_AFTER = ("dicom metaimage nrrd zarr", "", "jpeg2000 czi nd2 lif mrc npz hdf5 mat")
 

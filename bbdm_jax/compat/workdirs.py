@@ -5,8 +5,8 @@ from typing import Any
 
 from bbdm_jax.errors import UserError
 
-FORMAT = 4
-"""2 added the calibration set, 3 time budgets and `data.reading`, and 4 the stored manifest."""
+FORMAT = 5
+"""2 added the calibration set, 3 time budgets and `data.reading`, 4 the stored manifest, and 5 volumes."""
 
 
 def upgraded(stored: Mapping[str, Any], where: str) -> dict[str, Any]:

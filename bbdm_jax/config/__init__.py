@@ -16,6 +16,7 @@ from bbdm_jax.system.locations import locate
 _PAPER: dict[str, Any] = {
     "data.size": "256",
     "data.fit": "resize",
+    "data.spacing": "none",
     "data.calibration": 0.0,
     "data.depth": 1,
     "data.turns": "never",
@@ -25,6 +26,9 @@ _PAPER: dict[str, Any] = {
     "bridge.objective": "grad",
     "diffusion.schedule": "linear",
     "diffusion.objective": "noise",
+    "model.dims": "2",
+    "model.norm": "group",
+    "model.output": "shuffle",
     "model.source": "none",
     "model.width": 128,
     "model.multipliers": (1, 4, 8),

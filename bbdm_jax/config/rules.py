@@ -19,6 +19,7 @@ def validate(settings: Settings) -> None:
         raise UserError("data.turns=early does not go with a VQGAN, whose latents are cached. Leave it out.")
     if settings.data.depth > 1 and (obstacle := rules_out_depth(settings)):
         raise UserError(f"data.depth={settings.data.depth} does not go with {obstacle}. Set data.depth=1.")
+    _validate_dims(settings)
     if not settings.vqgan.multipliers:
         raise UserError("vqgan.multipliers is empty. Give one number for each level, such as 1,2,4.")
     if settings.model.source == "rescaler" and settings.vqgan.patch.bit_count() != 1:
@@ -27,9 +28,46 @@ def validate(settings: Settings) -> None:
         raise UserError("vqgan.finetune needs a VQGAN to start from. Set vqgan.checkpoint.")
 
 
+def _validate_dims(settings: Settings) -> None:
+    model, patch = settings.model, settings.data.patch
+    asking = [f"model.{name}" for name in ("slice_kernels", "slice_strides") if getattr(model, name)]
+    asking += [f"data.patch={patch}"] * (patch != "auto" and len(settings.data.patch_shape) == 3)
+    if model.dims == "2" and asking:
+        raise UserError(f"{asking[0]} is for 3-D networks, and model.dims is 2. Leave one of them out.")
+    if (asking := asking + ["model.dims=3"] * (model.dims == "3")) and (
+        obstacle := rules_out_depth(settings)
+    ):
+        raise UserError(f"{asking[0]} asks for 3-D networks, which do not go with {obstacle}. Leave it out.")
+    levels = len(model.multipliers or model.slice_kernels or model.slice_strides)
+    for name, values in (("kernels", model.slice_kernels), ("strides", model.slice_strides)):
+        if values and len(values) != levels:
+            raise UserError(
+                f"Give model.slice_{name} one number for each of the {levels} levels."
+            )
+    if not set(model.slice_kernels) <= {1, 3}:
+        raise UserError(f"model.slice_kernels is {model.slice_kernels}. Give each level 1 or 3.")
+    if not set(model.slice_strides) <= {1, 2} or model.slice_strides[:1] == (2,):
+        raise UserError(
+            f"model.slice_strides is {model.slice_strides}. Give the first level 1, and others 1 or 2."
+        )
+
+
 def _validate_data(data: DataSettings) -> None:
     if data.size != "auto":
         _ = data.shape  # Raises if `data.size` is malformed.
+    if data.patch != "auto" and (in_plane := data.patch_shape[-2:]):
+        if data.size == "auto" and data.fit == "resize":
+            raise UserError(
+                "data.patch never resizes, so it does not go with data.fit=resize. Leave one out."
+            )
+        if data.size != "auto" and data.shape != in_plane:
+            raise UserError(
+                f"data.patch={data.patch} and data.size={data.size} disagree. Leave data.size out."
+            )
+    if data.millimetres and not data.may_crop:
+        raise UserError(
+            f"data.spacing={data.spacing} does not go with resizing. Give data.patch in place of data.size."
+        )
     data.fixed_range("source")
     data.fixed_range("target")
     axes, directions = data.axes.upper(), data.orientation.translate(str.maketrans("LPI", "RAS"))

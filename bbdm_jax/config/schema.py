@@ -17,6 +17,12 @@ from bbdm_jax.errors import UserError
 Numbers = tuple[int, ...]
 
 
+def _numbers(text: str, pattern: str) -> list[str]:
+    """The parts of `3x1x1` or `(3, 1, 1)`. There are none unless all match the pattern."""
+    parts = [part.strip() for part in re.split("[xX\u00d7,]", text.strip("()[] "))]
+    return parts if all(re.fullmatch(pattern, part) for part in parts) else []
+
+
 @dataclass(frozen=True)
 class DataSettings:
     path: str = key(
@@ -79,15 +85,36 @@ class DataSettings:
     target_scale: str = key("auto", "The same for targets", before="dataset", auto="auto")
     reading: int = key(
         LATEST,
-        "1 to 3 read files [as earlier runs do](formats.md#earlier-runs)",
+        "1 to 4 read files [as earlier runs do](formats.md#earlier-runs)",
         above=0,
         at_most=LATEST,
         before=1,
     )
     size: str = key("auto", "`64`, or `64x96` with the height first", auto="auto")
     fit: str = key("auto", "`crop` takes any size, in tiles", choices=("auto", "resize", "crop"), auto="auto")
+    patch: str = key(
+        "auto",
+        "[The training patch](volumes.md#the-plan): `64x64`, or `16x64x64`, slices first. It never resizes",
+        auto="auto",
+        before="auto",
+    )
+    spacing: str = key(
+        "auto",
+        "[Of volumes, in mm](volumes.md#spacing): `1`, `3x1x1` or `none`. `auto` is the cases' median",
+        auto="auto",
+        before="none",
+    )
+    resample: str = key(
+        "auto",
+        "Which cases of another spacing. `auto` is `all` if `data.spacing` is given, else `outliers`",
+        choices=("auto", "all", "outliers"),
+        auto="auto",
+        before="outliers",
+    )
     reverse: bool = key(False, "Swap source and target")
-    flip: bool = key(True, "Random left-right flips. Turn it off for anatomy or text", resume="untrained")
+    flip: bool = key(
+        True, "Random flips, left-right in the patient. Turn it off if sides matter", resume="untrained"
+    )
     turns: str = key(
         "auto",
         "[90° rotations](values.md#augmentation). `auto` is `early` for flipped crops and volumes in pixels",
@@ -115,6 +142,37 @@ class DataSettings:
         if not match:
             raise UserError(f"data.size is {self.size!r}. Write one number (64), or height x width (64x96).")
         return int(match[1]), int(match[2] or match[1])
+
+    @property
+    def patch_shape(self) -> tuple[int, ...]:
+        """The sides of `patch`. Where none is given, those of `size`."""
+        if self.patch == "auto":
+            return self.shape
+        sides = _numbers(self.patch, r"[1-9]\d*")
+        if len(sides) not in (2, 3):
+            raise UserError(
+                f"data.patch is {self.patch!r}. Write rows x columns (64x64), or slices x rows x columns "
+                "(16x64x64)."
+            )
+        return tuple(map(int, sides))
+
+    @property
+    def millimetres(self) -> tuple[float, ...]:
+        """`spacing` between slices, rows and columns. It is empty if nothing is resampled."""
+        if self.spacing in ("auto", "none"):
+            return ()
+        steps = tuple(map(float, _numbers(self.spacing, r"(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")))
+        if len(steps) not in (1, 3) or not all(0 < step < math.inf for step in steps):
+            raise UserError(
+                f"data.spacing is {self.spacing!r}. Give auto, none, or millimetres: one number (1.5), or "
+                "slices x rows x columns (3x1x1)."
+            )
+        return steps * (3 // len(steps))
+
+    @property
+    def may_crop(self) -> bool:
+        """Whether `fit` is `crop`, or the planner is free to choose that."""
+        return self.fit == "crop" or (self.fit == "auto" and (self.size == "auto" or self.patch != "auto"))
 
     def fixed_range(self, side: str) -> tuple[float, float] | None:
         """The `source`'s or the `target`'s scale, if that is given as numbers."""
@@ -166,6 +224,13 @@ class DiffusionSettings:
 
 @dataclass(frozen=True)
 class ModelSettings:
+    dims: str = key(
+        "auto",
+        "With 3 the networks [convolve across slices](volumes.md). `auto` is 3 for volumes in pixels",
+        choices=("auto", "2", "3"),
+        auto="auto",
+        before="2",
+    )
     source: str = key("concat", "What the U-Net sees of the source", choices=("none", "concat", "rescaler"))
     rescaler_channels: int = key(3, "Outputs of the original's `rescaler`", above=0)
     width: int = key(0, "Of the first level. 0 is 32 on a CPU, else 64; more for many channels", auto=0)
@@ -173,7 +238,25 @@ class ModelSettings:
     blocks: int = key(1, "Residual blocks in a level", above=0)
     attention: Numbers = key((), "Downsampling factors whose levels attend. The middle always does")
     head_channels: int = key(32, "Channels of an attention head", above=0)
-    groups: int = key(8, "GroupNorm groups", above=0)
+    slice_kernels: Numbers = key(
+        (), "In 3-D, the slices that each level's kernels span: 1 or 3", above=0, auto=(), before=()
+    )
+    slice_strides: Numbers = key((), "In 3-D, each level's stride across slices", above=0, auto=(), before=())
+    norm: str = key(
+        "auto",
+        "[Normalisation](bridge.md#the-networks). `auto` is `pixel` in pixels, and `group` in latents",
+        choices=("auto", "pixel", "group"),
+        auto="auto",
+        before="group",
+    )
+    output: str = key(
+        "auto",
+        "[How folded blocks become pixels](bridge.md#the-networks). `auto` is `resize`",
+        choices=("auto", "resize", "shuffle"),
+        auto="auto",
+        before="shuffle",
+    )
+    groups: int = key(8, "Of group normalisation", above=0)
     patch: int = key(0, "Block side folded into channels. 0 is 2 for pixels from 32x32, else 1", auto=0)
     init: str = key("zero", "Branches start at zero, or all at N(0, 0.02)", choices=("zero", "original"))
 
@@ -273,7 +356,13 @@ class SampleSettings:
     )
     eta: float = key(1.0, "Fresh noise at each step", at_most=1, resume="always")
     carry_above: float = key(0.6, "Steps that end above this m draw no noise", at_most=1, resume="always")
-    grid: str = key("quadratic", "Of the steps", choices=("quadratic", "even", "original"), resume="always")
+    grid: str = key(
+        "auto",
+        "Of the steps. `auto` is `even` from an estimate with a noisy finish, else `quadratic`",
+        choices=("auto", "quadratic", "even", "original"),
+        auto="auto",
+        resume="always",
+    )
     clip: bool = key(True, "Keep a pixel model's predicted target in the training range", resume="always")
 
 

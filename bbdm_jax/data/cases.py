@@ -1,6 +1,7 @@
 """`Case`: a whole image or volume, with its source and its target. A picture is a volume of one slice."""
 
 import abc
+import functools
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -41,6 +42,17 @@ class Case(abc.ABC):
     def spacing(self) -> tuple[float, ...]:
         """Between slices, rows and columns, in millimetres or a map's units. It is empty if unknown."""
         return self.views[0].grid.spacing if self.views else ()
+
+    @functools.cached_property
+    def left_right(self) -> int:
+        """The axis that runs from side to side in the patient. It is the columns' if that is unknown."""
+        directions = self.views[0].grid.directions if self.views else ""
+        return max(map(directions.find, "LR")) if directions else 2
+
+    @property
+    def on_own_grid(self) -> "Case":
+        """The case as it is before it is resampled to the model's spacing."""
+        return self
 
     @property
     def period(self) -> int:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float, UInt8
+from jaxtyping import Float, Real, UInt8
 
 from bbdm_jax.data import depth, precision
 from bbdm_jax.errors import UserError
@@ -120,7 +120,7 @@ class Domain:
         gain = np.where((reference > 0) & (level > 0), reference / np.where(level > 0, level, 1), 1)
         return (pixels * gain).astype(precision.float_type_of(pixels))
 
-    def scale(self, pixels: Pixels) -> Float[np.ndarray, "height width channels"]:
+    def scale(self, pixels: Real[np.ndarray, "*shape channels"]) -> Float[np.ndarray, "*shape channels"]:
         """Map conformed pixels to the model's range."""
         middle, half = self._middle_and_half
         x = np.subtract(self._compressed(pixels), middle, dtype=middle.dtype)
@@ -170,7 +170,7 @@ class Domain:
         narrow = 0 < np.ptp(self._in_usual_range(values), axis=0).max() < _NARROW
         return "takes up only a sliver of" if narrow else ""
 
-    def bounds(self, pairs: Float[np.ndarray, "n 2 h w c"]) -> np.ndarray:
+    def bounds(self, pairs: Float[np.ndarray, "n 2 *space c"]) -> np.ndarray:
         """`from_model` for an interval's two ends. Integers round inwards, covering the same true values."""
         values = self.to_units(pairs)
         if np.dtype(self.dtype).kind != "f":

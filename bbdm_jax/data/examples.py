@@ -1,8 +1,9 @@
 """Pairs as the model takes them: one size, float32, about -1 to 1."""
 
+import functools
 import hashlib
 import json
-from collections.abc import Iterable, Sequence
+from collections.abc import Container, Iterable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -14,7 +15,10 @@ from bbdm_jax.data.domain import Domain
 from bbdm_jax.data.pairs import Pair, Pairs
 from bbdm_jax.data.tasks import Image
 from bbdm_jax.errors import UserError
+from bbdm_jax.formats.format import ALL
 from bbdm_jax.formats.pixels import Pixels
+
+Block = Float[np.ndarray, "slices height width channels"]
 
 _CACHE_BYTES = 512 * 2**20
 _NEIGHBOUR_DROPOUT = 0.1
@@ -70,14 +74,47 @@ class Examples:
     ) -> tuple[Image, Image]:
         """A pair at the training size. `rng` draws the crop and the hole; without it both are fixed."""
         i = self._index(i)
-        source, target = self._cached(i)
-        sources = [source, *(self._cached(k)[0] for k in self._neighbours(i, rng) if neighbours)]
+        (source, target), axis = self._cached(i), self._flipped_axis(i) if flip else None
+        others = self._neighbours(i, rng, backwards=axis == 0)
+        sources = [source, *(self._cached(k)[0] for k in others if neighbours)]
         if self.spec.fit == "crop":
             size = self.spec.shape
             corner = resizing.crop_corner(target.shape, size, rng)
             *sources, target = (resizing.crop(image, corner, size) for image in (*sources, target))
         x, y = self._scale(i, sources, target, rng)
-        return (x[:, ::-1].copy(), y[:, ::-1].copy()) if flip else (x, y)
+        return (np.flip(x, axis - 1).copy(), np.flip(y, axis - 1).copy()) if axis else (x, y)
+
+    def slab(self, i: int, depth: int, before: int = 0) -> range:
+        """Up to `depth` adjacent slices of pair i's volume, as indices of `pairs`. `before` precede it."""
+        volume = self.pairs.volume_of(i := self._index(i))
+        return volume[max(min(i - volume.start - before, len(volume) - depth), 0) :][:depth]
+
+    def size_of(self, i: int) -> tuple[int, ...]:
+        """The rows and columns of a pair as translation sees it."""
+        return self._cached(self._index(i))[1].shape[:2]
+
+    def load_block(
+        self, slices: range, rows: slice = ALL, columns: slice = ALL, flip: bool = False
+    ) -> tuple[Block, Block]:
+        """A box of a `slab`. Each of the source's slices comes with its neighbours as channels.
+
+        The target is NaN in slices that are not among these examples, such as those kept for calibration.
+        """
+        volume, axis = self.pairs.volume_of(slices[0]), self._flipped_axis(slices[0]) if flip else None
+        stacks = np.array([around(k, volume, max(self.spec.depth, 1), axis == 0) for k in slices])
+        boxes = {
+            k: [side[rows, columns].copy() for side in self._cached(k)] for k in np.unique(stacks).tolist()
+        }
+        scaled = self.source.scale(np.stack([source for source, _ in boxes.values()]))
+        source = np.concatenate(list(scaled[np.searchsorted(list(boxes), stacks.T)]), -1)
+        target = self.target.scale(np.stack([boxes[k][1] for k in slices]))
+        target[np.isnan(source[..., 0])] = np.nan
+        target[[k not in self._members for k in slices]] = np.nan
+        return (
+            (filled(source), target)
+            if axis is None
+            else (np.flip(filled(source), axis), np.flip(target, axis))
+        )
 
     def load_whole(self, i: int, neighbours: bool = False) -> tuple[Image, Image]:
         """A pair as translation sees it: at the training size for `resize`, at its own for `crop`."""
@@ -89,13 +126,20 @@ class Examples:
     def _index(self, i: int) -> int:
         return int(i if self.indices is None else self.indices[i])
 
-    def _neighbours(self, i: int, rng: np.random.Generator | None) -> list[int]:
+    @functools.cached_property
+    def _members(self) -> Container[int]:
+        return range(len(self.pairs)) if self.indices is None else set(self.indices)
+
+    def _flipped_axis(self, i: int) -> int:
+        return 2 if self.spec.legacy.flips_columns else self.pairs[i].case.left_right
+
+    def _neighbours(self, i: int, rng: np.random.Generator | None, backwards: bool = False) -> list[int]:
         """The adjacent slices. Training sometimes drops them, so that single slices also translate."""
         if self.spec.depth <= 1:
             return []
         alone = rng is not None and rng.random() < _NEIGHBOUR_DROPOUT
         span = range(i, i + 1) if alone else self.pairs.volume_of(i)
-        return around(i, span, self.spec.depth)[1:]
+        return around(i, span, self.spec.depth, backwards)[1:]
 
     def _cached(self, i: int) -> tuple[Pixels, Pixels]:
         if i in self._cache:
@@ -150,9 +194,9 @@ def filled(x: np.ndarray) -> np.ndarray:
     return np.where(np.isnan(x), np.float32(-1), x)
 
 
-def around(i: int, span: range, depth: int) -> list[int]:
+def around(i: int, span: range, depth: int, backwards: bool = False) -> list[int]:
     """Slice i and its neighbours, in the order i, i - 1, i + 1, i - 2... Indices are clamped to `span`."""
-    offsets = [(k + 1) // 2 * (-1) ** k for k in range(depth)]
+    offsets = [(k + 1) // 2 * (-1) ** (k + backwards) for k in range(depth)]
     return [min(max(i + offset, span[0]), span[-1]) for offset in offsets]
 
 

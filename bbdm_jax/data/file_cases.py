@@ -15,6 +15,7 @@ from bbdm_jax.data.channels import Picked
 from bbdm_jax.data.grids import AS_STORED, Grid
 from bbdm_jax.data.manifest import Entry
 from bbdm_jax.data.pairs import Pairs
+from bbdm_jax.data.resampling import Spacing
 from bbdm_jax.data.views import View
 from bbdm_jax.errors import Notes, UserError
 from bbdm_jax.formats import known
@@ -39,6 +40,7 @@ class Access:
         part: the minimum side of the parts that very large images are cut into, or 0.
         picked: the channels of the sources and of the targets.
         target_half: `left` or `right`, if each file holds both sides next to each other.
+        spacing: what volumes are resampled to, if anything.
     """
 
     reading: Reading = dataclasses.field(default_factory=Reading)
@@ -48,6 +50,7 @@ class Access:
     part: int = 0
     picked: tuple[Picked, Picked] = (Picked(), Picked())
     target_half: str | None = None
+    spacing: Spacing | None = None
     notes: Notes = dataclasses.field(default_factory=Notes, compare=False)
 
     @classmethod
@@ -56,7 +59,8 @@ class Access:
         picked = [Picked(text, f"data.{key}" * bool(text)) for key in keys for text in [getattr(spec, key)]]
         source, target = picked[::-1] if spec.reverse else picked
         sides = source if spec.task == "pairs" else target, target
-        return cls(reading_of(spec), stack, spec.orientation, spec.labels, picked=sides)
+        spacing = Spacing(spec.millimetres, spec.resample == "outliers") if spec.millimetres else None
+        return cls(reading_of(spec), stack, spec.orientation, spec.labels, picked=sides, spacing=spacing)
 
     def scan(self, path: str) -> Scan:
         return Scan(path, self.reading, self.stack)
@@ -66,7 +70,7 @@ class Access:
         scans = [self.scan(file) for file in files]
         grid, is_labels = Grid(scans[0], self.orientation), self.labels in ("source", "both")
         picked = self.picked[0]._replace(optional=alone)
-        return View(scans, grid, self.scan(mask) if mask else None, is_labels, picked)
+        return View(scans, grid, self.scan(mask) if mask else None, is_labels, picked, self.spacing)
 
     def views(self, entry: Entry) -> tuple[View, View]:
         """The source and the target, both on the first source's grid."""
@@ -74,7 +78,8 @@ class Access:
         if is_one and self.picked[0] == self.picked[1]:
             return source, source
         scans = source.scans if is_one else [self.scan(file) for file in entry.targets]
-        target = View(scans, source.grid, source.mask, self.labels in ("target", "both"), self.picked[1])
+        is_labels = self.labels in ("target", "both")
+        target = View(scans, source.grid, source.mask, is_labels, self.picked[1], self.spacing)
         if is_one and (shared := set(source.chosen) & set(target.chosen)):
             raise UserError(
                 f"Channel {min(shared)} of {source.path} would be in both the source and the target. Set "
@@ -123,6 +128,17 @@ class FileCase(Case):
             self._views = views
         return views
 
+    @functools.cached_property
+    def left_right(self) -> int:
+        """A picture has no header to consult."""
+        return 2 if self._access.scan(self._entry.source).format.is_plain else super().left_right
+
+    @property
+    def on_own_grid(self) -> Case:
+        if not (self._access.spacing and self.views[0].is_resampled):
+            return self
+        return FileCase(self._entry, dataclasses.replace(self._access, spacing=None))
+
     @property
     def source_view(self) -> View | None:
         return (
@@ -144,7 +160,7 @@ class FileCase(Case):
 
     def brightness(self, side: int) -> levels.Brightness:
         if not (found := self._brightness[side]):
-            view = self.views[side]
+            view = self.views[side].on_own_grid
             found = (
                 super().brightness(side)
                 if self._access.target_half
@@ -164,6 +180,7 @@ def _fingerprint(entries: Sequence[Entry], access: Access) -> str:
     kind = "volumes" if access.stack else str(access.target_half)
     kind += hashes.reading_text(access.reading, access.orientation, access.part)
     kind += "".join(one.key + one.text for one in access.picked)
+    kind += str(tuple(access.spacing or ""))[1:-1]
     scans = dict.fromkeys(scan for entry in entries for scan in entry.scans)
     files = [file for scan in scans for file in known.files_of(scan)]
     remote = bool(files) and paths.is_remote(files[0])

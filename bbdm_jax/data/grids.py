@@ -1,13 +1,13 @@
 """A scan's voxel grid in world coordinates, and the mapping from one scan's grid to another's."""
 
 import functools
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import nibabel
 import numpy as np
 from jaxtyping import Float
 
+from bbdm_jax.data.resampling import in_words
 from bbdm_jax.errors import UserError
 from bbdm_jax.formats.format import PATIENT, STAGE, UNITLESS_STAGE, UNNAMED_MAP
 from bbdm_jax.formats.scan import Scan
@@ -59,6 +59,14 @@ class Grid:
         if geometry.space in ("", STAGE, UNITLESS_STAGE) or by_control_points:
             return tuple(map(float, geometry.spacing)) if any(geometry.spacing) else ()
         return tuple(np.linalg.norm((geometry.affine @ self._to_stored())[:3, :3], axis=0).tolist())
+
+    @property
+    def directions(self) -> str:
+        """Where its slices, rows and columns run to in the patient, as in SLA. Empty if that is unknown."""
+        if not ((geometry := self.scan.geometry) and geometry.space == PATIENT):
+            return ""
+        codes = nibabel.aff2axcodes(geometry.affine @ self._to_stored())
+        return "".join(codes) if all(codes) else ""
 
     def reoriented(self, stored: np.ndarray) -> np.ndarray:
         """A writable view of an array in the file's axis order, in the grid's order."""
@@ -149,17 +157,12 @@ def cautions(grid: Grid, scan: Scan) -> dict[str, str]:
     steps = np.array([ours.spacing, theirs.spacing]) * [scan.header.shape[0] > 1, 1, 1]
     steps = steps[:, steps.all(0)]
     if not _pair_by_affines(grid.scan, scan) and (np.ptp(steps, axis=0) > _SAME_SPACING * steps[0]).any():
-        first, second = map(_in_words, steps)
+        first, second = map(in_words, steps)
         notes["spacing"] = (
             f"{grid.scan.path} has a spacing of {first}, but {scan.path} of {second}. Their headers give "
             "no position, so they are paired as if they covered the same field. Resample one, if they do not."
         )
     return notes
-
-
-def _in_words(millimetres: Sequence[float] | np.ndarray) -> str:
-    factor, unit = (1000, "\u00b5m") if max(millimetres) < 0.1 else (1, "mm")
-    return " x ".join(f"{factor * step:.4g}" for step in millimetres) + f" {unit}"
 
 
 def described(scan: Scan) -> str:

@@ -3,10 +3,12 @@
 import dataclasses
 import math
 
+import numpy as np
+
 from bbdm_jax.config.schema import DataSettings
 from bbdm_jax.data.datasets.shapes import Shapes
 from bbdm_jax.data.file_cases import Access, file_pairs, reading_of
-from bbdm_jax.data.grids import orientation_of
+from bbdm_jax.data.grids import AS_STORED, Grid, orientation_of
 from bbdm_jax.data.manifest import HELD_OUT, Entry, Manifest
 from bbdm_jax.data.pairing import discovery
 from bbdm_jax.data.pairs import Dataset, Pairs
@@ -16,7 +18,8 @@ from bbdm_jax.formats.scan import Scan
 
 LARGE = 2048**2
 """Training reads an image with more pixels than this in parts."""
-_MIN_PART, _CASES_CHECKED = 512, 8
+_MIN_PART, _CASES_CHECKED, _SPACINGS_READ = 512, 8, 64
+_COARSER = 1.5  # An axis with this many times the slices' spacing takes their place.
 
 
 def open_dataset(spec: DataSettings, cut: bool = True, stored: Manifest | None = None) -> Dataset:
@@ -48,7 +51,8 @@ def _of_manifest(manifest: Manifest, spec: DataSettings, cut: bool) -> Dataset:
     for warning in manifest.warnings:
         log.warning(warning)
     entries = manifest.splits.get("train") or next(iter(manifest.splits.values()))
-    first, access = entries[0], _access(entries, spec, cut, manifest.side_by_side)
+    spec, volumes = _planned(entries, spec)
+    first, access = entries[0], _access(entries, spec, volumes, cut, manifest.side_by_side)
     if manifest.side_by_side and first.mask:
         raise UserError(
             "Masks do not go with pairs side by side. Put sources and targets in files of their own."
@@ -78,29 +82,56 @@ def _of_manifest(manifest: Manifest, spec: DataSettings, cut: bool) -> Dataset:
             known.by_content(first.source) or known.PICTURE,
             known.by_content(first.target) or known.PICTURE,
         ),
-        orientation=access.orientation,
+        orientation=spec.orientation,
+        spacing=spec.spacing,
+        resample=spec.resample,
     )
 
 
-def _access(entries: list[Entry], spec: DataSettings, cut: bool, side_by_side: bool) -> Access:
-    """The first case decides whether all are volumes, and their orientation."""
+def _planned(entries: list[Entry], spec: DataSettings) -> tuple[DataSettings, bool]:
+    """`spec` with the keys that decide the grid filled in, and whether the cases are volumes.
+
+    The first case decides that, and the orientation. But the axis with the coarsest spacing is the slices'.
+    """
     scans = [
         Scan(path, reading_of(spec), (known.by_content(path) or known.PICTURE).stacks)
         for path in (entries[0].source, entries[0].target)
     ]
-    access = Access.of(spec, any(scan.is_stack for scan in scans))
-    if spec.orientation == "auto":
-        access = dataclasses.replace(access, orientation=orientation_of(scans[0]))
+    volumes = any(scan.is_stack for scan in scans)
+    if spec.millimetres and not volumes:
+        raise UserError(f"data.spacing is {spec.spacing}, but the pairs are not volumes. Leave it out.")
+    orientation = orientation_of(scans[0]) if spec.orientation == "auto" else spec.orientation
+    resample = spec.resample.replace("auto", "all" if spec.millimetres else "outliers")
+    spacing = spec.spacing.replace("auto", "none")
+    if volumes and spec.spacing == "auto" and spec.may_crop:
+        access = dataclasses.replace(Access.of(spec, volumes), orientation=orientation)
+        some = entries[:: -(-len(entries) // _SPACINGS_READ)]
+        found = [Grid(access.scan(entry.source), orientation).spacing for entry in some]
+        source, target = access.views(entries[0])
+        if source.shape == target.shape and (found := [steps for steps in found if steps and all(steps)]):
+            typical = np.quantile(found, 0.5, 0, method="lower")
+            if (
+                spec.orientation == "auto"
+                and orientation != AS_STORED
+                and typical.max() >= _COARSER * typical[0]
+            ):
+                order = sorted(range(3), key=lambda axis: axis != typical.argmax())
+                typical, orientation = typical[order], "".join(orientation[axis] for axis in order)
+            spacing = "x".join(f"{step:.4g}" for step in typical)
+    return dataclasses.replace(spec, orientation=orientation, spacing=spacing, resample=resample), volumes
+
+
+def _access(entries: list[Entry], spec: DataSettings, volumes: bool, cut: bool, side_by_side: bool) -> Access:
+    access = Access.of(spec, volumes)
     if side_by_side:
         return (
             access
             if access.stack
             else dataclasses.replace(access, target_half="left" if spec.reverse else "right")
         )
-    if cut and not spec.legacy.whole_images and (spec.fit == "crop" or spec.fit == spec.size == "auto"):
+    if cut and not spec.legacy.whole_images and spec.may_crop:
         some = [access.views(entry) for entry in entries[:: -(-len(entries) // _CASES_CHECKED)]]
         if any(math.prod(a.shape[1:]) > LARGE for a, _ in some) and all(a.shape == b.shape for a, b in some):
-            return dataclasses.replace(
-                access, part=max(_MIN_PART, 0 if spec.size == "auto" else 2 * max(spec.shape))
-            )
+            side = 0 if spec.size == spec.patch == "auto" else max(spec.patch_shape[-2:])
+            return dataclasses.replace(access, part=max(_MIN_PART, 2 * side))
     return access

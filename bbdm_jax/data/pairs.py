@@ -95,6 +95,11 @@ class Pairs:
         length = pair.case.period or pair.case.shape[0]
         return range(first := i - pair.z % length, first + length)
 
+    def on_own_grids(self) -> "Pairs":
+        """The same cases, not resampled."""
+        cases = [case.on_own_grid for case in self.cases]
+        return Pairs(cases, self.fingerprint, self.volumes, self.part) if self.volumes else self
+
     def spans(self) -> Iterator[range]:
         """The pairs of each case."""
         return itertools.starmap(range, itertools.pairwise(self._starts))
@@ -114,7 +119,8 @@ def _fingerprint(records: Records, reverse: bool) -> str:
 class Dataset:
     """`test` is `validation` when there is only one held-out split. Records have no manifest.
 
-    `formats` are those of the source and the target files, and `orientation` is that of `data.orientation`.
+    `formats` are those of the source and the target files. `orientation`, `spacing` and `resample` are the
+    values of those keys of `data` that the files are read with.
     """
 
     train: Pairs
@@ -125,6 +131,8 @@ class Dataset:
     manifest: Manifest | None = None
     formats: tuple[Format, Format] = (known.PICTURE, known.PICTURE)
     orientation: str = AS_STORED
+    spacing: str = "none"
+    resample: str = "outliers"
 
     @property
     def volumes(self) -> bool:

@@ -8,6 +8,7 @@ import grain
 import numpy as np
 
 from bbdm_jax.data.examples import Examples
+from bbdm_jax.data.patches import patch_at
 from bbdm_jax.system import parallel
 
 Example = dict[str, np.ndarray]
@@ -30,14 +31,23 @@ class Source:
 
 
 def image_source(examples: Examples) -> Source:
-    """Pairs with the same random flip and crop on both sides."""
+    """Pairs with the same random flip and crop on both sides. A 3-D patch without `rng` is placed by i."""
 
     def load(i: int, rng: np.random.Generator | None) -> Example:
         flip = rng is not None and examples.spec.flip and bool(rng.integers(2))
-        source, target = examples.load(i, flip=flip, rng=rng, neighbours=True)
+        if len(examples.spec.patch_shape) == 3:
+            source, target = patch_at(examples, i, rng or np.random.default_rng(i), flip)
+        else:
+            source, target = examples.load(i, flip=flip, rng=rng, neighbours=True)
         return {"source": source, "target": target}
 
     return Source(len(examples), load, examples.spec.turns == "early")
+
+
+def thinned(source: Source, most: int) -> Source:
+    """At most this many of its examples, evenly spread."""
+    count = min(source.count, most)
+    return Source(count, lambda i, rng: source.load(i * source.count // count, rng), source.rotate)
 
 
 def training_batches(
@@ -58,9 +68,9 @@ def training_batches(
 
 def _rotated(example: Example, rng: np.random.Generator) -> Example:
     """Rotate by a random multiple of 90 degrees, or of 180 if the example is not square."""
-    height, width, _ = example["target"].shape
+    *_, height, width, _ = example["target"].shape
     quarters = int(rng.integers(4) if height == width else 2 * rng.integers(2))
-    return {side: np.rot90(image, quarters) for side, image in example.items()}
+    return {side: np.rot90(image, quarters, (-3, -2)) for side, image in example.items()}
 
 
 def validation_batches(source: Source, batch_size: int) -> Iterator[tuple[Example, np.ndarray]]:

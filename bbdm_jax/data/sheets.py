@@ -29,9 +29,15 @@ def is_sheet(file: IO[bytes]) -> bool:
     return bool(paper[0].all() and paper[:, : _GAP - 1].all() and not paper[:_HEADER].all())
 
 
-def save_sheet(path: str | os.PathLike[str], columns: Mapping[str, Sequence[Preview] | np.ndarray]) -> None:
-    """Writes a PNG with one labelled column for each key."""
-    cells = {label: [_cell(image) for image in column] for label, column in columns.items()}
+def save_sheet(
+    path: str | os.PathLike[str],
+    columns: Mapping[str, Sequence[Preview] | np.ndarray],
+    smallest: int = _SMALLEST,
+) -> None:
+    """Writes a PNG with one labelled column for each key. Small pictures are enlarged, all alike."""
+    longest = max(max(image.shape[:2]) for column in columns.values() for image in column)
+    factor = -(-smallest // longest)
+    cells = {label: [_cell(image, factor) for image in column] for label, column in columns.items()}
     font = ImageFont.load_default(14)
     every = [cell for column in cells.values() for cell in column]
     width = max([cell.width for cell in every] + [int(font.getlength(label)) for label in cells]) + _GAP
@@ -71,10 +77,9 @@ def _encode(image: Image.Image, format: str = "PNG", **options: Any) -> bytes:
     return buffer.getvalue()
 
 
-def _cell(pixels: Preview) -> Image.Image:
+def _cell(pixels: Preview, factor: int = 0) -> Image.Image:
     image = Image.fromarray(np.ascontiguousarray(pixels))
-    if max(image.size) < _SMALLEST:
-        factor = -(-_SMALLEST // max(image.size))
-        return image.resize((image.width * factor, image.height * factor), Image.Resampling.NEAREST)
+    factor = factor or -(-_SMALLEST // max(image.size))
+    image = image.resize((image.width * factor, image.height * factor), Image.Resampling.NEAREST)
     image.thumbnail((_LARGEST, _LARGEST))
     return image

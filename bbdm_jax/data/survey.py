@@ -22,6 +22,7 @@ from bbdm_jax.formats.pixels import Pixels, present
 SURVEY_PAIRS, _FOR_EXTREMES = 128, 2048
 _SURVEY_VALUES = 200_000_000  # Reading stops after this many values.
 _KEPT_VALUES = 65_536  # Sampled from each image.
+_ASSUMED_SLICES = 64
 _DIM = 0.1  # Of the range.
 
 
@@ -37,18 +38,39 @@ class _Summary(NamedTuple):
 
 
 class Survey(NamedTuple):
-    """The fingerprint. `sizes` are the heights and widths of a sample of sources and their targets."""
+    """The fingerprint.
+
+    Attributes:
+        sizes: the heights and widths of a sample of sources and their targets.
+        orientation, spacing, resample: as in `Dataset`.
+        slices: how many a typical volume has, at one time point.
+    """
 
     source: Domain
     target: Domain
     sizes: Int[np.ndarray, "pairs 2 2"]
     volumes: bool
     orientation: str
+    spacing: str = "none"
+    resample: str = "outliers"
+    slices: int = 1
+
+    @property
+    def is_aligned(self) -> bool:
+        """Whether every source has its target's size."""
+        return bool((self.sizes[:, 0] == self.sizes[:, 1]).all())
 
     @classmethod
     def assumed(cls, spec: DataSettings, source: Domain, target: Domain, volumes: bool) -> "Survey":
-        """For data that are not read, and are taken to have `data.size`."""
-        return cls(source, target, np.array([[spec.shape] * 2]), volumes, spec.orientation)
+        """For data that are not read, and are taken to have the size of the patch."""
+        *slices, height, width = spec.patch_shape
+        grid = (
+            spec.orientation,
+            spec.spacing.replace("auto", "none"),
+            spec.resample.replace("auto", "outliers"),
+        )
+        depth = slices[0] if slices else _ASSUMED_SLICES if volumes else 1
+        return cls(source, target, np.array([[(height, width)] * 2]), volumes, *grid, depth)
 
 
 def survey(dataset: Dataset, spec: DataSettings) -> Survey:
@@ -80,7 +102,9 @@ def survey(dataset: Dataset, spec: DataSettings) -> Survey:
             "Give colour photos."
         )
     sizes = np.array([[one.size for one in side] for side in seen]).swapaxes(0, 1)
-    return Survey(source, target, sizes, dataset.volumes, dataset.orientation)
+    slices = np.median([case.period or case.shape[0] for case in pairs.cases]) if dataset.volumes else 1
+    grid = dataset.orientation, dataset.spacing, dataset.resample
+    return Survey(source, target, sizes, dataset.volumes, *grid, int(slices))
 
 
 def _summarise(
@@ -92,7 +116,7 @@ def _summarise(
     for count, i in enumerate(rng.choice(len(pairs), min(len(pairs), _FOR_EXTREMES), replace=False).tolist()):
         (source, target), case = pairs.read(i), pairs[i].case
         images, names = (source if spec.task == "pairs" else target, target), case.labels
-        if spec.fit == "crop":
+        if spec.fit == "crop" or (spec.fit == "auto" and spec.patch != "auto"):
             check_aligned(*images, names)
         for side, image in enumerate(images):
             values = present(image)

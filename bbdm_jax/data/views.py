@@ -1,5 +1,6 @@
 """Scans resampled onto one grid by their world coordinates, and read as the channels of one array."""
 
+import dataclasses
 import functools
 import itertools
 import math
@@ -12,6 +13,7 @@ from scipy import ndimage
 
 from bbdm_jax.data.channels import Picked
 from bbdm_jax.data.grids import Affine, Grid, Shape, cautions, described
+from bbdm_jax.data.resampling import Spacing, in_words, resampled
 from bbdm_jax.formats import known
 from bbdm_jax.formats.format import ALL, Region
 from bbdm_jax.formats.pixels import masked, missing_in
@@ -25,7 +27,8 @@ _PROBES = 16  # Along each axis, to measure an overlap.
 class View:
     """`scans` on `grid`. Voxels that they do not cover, or that lie outside `mask`, are missing.
 
-    With `labels`, values are never interpolated. `picked` selects among all the scans' channels.
+    With `labels`, values are never interpolated. `picked` selects among all the scans' channels. With a
+    `spacing`, the result is resampled from the grid to that.
     """
 
     scans: Sequence[Scan]
@@ -33,15 +36,28 @@ class View:
     mask: Scan | None = None
     labels: bool = False
     picked: Picked = Picked()
+    spacing: Spacing | None = None
 
     @property
     def path(self) -> str:
         return ",".join(scan.path for scan in self.scans)
 
-    @property
+    @functools.cached_property
     def shape(self) -> Shape:
         """Slices, rows and columns. A file with no spatial geometry keeps its own shape."""
-        return self.scans[0].header.shape[:3] if self._matrices[0] is None else self.grid.shape
+        if not self.spacing:
+            return self.scans[0].header.shape[:3] if self._matrices[0] is None else self.grid.shape
+        own = self.grid.spacing
+        own = (0.0, *own[1:]) if own and (self.grid.scan.header.period or self.grid.shape[0] == 1) else own
+        return self.spacing.shape_of(self.on_own_grid.shape, own, self.grid.scan.path)
+
+    @functools.cached_property
+    def on_own_grid(self) -> "View":
+        return dataclasses.replace(self, spacing=None) if self.spacing else self
+
+    @property
+    def is_resampled(self) -> bool:
+        return self.shape != self.on_own_grid.shape
 
     @property
     def channels(self) -> int:
@@ -59,6 +75,8 @@ class View:
 
     def notes(self) -> dict[str, str]:
         """Warnings about how it is read, keyed by their kind. Raises if it cannot be read."""
+        if self.spacing:
+            return self.on_own_grid.notes() | self._spacing_notes(self.spacing)
         notes: dict[str, str] = {}
         for scan, matrix in zip(self._all, self._matrices, strict=True):
             notes |= cautions(self.grid, scan)
@@ -80,6 +98,11 @@ class View:
 
     def read(self, z: slice = ALL, y: slice = ALL, x: slice = ALL) -> Planes:
         """The values in their own type, masked where there are no data."""
+        if self.spacing:
+            own = self.on_own_grid
+            if self.is_resampled:
+                return resampled(own.read, own.shape, self.shape, (z, y, x), self.labels)
+            return own.read(z, y, x)
 
         def part(k: int, channels: Sequence[int] = ()) -> Planes:
             scan, matrix = self._all[k], self._matrices[k]
@@ -98,6 +121,18 @@ class View:
         gaps += [missing for one in parts if (missing := missing_in(one)) is not None]
         joined = np.concatenate([np.ma.getdata(one) for one in parts], -1)
         return masked(joined, np.any(gaps, 0) if gaps else None)
+
+    def _spacing_notes(self, spacing: Spacing) -> dict[str, str]:
+        path, planned = self.grid.scan.path, in_words(spacing.millimetres)
+        if not any(self.grid.spacing):
+            return {"no spacing": f"{path} gives no spacing, and is taken to have the model's, {planned}."}
+        if not self.is_resampled:
+            return {}
+        shapes = ("x".join(map(str, view.shape)) for view in (self.on_own_grid, self))
+        return {
+            "other spacing": f"{path} has a spacing of {in_words(self.grid.spacing)}, and the model's is "
+            f"{planned}. It is resampled from {' to '.join(shapes)} voxels, and its outputs back."
+        }
 
     @functools.cached_property
     def _origins(self) -> list[tuple[int, int]]:

@@ -41,7 +41,7 @@ class Reference(NamedTuple):
         span: the indices of its slices in the dataset.
         views: its source and target, if they are whole files.
         mask: the path of its mask, or empty.
-        only: a single slice to load in place of the whole case, for the report's examples.
+        model_span: the same as `span` in `References.resampled`.
     """
 
     name: str
@@ -50,11 +50,7 @@ class Reference(NamedTuple):
     views: tuple[View, View] | None = None
     target_file: str = ""
     mask: str = ""
-    only: int | None = None
-
-    @property
-    def slices(self) -> slice:
-        return slice(None) if self.only is None else slice(self.only, self.only + 1)
+    model_span: range = range(0)
 
     @property
     def is_volume(self) -> bool:
@@ -67,6 +63,7 @@ class EvaluationCase(NamedTuple):
     Attributes:
         mask: the pixels that are scored. Without a mask file, all that have data.
         bounds: the lower and upper ends of the model's own 90% prediction interval, if it has one.
+        estimate: the point estimate that comes with those.
         missing: the pixels with no data, if any. They lie outside `mask` and hold fill values.
     """
 
@@ -77,6 +74,7 @@ class EvaluationCase(NamedTuple):
     outputs: Real[np.ndarray, "samples z h w c"]
     bounds: Real[np.ndarray, "2 z h w c"] | None = None
     missing: Bool[np.ndarray, "z h w"] | None = None
+    estimate: Stack | None = None
 
     def without(self, missing: Bool[np.ndarray, "z h w"] | None, remark: str) -> "EvaluationCase":
         """The case with `missing` removed from its mask, and a remark that says how much that was."""
@@ -99,6 +97,8 @@ class References:
     """The set of cases that outputs are compared with.
 
     Attributes:
+        examples: the pairs on their own grids, where they are scored.
+        resampled: the same at a model's spacing, if it has one.
         scale: the targets' domain, with the metrics' data range as its `low` and `high`.
         validates: whether training also validates on these cases.
         grouped_by: how cases were grouped, in words; empty if each case is its own group.
@@ -116,6 +116,7 @@ class References:
     grouped_by: str = ""
     masks: str = ""
     notes: tuple[str, ...] = ()
+    resampled: Examples | None = None
 
     def __len__(self) -> int:
         return len(self.cases)
@@ -178,22 +179,23 @@ class References:
             for one in gaps
             if one is not None
         ]
-        case = case.without(np.any(found, 0) if found else None, _NO_DATA)
-        z = reference.slices
-        missing = None if case.missing is None else case.missing[z]
-        return EvaluationCase(reference, truth[z], case.mask[z], remarks, case.outputs[:, z], None, missing)
+        return case.without(np.any(found, 0) if found else None, _NO_DATA)
 
-    def model_input(
-        self, reference: Reference, side: int, size: Size | None = None, neighbours: bool = False
-    ) -> Float[np.ndarray, "z h w c"]:
-        """The source (side 0) or target (side 1), normalised as the model takes it, optionally at `size`."""
-        examples = self.examples
-        if size:
-            spec = dataclasses.replace(examples.spec, fit="resize", size=f"{size[0]}x{size[1]}")
-            examples = dataclasses.replace(examples, spec=spec)
-        return filled(
-            np.stack([examples.load_whole(i, neighbours)[side] for i in reference.span[reference.slices]])
-        )
+    def at_size(self, reference: Reference, side: int, size: Size) -> Float[np.ndarray, "z h w c"]:
+        """The source (side 0) or target (side 1) on its own slices, normalised and resized."""
+        spec = dataclasses.replace(self.examples.spec, fit="resize", size=f"{size[0]}x{size[1]}")
+        examples = dataclasses.replace(self.examples, spec=spec)
+        return filled(np.stack([examples.load_whole(i)[side] for i in reference.span]))
+
+    def model_input(self, reference: Reference, side: int) -> Float[np.ndarray, "z h w c"]:
+        """A side as the model takes it. A source has its neighbouring slices as channels."""
+        examples = self.resampled or self.examples
+        return filled(np.stack([examples.load_whole(i, not side)[side] for i in reference.model_span]))
+
+    def model_gaps(self, reference: Reference) -> Bool[np.ndarray, "z h w"] | None:
+        """Where the source holds no data, at the model's spacing."""
+        case = (self.resampled or self.examples)[reference.model_span[0]].case
+        return missing_in(case.views[0].read()) if case.views else None
 
 
 def in_units(planes: Stack, domain: Domain, label: str, role: str, remarks: Remarks) -> Stack:

@@ -5,7 +5,7 @@ import functools
 import hashlib
 import math
 import os
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -52,7 +52,8 @@ def check_data(dataset: Dataset, examples: Examples, sheet_path: str | os.PathLi
     log.info("Data: %s", dataset.description)
     if dataset.manifest and len({*(first := examples.pairs.cases[0].labels)}) > 1:
         log.info("The first pair: %s to %s", *first)
-    log.info("Training on %s of size %s.", "crops" if spec.fit == "crop" else "resized images", spec.size)
+    size = spec.size if spec.patch == "auto" else spec.patch
+    log.info("Training on %s of size %s.", "crops" if spec.fit == "crop" else "resized images", size)
     sides, domains = _some_pairs(examples, _QUICK_PAIRS), examples.domains
     for side, images in sides.items():
         values = domains[side].to_units(images)[~np.isnan(sides["target"][..., 0])]
@@ -74,7 +75,16 @@ def check_data(dataset: Dataset, examples: Examples, sheet_path: str | os.PathLi
     if np.array_equal(sides["source"], sides["target"]):
         log.warning("The sources equal their targets, so there is nothing to learn. Check the data's paths.")
     if parallel.is_lead():
-        save_sheet(sheet_path, {side: domains[side].preview(images) for side, images in sides.items()})
+        shown: dict[str, Any] = sides
+        if len(spec.patch_shape) == 3:  # A patch shows too little of a slice.
+            shown = dict(
+                zip(
+                    sides,
+                    zip(*map(examples.load_whole, _spaced(examples, _QUICK_PAIRS)), strict=True),
+                    strict=True,
+                )
+            )
+        save_sheet(sheet_path, {side: list(map(domains[side].preview, shown[side])) for side in sides})
         log.info("Contact sheet: %s. If source and target are swapped, set data.reverse.", sheet_path)
 
 
@@ -177,9 +187,13 @@ def _inspect(examples: Examples, i: int) -> tuple[bytes, list[str]]:
 
 
 def _some_pairs(examples: Examples, count: int) -> dict[str, Float[np.ndarray, "n h w _"]]:
-    """`count` evenly spaced pairs of the split."""
+    return examples.stacked(_spaced(examples, count))
+
+
+def _spaced(examples: Examples, count: int) -> list[int]:
+    """The indices of `count` evenly spaced pairs of the split."""
     count = min(count, len(examples))
-    return examples.stacked((2 * i + 1) * len(examples) // (2 * count) for i in range(count))
+    return [(2 * i + 1) * len(examples) // (2 * count) for i in range(count)]
 
 
 def _psnr(a: np.ndarray, b: np.ndarray) -> float:

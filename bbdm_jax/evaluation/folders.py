@@ -67,7 +67,8 @@ def list_outputs(folder: str, reading: Reading | None = None) -> Outputs:
         )
     numbered: dict[str, dict[int, str]] = defaultdict(dict)
     single = {}
-    for name, _, file in places.in_folder(folder, list_scans(folder, "--outputs")):
+    scans = [file for file in list_scans(folder, "--outputs") if not file.endswith("/trajectory.gif")]
+    for name, _, file in places.in_folder(folder, scans):
         if match := _SAMPLE.fullmatch(name):
             numbered[match[1]][int(match[2])] = file
         else:
@@ -171,10 +172,10 @@ def saved(
                     f"{scans[0].path} has {len(planes)} slice(s), but its target has {len(reference.span)}. "
                     "Resample the two onto one grid."
                 )
-            if (missing := missing_in(planes)) is not None and reference.only is None:
+            if (missing := missing_in(planes)) is not None:
                 case = case.without(missing, _MISSING_OUTPUT)
             loaded.append(in_units(np.asarray(planes), domain, scans[0].path, OUTPUTS, case.remarks))
-        return case._replace(outputs=np.stack([sample[reference.slices] for sample in loaded]))
+        return case._replace(outputs=np.stack(loaded))
 
     facts = {"outputs": folder.path, "steps": folder.steps, "seed": None}
     return ModelUnderTest(label, references, lambda some: read_ahead(read, some, depth(some)), size, facts)

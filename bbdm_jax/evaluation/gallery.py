@@ -1,5 +1,6 @@
-"""The report's examples: which slices are shown, and their pictures and maps."""
+"""The report's examples: which planes are shown, and their pictures and maps."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -7,8 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from bbdm_jax.data.planes import Plane, planes_of
 from bbdm_jax.data.sheets import encode_thumbnail
-from bbdm_jax.evaluation.cases import References
+from bbdm_jax.evaluation.cases import EvaluationCase, Reference, References
 from bbdm_jax.evaluation.metrics import METRICS
 from bbdm_jax.evaluation.scoring import Scores
 from bbdm_jax.evaluation.under_test import ModelUnderTest
@@ -16,21 +18,23 @@ from bbdm_jax.evaluation.under_test import ModelUnderTest
 Map = Float[np.ndarray, "h w"]
 
 _RANKINGS = ("mae", "psnr", "ssim", "crps", "lpips")  # Cases are ranked by the first there is.
+_AXES = "slice", "row", "column"
 _PER_RANK, _SAMPLES, _SIDE = 3, 2, 384
 _TOO_LOW, _RIGHT, _TOO_HIGH, _UNSCORED = (33, 80, 172), (255, 255, 255), (178, 24, 43), (200, 200, 200)
 
 
 class Choice(NamedTuple):
-    """One slice of a case, and why it is shown. `place` is empty for an image."""
+    """A case's plane `at` an index of one `axis`, and why it is shown. `place` is empty for an image."""
 
     rank: str
     name: str
-    slice: int
+    axis: int
+    at: int
     place: str
 
 
 class Example(NamedTuple):
-    """The pictures and maps that the report shows for one slice.
+    """The pictures and maps that the report shows for one plane.
 
     Attributes:
         given, outputs: PNG files by title.
@@ -50,7 +54,10 @@ def ranking(scores: Scores) -> str:
 
 
 def choose(references: References, scores: Scores, several: bool) -> list[Choice]:
-    """The best, median and worst cases: fewer if `several` models share them, or if each has two slices."""
+    """The best, median and worst cases: fewer if `several` models share them, or if they are volumes.
+
+    A volume is shown in three planes through its content, and in the slice with the most error.
+    """
     cases, order, volumes = references.cases, list(range(len(references))), references.cases[0].is_volume
     if name := ranking(scores):
         order.sort(key=lambda i: METRICS[name].badness(scores.of_case(name, i) or 0.0))
@@ -61,9 +68,16 @@ def choose(references: References, scores: Scores, several: bool) -> list[Choice
         ranks = {"": sorted({order[0], order[middle], order[-1]}, key=order.index)}
     choices = []
     for rank, position in ((rank, i) for rank, positions in ranks.items() for i in positions):
-        middle, worst = scores.rows[position].shown
-        for z, why in {middle: "the middle one", worst: "the one with the most error"}.items():
-            choices.append(Choice(rank, cases[position].name, z, f"slice {z}, {why}" if volumes else ""))
+        case, row = cases[position], scores.rows[position]
+        *centre, worst = row.shown
+        if row.shape[1] == 1:
+            choices.append(Choice(rank, case.name, 0, 0, ""))
+            continue
+        for plane in _planes(case, row.shape[1:4]):
+            where = f"{plane.name} plane, {_AXES[plane.axis]} {centre[plane.axis]}"
+            choices.append(Choice(rank, case.name, plane.axis, centre[plane.axis], where))
+        if worst != centre[0]:
+            choices.append(Choice(rank, case.name, 0, worst, f"slice {worst}, the one with the most error"))
     return choices
 
 
@@ -71,27 +85,51 @@ def examples(model: ModelUnderTest, choices: Sequence[Choice]) -> list[Example]:
     """Examples for those `choices` that the model has. Scoring keeps no images, so they are recomputed."""
     references, shown = model.references, []
     by_name = {case.name: case for case in references.cases}
-    choices = [one for one in choices if one.name in by_name and one.slice < len(by_name[one.name].span)]
-    requested = [by_name[choice.name]._replace(only=choice.slice) for choice in choices]
+    by_case = [
+        (name, list(own)) for name, own in itertools.groupby(choices, lambda one: one.name) if name in by_name
+    ]
+    for (_, own), case in zip(by_case, model.cases([by_name[name] for name, _ in by_case]), strict=True):
+        _, height, width = shape = case.mask.shape
+        source = references.at_size(case.reference, 0, (height, width)) if references.has_sources else None
+        planes = {plane.axis: plane for plane in _planes(case.reference, shape)}
+        shown += [
+            _example(references, one, planes[one.axis], case, source)
+            for one in own
+            if one.at < shape[one.axis]
+        ]
+    return shown
+
+
+def _planes(reference: Reference, shape: Sequence[int]) -> list[Plane]:
+    return planes_of(reference.views[1].grid if reference.views and shape[0] > 1 else None, shape)
+
+
+def _example(
+    references: References, choice: Choice, plane: Plane, case: EvaluationCase, source: np.ndarray | None
+) -> Example:
+    def cut(volume: np.ndarray) -> np.ndarray:
+        return plane.of(volume, choice.at)
 
     def picture(values: np.ndarray) -> bytes:
         return encode_thumbnail(references.scale.preview(references.unit(values)), _SIDE)
 
-    for choice, case in zip(choices, model.cases(requested), strict=True):
-        truth, outputs, given = case.truth[0], case.outputs[:, 0], {}
-        if references.has_sources:
-            source = references.model_input(case.reference, 0, (truth.shape[0], truth.shape[1]))[0]
-            given["Source"] = encode_thumbnail(references.examples.source.preview(source), _SIDE)
-        given["Target"] = picture(truth)
-        varies = bool((outputs != outputs[0]).any())
-        pictures = {"Output": picture(outputs[0])}
-        if varies:
-            pictures = {f"Sample {k}": picture(one) for k, one in enumerate(outputs[:_SAMPLES], 1)}
-            pictures["Mean"] = picture(outputs.mean(0, np.float64))
-        error = _map((outputs.mean(0, np.float64) - truth) / references.span, case.mask[0])
-        spread = _map(outputs.std(0, np.float64, ddof=1) / references.span, case.mask[0]) if varies else None
-        shown.append(Example(choice, given, pictures, error, spread))
-    return shown
+    truth, mask, outputs, given = cut(case.truth), cut(case.mask), np.stack([*map(cut, case.outputs)]), {}
+    if source is not None:
+        given["Source"] = encode_thumbnail(references.examples.source.preview(cut(source)), _SIDE)
+    given["Target"] = picture(truth)
+    varies = bool((outputs != outputs[0]).any())
+    pictures = {"Output": picture(outputs[0])}
+    if varies:
+        pictures = {f"Sample {k}": picture(one) for k, one in enumerate(outputs[:_SAMPLES], 1)}
+        pictures["Mean"] = picture(outputs.mean(0, np.float64))
+    if case.estimate is not None and case.bounds is not None:
+        both = zip(
+            ("Estimate", "Lower 90% bound", "Upper 90% bound"), (case.estimate, *case.bounds), strict=True
+        )
+        pictures |= {title: picture(cut(volume)) for title, volume in both}
+    error = _map((outputs.mean(0, np.float64) - truth) / references.span, mask)
+    spread = _map(outputs.std(0, np.float64, ddof=1) / references.span, mask) if varies else None
+    return Example(choice, given, pictures, error, spread)
 
 
 def limit(shown: Sequence[Example], unit: float) -> float:

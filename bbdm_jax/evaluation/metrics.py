@@ -100,6 +100,21 @@ METRICS = {
         3,
         "Between small patches of outputs and targets, in percent of the range. Blur and noise raise it.",
     ),
+    "swd_side": Metric(
+        "Texture distance from the side",
+        REALISM,
+        _LOW,
+        3,
+        "The same in the two planes that cut across a volume's slices.",
+    ),
+    "stripes": Metric(
+        "Stripes",
+        REALISM,
+        1.0,
+        2,
+        "Broad changes in brightness from slice to slice, relative to the targets' own. Well above 1, a "
+        "volume looks striped from the side.",
+    ),
     "fd_dino": Metric(
         "DINOv2 distance",
         REALISM,
@@ -116,6 +131,7 @@ METRICS = {
     "kid": Metric("KID", REALISM, _LOW, 4, "The same, without the bias of small sets."),
 }
 NEED_SAMPLES = ("spread", "coverage", "diversity")
+NEED_VOLUMES = ("swd_side", "stripes")
 GAIN_BY_SAMPLES = (*NEED_SAMPLES, "crps", "mae_of_mean")
 _COME_WITH = {"mae_units": "mae", "interval": "coverage"}
 NETWORKS = {"lpips": ("lpips",), "dino": ("fd_dino", "kd_dino"), "inception": ("fid", "kid")}

@@ -43,7 +43,8 @@ def of_run(run: Run, data: Places, data_range: DataRange | None) -> References:
 
 def of_dataset(data: Places, reverse: bool, data_range: DataRange | None) -> References:
     """The held-out split of pairs in any layout that training reads."""
-    dataset = open_dataset(Settings().changed(data.changes() | {"data.reverse": reverse}).data, cut=False)
+    changes = data.changes() | {"data.reverse": reverse, "data.spacing": "none"}
+    dataset = open_dataset(Settings().changed(changes).data, cut=False)
     return _held_out(dataset, _examples(dataset.test, data_range))
 
 
@@ -88,8 +89,15 @@ def grouped(references: References, rule: str) -> References:
 
 def _held_out(dataset: Dataset, examples: Examples) -> References:
     split, trained_on = dataset.test_split, "Nothing is held out, so these are scores on the training pairs."
-    cases, validates = _cases(examples.pairs), dataset.test is dataset.validation
-    found = References(examples, cases, examples.target, split, dataset.description, validates=validates)
+    own = dataclasses.replace(examples, pairs=examples.pairs.on_own_grids())
+    both = zip(_cases(own.pairs), examples.pairs.spans(), strict=True)
+    cases, validates = (
+        [case._replace(model_span=span) for case, span in both],
+        dataset.test is dataset.validation,
+    )
+    found = References(
+        own, cases, own.target, split, dataset.description, validates=validates, resampled=examples
+    )
     if manifest := dataset.manifest:
         masks = (examples.spec.mask or "the list") if manifest.splits[split][0].mask else ""
         found = dataclasses.replace(found, masks=masks, grouped_by=manifest.grouped_by[split])

@@ -2,15 +2,18 @@
 
 import dataclasses
 import hashlib
+from collections.abc import Container
 
 import numpy as np
 from scipy import ndimage
 
-from bbdm_jax.evaluation import fidelity
+from bbdm_jax.data.planes import centre_of
+from bbdm_jax.evaluation import fidelity, stripes
 from bbdm_jax.evaluation.cases import EvaluationCase, References
 from bbdm_jax.evaluation.metrics import LEVELS
 
 _SURVEYED = 20_000  # Pixels in which the background is looked for.
+_SAMPLES = 2  # Of each input's, in which stripes are measured.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,7 +27,7 @@ class Row:
         covered: the fraction of its values inside each interval of `fidelity.NOMINAL`.
         background: the fraction of the truth's pixels that have its most common value.
         slices: how many slices the mask touches.
-        shown: the middle one of those slices, and the one with the most error.
+        shown: the slice, row and column of its content's centre, then the slice with the most error.
     """
 
     position: int
@@ -34,12 +37,12 @@ class Row:
     covered: list[float]
     background: float
     slices: int
-    shown: tuple[int, int]
+    shown: tuple[int, ...]
     remarks: dict[str, str]
 
 
-def measure(position: int, case: EvaluationCase, references: References, with_ssim: bool) -> Row:
-    """Compute every per-case metric that needs no network."""
+def measure(position: int, case: EvaluationCase, references: References, names: Container[str]) -> Row:
+    """Compute every per-case metric that needs no network, and of the costly ones those in `names`."""
     span, scale = references.span, references.scale
     errors = fidelity.errors(case.outputs, case.truth, span, case.mask)
     means = {
@@ -54,12 +57,17 @@ def measure(position: int, case: EvaluationCase, references: References, with_ss
         means["interval"] = ((case.bounds[0] <= case.truth) & (case.truth <= case.bounds[1]))[
             case.mask
         ].mean()
-    if with_ssim:
+    if "ssim" in names:
         means["ssim"] = fidelity.ssim(case.outputs, case.truth, span, _clear_of_gaps(case)).mean()
     ratio_terms = {name: (float(value), 1.0) for name, value in means.items()}
     decibels = -10 * np.log10(errors.squares[errors.squares > 0])
     ratio_terms["psnr"] = (float(decibels.mean()), 1.0) if len(decibels) else (0.0, 0.0)
     ratio_terms["spread"] = (float(errors.expected_square), float(errors.square_of_mean))
+    if "stripes" in names and len(case.truth) >= stripes.MIN_SLICES:
+        own = np.mean([stripes.banding(volume, span, case.mask) for volume in case.outputs[:_SAMPLES]])
+        ratio_terms["stripes"] = (float(own), stripes.banding(case.truth, span, case.mask))
+    elif "stripes" in names:
+        ratio_terms["stripes"] = (0.0, 0.0)
 
     truth = hashlib.sha256(np.array([*scale.low, *scale.high, *case.truth.shape], np.float64).tobytes())
     slices, by_slice = case.scored_slices, []
@@ -75,7 +83,7 @@ def measure(position: int, case: EvaluationCase, references: References, with_ss
         covered=errors.covered.tolist(),
         background=_background(case.truth if case.missing is None else case.truth[~case.missing]),
         slices=len(slices),
-        shown=(slices[len(slices) // 2], slices[np.argmax(by_slice)]),
+        shown=(*centre_of(case.truth, case.mask), slices[np.argmax(by_slice)]),
         remarks=case.remarks,
     )
 

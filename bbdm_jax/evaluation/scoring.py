@@ -4,17 +4,18 @@ import collections
 import dataclasses
 import itertools
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
-from bbdm_jax.evaluation import fidelity, intervals, texture
+from bbdm_jax.evaluation import fidelity, intervals, stripes, texture
 from bbdm_jax.evaluation.batching import Batcher
 from bbdm_jax.evaluation.cases import EvaluationCase, References
 from bbdm_jax.evaluation.features import FeatureSets
 from bbdm_jax.evaluation.intervals import Ratio
-from bbdm_jax.evaluation.metrics import METRICS, NEED_SAMPLES, NETWORKS, Metrics
+from bbdm_jax.evaluation.metrics import METRICS, NEED_SAMPLES, NEED_VOLUMES, NETWORKS, Metrics
 from bbdm_jax.evaluation.rows import Row, measure
 from bbdm_jax.system import parallel
 
@@ -72,14 +73,22 @@ class Scorer:
         self._texture = (
             texture.PatchSets(len(references), references.span) if "swd" in metrics.names else None
         )
+        self._volumes = references.cases[0].is_volume
+        self._sides = [texture.PatchSets(len(references), references.span) for _ in range(2)]
         self._rows: dict[int, Row] = {}
         self._added: list[int] = []
 
     def add(self, position: int, case: EvaluationCase) -> None:
         self._added.append(position)
-        self._rows[position] = row = measure(position, case, self._references, "ssim" in self._metrics.names)
+        self._rows[position] = row = measure(position, case, self._references, self._metrics.names)
         if self._texture:
             self._texture.add(position, case.outputs, case.truth, case.mask)
+        for axis, side in enumerate(self._sides, 1) if "swd_side" in self._metrics.names else ():
+            side.add(
+                position,
+                case.outputs.swapaxes(1, axis + 1),
+                *(x.swapaxes(0, axis) for x in (case.truth, case.mask)),
+            )
         for z in case.scored_slices if self._metrics.networks else ():
             outputs, truth = (  # A network cannot be told where to look, so the rest is blanked.
                 np.where(case.mask[z, ..., None], self._references.unit(x), np.float32(-1))
@@ -106,6 +115,8 @@ class Scorer:
                 unavailable["interval"] = "Give the --workdir of a run with bridge.start=estimate."
             else:
                 reported = tuple(name for name in reported if name != "interval")
+        if not self._volumes and len(self._metrics.names) == len(METRICS):  # They were not asked for by name.
+            reported = tuple(name for name in reported if name not in NEED_VOLUMES)
         if rows[0].shape[0] < 2:
             reason = "It needs several samples of each input: sample with --samples=5."
             unavailable |= {name: reason for name in NEED_SAMPLES if name in reported}
@@ -114,11 +125,16 @@ class Scorer:
             for name in reported
             if name in rows[0].ratio_terms and name not in unavailable
         }
-        values = {name: ratio.value for name, ratio in ratios.items()} | self._of_sets(rows, unavailable)
+        values = {name: ratio.value for name, ratio in ratios.items()} | self._of_sets(
+            rows, reported, unavailable
+        )
         if values.get("psnr", 0) is None:
             values["psnr"] = fidelity.MAX_PSNR
         if values.get("spread", 0) is None:
             unavailable["spread"] = "The samples' mean has no error to compare the spread with."
+        if values.get("stripes", 0) is None:
+            unavailable["stripes"] = f"It needs volumes of at least {stripes.MIN_SLICES} slices that differ."
+            del ratios["stripes"]
         groups = [case.group for case in self._references.cases]
         margins = {n: m for n, ratio in ratios.items() if (m := intervals.margin(groups, ratio)) is not None}
         values = {name: None if name in unavailable else values[name] for name in reported}
@@ -129,13 +145,21 @@ class Scorer:
             ratio_terms = self._rows[position].ratio_terms
             ratio_terms["lpips"] = (ratio_terms.get("lpips", (0.0,))[0] + float(distance / slices), 1.0)
 
-    def _of_sets(self, rows: list[Row], unavailable: dict[str, str]) -> dict[str, Any]:
+    def _of_sets(
+        self, rows: list[Row], reported: Sequence[str], unavailable: dict[str, str]
+    ) -> dict[str, Any]:
         """The distances between the output and target distributions. Failures are added to `unavailable`."""
         values: dict[str, Any] = {}
         if self._texture and min(min(row.shape[2:4]) for row in rows) < texture.SMALLEST:
             unavailable["swd"] = f"It needs images of at least {texture.SMALLEST}x{texture.SMALLEST}."
         elif self._texture:
             values["swd"] = self._texture.finish(rows[0].shape[0])
+        if "swd_side" in reported and min(min(row.shape[1:4]) for row in rows) < texture.SMALLEST:
+            unavailable["swd_side"] = (
+                f"It needs volumes of at least {texture.SMALLEST} voxels along each axis."
+            )
+        elif "swd_side" in reported:
+            values["swd_side"] = float(np.mean([side.finish(rows[0].shape[0]) for side in self._sides]))
         for network, sets in self._sets.items():
             if distances := sets.finish():
                 values |= zip(NETWORKS[network], distances, strict=True)

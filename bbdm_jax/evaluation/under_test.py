@@ -3,14 +3,18 @@
 import collections
 import dataclasses
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, Protocol
 
 import numpy as np
+from jaxtyping import Float
 
 from bbdm_jax.bridge.noise import ImageId
+from bbdm_jax.data import resampling
 from bbdm_jax.errors import UserError
 from bbdm_jax.evaluation.cases import EvaluationCase, Reference, References, Size, resized
+from bbdm_jax.formats.pixels import masked
+from bbdm_jax.formats.scan import volume_id
 from bbdm_jax.methods.codec import match_channels
 from bbdm_jax.run.workdir import Run
 from bbdm_jax.system.threads import read_ahead
@@ -26,9 +30,12 @@ class Translating(Protocol):
     batch_size: int
 
     @property
+    def is_3d(self) -> bool: ...
+
+    @property
     def translate(self) -> Callable[..., np.ndarray]: ...
 
-    def bounds(self, sources: np.ndarray, level: float) -> np.ndarray: ...
+    def estimate_and_bounds(self, sources: np.ndarray, level: float) -> np.ndarray: ...
 
     def round_trip(self, targets: np.ndarray) -> np.ndarray: ...
 
@@ -72,7 +79,9 @@ def sampled(
 
     def translate(sources: np.ndarray, ids: list[ImageId]) -> np.ndarray:
         outputs = translator.translate(sources, ids, steps=steps, seed=seed, samples=samples)
-        return np.concatenate([outputs, translator.bounds(sources, 0.9)], 1) if bounded else outputs
+        return (
+            np.concatenate([outputs, translator.estimate_and_bounds(sources, 0.9)], 1) if bounded else outputs
+        )
 
     run, size = translator.run, written_size(translator.run)
     facts, bounded = {"workdir": str(run.path), "steps": steps, "seed": seed}, run.method.has_interval
@@ -100,7 +109,7 @@ def source_copied(model: ModelUnderTest) -> ModelUnderTest:
 
     def copies(reference: Reference) -> tuple[EvaluationCase, np.ndarray, np.ndarray]:
         case = references.load(reference, model.size(reference))
-        given = references.model_input(reference, 0, (case.truth.shape[1], case.truth.shape[2]))
+        given = references.at_size(reference, 0, (case.truth.shape[1], case.truth.shape[2]))
         plain, stretched = (match_channels(x, target.channels) for x in (source.to_units(given), given))
         return case, target.as_stored(np.asarray(plain)), target.from_model(np.asarray(stretched))
 
@@ -135,19 +144,25 @@ def _computed(
 ) -> Callable[[Sequence[Reference]], Iterator[EvaluationCase]]:
     """Stream cases whose outputs `compute` makes from one side's slices, in batches that may span cases.
 
-    If `bounded`, the last two images that `compute` returns are the ends of a prediction interval.
+    If `bounded`, the last three images that `compute` returns are an estimate and its prediction interval.
     """
-    run = translator.run
+    run, examples = translator.run, references.resampled or references.examples
 
-    def read(reference: Reference) -> tuple[EvaluationCase, np.ndarray]:
-        return references.load(reference, size(reference)), references.model_input(
-            reference, side, neighbours=not side
-        )
+    def read(reference: Reference) -> tuple[EvaluationCase, list[tuple[ImageId, np.ndarray]]]:
+        """The case, and what is translated of it: its slices, or for a 3-D model its time points."""
+        given, span = references.model_input(reference, side), reference.model_span
+        units = [(examples[i].image_id, image) for i, image in zip(span, given, strict=True)]
+        if translator.is_3d:
+            length = len(examples.pairs.volume_of(span[0]))
+            units = [
+                (volume_id(reference.name, z), given[z : z + length]) for z in range(0, len(span), length)
+            ]
+        return references.load(reference, size(reference)), units
 
     def results(slices: Iterator[tuple[ImageId, np.ndarray]]) -> Iterator[np.ndarray]:
         for shape, alike in itertools.groupby(slices, lambda named: named[1].shape):
             rows = translator.batch_size
-            if run.settings.data.fit == "crop":
+            if run.settings.data.fit == "crop" or translator.is_3d:
                 rows = min(rows, max(1, _BATCH_VALUES // int(np.prod(shape))))
             while batch := dict(itertools.islice(alike, rows)):
                 for image, outputs in zip(batch, compute(np.stack([*batch.values()]), [*batch]), strict=True):
@@ -156,7 +171,7 @@ def _computed(
                             f"The output of {run.path} for {image.name} is not finite. "
                             "Check that its training did not diverge."
                         )
-                    yield outputs
+                    yield from outputs.swapaxes(0, 1) if translator.is_3d else [outputs]
 
     def as_saved(outputs: np.ndarray, case: EvaluationCase) -> np.ndarray:
         outputs = resized(outputs, case.truth.shape[1:3], run.target.labels)
@@ -170,20 +185,33 @@ def _computed(
         begun: collections.deque[EvaluationCase] = collections.deque()
 
         def slices() -> Iterator[tuple[ImageId, np.ndarray]]:
-            for case, given in read_ahead(read, some, depth(some)):
+            for case, units in read_ahead(read, some, depth(some)):
                 begun.append(case)
-                ids = [references.examples[i].image_id for i in case.reference.span[case.reference.slices]]
-                yield from zip(ids, given, strict=True)
+                yield from units
 
         made = results(slices())
         for first in made:
-            case = begun.popleft()
-            own = itertools.chain([first], itertools.islice(made, len(case.truth) - 1))
+            reference = (case := begun.popleft()).reference
+            own: Iterable[np.ndarray] = itertools.chain(
+                [first], itertools.islice(made, len(reference.model_span) - 1)
+            )
+            if (views := examples[reference.model_span[0]].case.views) and views[0].is_resampled:
+                own = _on_grid(
+                    np.stack(list(own)), references.model_gaps(reference), case.truth.shape[:3], run
+                )
             images = np.stack([as_saved(outputs, case) for outputs in own], axis=1)
             yield (
-                case._replace(outputs=images[:-2], bounds=images[-2:])
+                case._replace(outputs=images[:-3], estimate=images[-3], bounds=images[-2:])
                 if bounded
                 else case._replace(outputs=images)
             )
 
     return cases
+
+
+def _on_grid(
+    outputs: Float[np.ndarray, "z images h w c"], gaps: np.ndarray | None, shape: tuple[int, ...], run: Run
+) -> Float[np.ndarray, "slices images rows columns c"]:
+    """Outputs at the model's spacing, resampled to their case's own shape."""
+    volumes = [masked(volume, gaps) for volume in outputs.swapaxes(0, 1)]
+    return np.stack([np.ma.getdata(resampling.to_shape(one, shape, run.target.labels)) for one in volumes], 1)

@@ -177,6 +177,11 @@ def slice_id(volume: str, z: int) -> ImageId:
     return ImageId(slice_name(volume, z), volume, z)
 
 
+def volume_id(name: str, first: int = 0) -> ImageId:
+    """Of a whole volume. A later time point is named by its `first` slice."""
+    return ImageId(slice_name(name, first) if first else name)
+
+
 def encode(slices: np.ndarray, format: Format) -> bytes:
     """A file of one image, with no geometry."""
     assert format.write

@@ -59,6 +59,7 @@ def defaults(settings: Settings, colour_pictures: bool, platform: str) -> dict[s
         "bridge.start": start,
         "bridge.finish": finish,
         "sample.steps": min(_RESIDUAL_STEPS[finish] if is_residual else _STEPS, settings.bridge.steps),
+        "sample.grid": "even" if is_residual and finish == "noisy" else "quadratic",
         # On a CPU, the time that this saves is better spent on more steps.
         "train.draw_every": 2 if is_residual and finish == "noisy" and platform == "cpu" else 1,
     }

@@ -20,7 +20,7 @@ class CodecWeights(NamedTuple):
     statistics: Params
 
 
-def match_channels(x: Float[Any, "n h w c"], channels: int) -> Float[Any, "n h w k"]:
+def match_channels(x: Float[Any, "*shape c"], channels: int) -> Float[Any, "*shape k"]:
     """Adds channels by repeating them cyclically, or removes them by averaging those repeats."""
     have = x.shape[-1]
     if channels == have:
@@ -50,7 +50,7 @@ class Codec:
             return image_channels
         return self.vqgan.encoder_channels if self.before_quant_conv else self.vqgan.latent_channels
 
-    def encode(self, vqgan: Params, images: Float[Array, "n h w c"]) -> Float[Array, "n rows columns z"]:
+    def encode(self, vqgan: Params, images: Float[Array, "n *space c"]) -> Float[Array, "n *reduced z"]:
         """Latents, neither quantized nor standardised."""
         if self.vqgan is None:
             return images

@@ -43,8 +43,8 @@ class TrainingExample(NamedTuple):
 class Encoded(NamedTuple):
     """A source as the bridge's endpoint, and as the U-Net's second input if it has one."""
 
-    source: Float[Any, "n h w c"]
-    context: Float[Any, "n h w k"] | None
+    source: Float[Any, "n *space c"]
+    context: Float[Any, "n *space k"] | None
 
 
 class Denoiser(Method):
@@ -80,7 +80,7 @@ class Denoiser(Method):
     @property
     def networks(self) -> UNetSpec:
         model, channels = self.settings.model, self.codec.latent_channels
-        concatenated = self.depth * channels(self.source_channels)
+        concatenated = self.depth * channels(self.source_channels) + self.contrast_channels
         return UNetSpec(
             channels=channels(self.target_channels),
             context_channels={"none": 0, "concat": concatenated, "rescaler": self.source_channels}[
@@ -163,6 +163,6 @@ class Denoiser(Method):
 
     def _encoded(self, statistics: Params, latents: dict[str, Array]) -> Encoded:
         source = standardise(statistics, "source", latents["source"])
-        context = source if self.settings.model.source == "concat" else latents.get("halved")
+        context = self.with_contrast(source, source) if self.settings.model.source == "concat" else latents.get("halved")
         own_slice = source[..., : source.shape[-1] // self.depth]
         return Encoded(match_channels(own_slice, self.networks.channels), context)

@@ -5,7 +5,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from bbdm_jax.bridge import diffusion, sampler
-from bbdm_jax.bridge.schedule import grid, index_at, position
+from bbdm_jax.bridge.schedule import index_at, position
 from bbdm_jax.methods.denoiser import Denoiser, Network, Networks, TrainingExample
 from bbdm_jax.methods.method import Images
 
@@ -16,7 +16,7 @@ class Diffusion(Denoiser):
     def training_example(
         self, networks: Networks, target: Images, source: Images, time: Array, noise: Images
     ) -> TrainingExample:
-        m = position(self.times, index := index_at(time, self.bridge.steps))
+        m = position(self.times, index := index_at(time, self.bridge.steps), target)
         x = diffusion.marginal(target, m).draw(noise)
         kind, prediction = self.settings.diffusion.objective, networks.online(x, index)
         regression_target = diffusion.objective(kind, target, noise, m)
@@ -26,11 +26,11 @@ class Diffusion(Denoiser):
 
     def predict_target(self, network: Network, x: Images, index: Array, source: Images) -> Images:
         kind = self.settings.diffusion.objective
-        return diffusion.predicted_target(kind, network(x, index), x, position(self.times, index))
+        return diffusion.predicted_target(kind, network(x, index), x, position(self.times, index, x))
 
     def plan(self, steps: int, eta: float | None) -> sampler.Plan:
         sample = self.settings.sample
-        indices = grid(self.bridge.steps, steps, sample.grid)
+        indices = self.indices(steps)
         m = self.times[indices]
         n = np.append(m[1:], 0.0)
         etas = np.where(n > sample.carry_above, 0.0, sample.eta) if eta is None else np.full(steps, eta)

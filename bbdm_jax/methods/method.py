@@ -7,19 +7,22 @@ from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, Key
 
 from bbdm_jax.bridge.noise import Noise, SamplingNoise, fields
 from bbdm_jax.bridge.sampler import Plan
-from bbdm_jax.bridge.schedule import Bridge
+from bbdm_jax.bridge.schedule import Bridge, grid
 from bbdm_jax.config.schema import Settings
 from bbdm_jax.methods.codec import Codec, CodecWeights
 from bbdm_jax.networks.layers import halve, pad_to_multiple
+from bbdm_jax.networks.norm import local_contrast
 from bbdm_jax.networks.params import Params
 from bbdm_jax.networks.unet import UNetSpec
 
-Images = Float[Any, "n h w c"]
+Images = Float[Any, "n *space c"]
+"""Images [n, h, w, c], or for a 3-D method volumes [n, d, h, w, c]."""
 Batch = dict[str, Any]
 Losses = tuple[Float[Array, " n"], dict[str, Array]]
 """Each example's training objective, and its metrics by name. Validation averages the metric `loss`."""
@@ -110,7 +113,7 @@ class Method(abc.ABC):
         """The prediction of x0 from the state x at a time index."""
 
     def finish(self, x: Images, encoded: Any, noises: Sequence[Noise], drift: float) -> Images:
-        """The image, or its latents, that a state stands for. `drift` is the calibration's."""
+        """The image, or its latents, that a state stands for. `drift` is a legacy calibration's."""
         return x
 
     def noise(
@@ -156,10 +159,34 @@ class Method(abc.ABC):
         own, scale = self.settings.bridge, {"spread": 1.0, "detail": 1.0} if self.codec.vqgan else {}
         return Bridge(own.steps, own.variance, own.schedule, own.objective, **scale)
 
+    def with_contrast(self, given: Images, source: Images) -> Images:
+        """`given`, and then the `contrast_channels` of the source's own slice."""
+        if not self.contrast_channels:
+            return given
+        return jnp.concatenate([given, local_contrast(jnp.asarray(source[..., : self.source_channels]))], -1)
+
     @property
-    def alignment(self) -> int:
-        """Tiles start at multiples of this many pixels."""
-        return self.codec.factor
+    def contrast_channels(self) -> int:
+        """Networks that normalise each pixel by itself also see the source with its local contrast normalised.
+
+        That reads a faint image as it does a vivid one, and the source itself still shows the brightness.
+        """
+        model = self.settings.model
+        return self.source_channels * (model.norm == "pixel" and model.source == "concat" and not self.codec.vqgan)
+
+    def indices(self, steps: int) -> Int[np.ndarray, " steps"]:
+        """The time indices of that many calls, on `sample.grid`."""
+        return grid(self.bridge.steps, steps, self.settings.sample.grid.replace("auto", "quadratic"))
+
+    @property
+    def patch(self) -> tuple[int, ...]:
+        """The shape of what its networks train on: rows and columns, after the slices if they are 3-D."""
+        return self.settings.data.patch_shape
+
+    @property
+    def alignment(self) -> tuple[int, ...]:
+        """Along each axis, tiles start at multiples of this many pixels."""
+        return (self.codec.factor,) * len(self.patch)
 
     @property
     def statistics(self) -> dict[str, int]:

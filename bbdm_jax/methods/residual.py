@@ -23,17 +23,19 @@ from bbdm_jax.bridge.energy import energy_score
 from bbdm_jax.bridge.gaussians import marginal
 from bbdm_jax.bridge.noise import Noise, SamplingNoise, fields
 from bbdm_jax.bridge.objectives import distance
-from bbdm_jax.bridge.schedule import grid, index_at, position, times
+from bbdm_jax.bridge.schedule import index_at, position, times
+from bbdm_jax.compat.drift import with_drift
 from bbdm_jax.config.schema import KEYS
 from bbdm_jax.methods.codec import CodecWeights, spec_fields, standardise
 from bbdm_jax.methods.method import FLAT_SCALE, Batch, Estimate, Frozen, Images, Losses, Method, Randomness
+from bbdm_jax.networks.layers import by_slice
 from bbdm_jax.networks.lpips import perceptual_loss
 from bbdm_jax.networks.params import Params, bind
 from bbdm_jax.networks.precision import products_for
 from bbdm_jax.networks.residual import ResidualSpec
 from bbdm_jax.networks.unet import UNetSpec
 
-Samples = Float[Array, "samples n h w c"]
+Samples = Float[Array, "samples n *space c"]
 Context = tuple[Images, Estimate]
 """The source and its estimate."""
 
@@ -47,7 +49,6 @@ FIRST_STEP_SHARE, STUDENT_FIRST_STEP_SHARE = 0.3, 0.75
 NOISE_GATE = 0.3
 """The initial weight of the generator's skip connection from its noise to its output."""
 MAX_RESIDUAL = 6.0
-_DRIFT_SPACING = 32  # Pixels.
 _MIN_CELLS = 4  # Along a tile's side, or tiles could not overlap by a quarter.
 
 
@@ -65,13 +66,16 @@ class Heads(NamedTuple):
             jnp.where(self.background > CERTAIN_LOGIT, FLAT_SCALE, self.scale),
         )
 
-    def loss(self, target: Images, background: Array, missing: Bool[Array, "n h w c"]) -> Float[Array, " n"]:
+    def loss(
+        self, target: Images, background: Array, missing: Bool[Array, "n *space c"]
+    ) -> Float[Array, " n"]:
         """Minimal at the median, at a scale of sqrt(pi / 2) mean absolute errors, and at the true odds."""
         error = jnp.abs(self.median - target)
         laplace = math.sqrt(math.pi / 2) * jax.lax.stop_gradient(error) / self.scale + jnp.log(self.scale)
         is_background = jnp.abs(target - background) < FLAT_SCALE
         entropy = optax.sigmoid_binary_cross_entropy(self.background, is_background)
-        return jnp.where(missing, 0, error + AUXILIARY_WEIGHT * (laplace + entropy)).mean((1, 2, 3))
+        losses = jnp.where(missing, 0, error + AUXILIARY_WEIGHT * (laplace + entropy))
+        return losses.mean(range(1, losses.ndim))
 
 
 class ResidualBridge(Method):
@@ -82,7 +86,7 @@ class ResidualBridge(Method):
     def networks(self) -> ResidualSpec:
         return ResidualSpec(
             channels=self.target_channels,
-            context_channels=self.depth * self.source_channels,
+            context_channels=self.depth * self.source_channels + self.contrast_channels,
             remat=self.settings.train.remat,
             **spec_fields(UNetSpec, self.settings.model),
         )
@@ -107,13 +111,11 @@ class ResidualBridge(Method):
         return 1 + 1 / max(self.settings.train.draw_every, 1)
 
     @property
-    def alignment(self) -> int:
+    def alignment(self) -> tuple[int, ...]:
         """Tiles that pool the same noise in the same blocks sample alike, so blending loses no spread."""
-        size = self.settings.data.shape
-        cell = math.gcd(self.networks.stride, *size)
-        while cell % 2 == 0 and min(size) < _MIN_CELLS * cell:
-            cell //= 2
-        return cell
+        (*slices, rows, columns), (*across, stride, _) = self.patch, self.networks.strides
+        in_plane = _cell(stride, (rows, columns))
+        return *(_cell(own, slices) for own in across), in_plane, in_plane
 
     @property
     def unused_keys(self) -> list[str]:
@@ -156,7 +158,7 @@ class ResidualBridge(Method):
     def plan(self, steps: int, eta: float | None) -> sampler.Plan:
         """The estimator takes the first call, so the sampler has one step fewer."""
         sample = self.settings.sample
-        indices = grid(self.bridge.steps, max(steps - 1, 1), sample.grid)
+        indices = self.indices(max(steps - 1, 1))
         plan = sampler.plan(self.bridge, indices, sample.eta if eta is None else eta)
         return plan if steps > 1 else plan._replace(indices=indices[:0])
 
@@ -177,18 +179,14 @@ class ResidualBridge(Method):
     def noise(
         self, noises: Sequence[Noise], shape: tuple[int, ...], steps: int, tiled: bool
     ) -> SamplingNoise:
-        """The state takes the even fields and the generator the odd ones. The drift takes field 0."""
+        """The state takes the even fields and the generator the odd ones. A legacy drift takes field 0."""
         field = functools.partial(fields, noises, shape=shape)
         return SamplingNoise(lambda k: field(2 * k), map(field, itertools.count(1, 2)))
 
     def finish(self, x: Images, encoded: Estimate, noises: Sequence[Noise], drift: float) -> Images:
         image = encoded.median + encoded.scale * x
         if drift:
-            spacing = max(self.settings.data.shape) if self.clean_finish else _DRIFT_SPACING
-            offset = (
-                drift * encoded.scale * np.stack([one.smooth(0, x.shape[1:3], spacing) for one in noises])
-            )
-            image = image + (_soft_limited(offset, image) if self.clean_finish else offset)
+            image = with_drift(image, drift * encoded.scale, noises, self.clean_finish * max(self.patch))
         return np.clip(image, -1, 1) if self.clips else image
 
     def _generator_losses(
@@ -204,7 +202,9 @@ class ResidualBridge(Method):
         time, noise = randomness.time_and_noise((3, *target.shape[1:]), self.settings.train.stratified)
         index, noise, (median, scale) = self.training_index(time), noise.swapaxes(0, 1), context[1]
         residual = jnp.clip((target - median) / scale, -MAX_RESIDUAL, MAX_RESIDUAL)
-        x = marginal(residual, 0, position(times(self.bridge), index), self.bridge.variance).draw(noise[0])
+        x = marginal(residual, 0, position(times(self.bridge), index, target), self.bridge.variance).draw(
+            noise[0]
+        )
         samples = median + scale * self._generate(
             params, frozen.codec.statistics, index, x, context, noise[1:]
         )
@@ -222,7 +222,10 @@ class ResidualBridge(Method):
     def _heads(self, params: Params, statistics: Params, source: Images) -> Heads:
         estimator = bind(self.networks, params).estimator
         with products_for(self.codec.dtype):
-            outputs = estimator(self._standardised(statistics, source), jnp.zeros(1), None, self.codec.dtype)
+            outputs = by_slice(
+                lambda x: estimator(x, jnp.zeros(1), None, self.codec.dtype),
+                self._standardised(statistics, source),
+            )
         median, log_scale, logit = jnp.split(outputs, 3, -1)
         capped = 3 - jnp.logaddexp(0, 3 - 2 * log_scale)
         return Heads(median, MIN_SCALE + INITIAL_SCALE * jnp.exp(capped), 4 * logit)
@@ -236,7 +239,7 @@ class ResidualBridge(Method):
         is that of a residual that is one colour over the whole image.
         """
         source, (median, scale) = context
-        m, pixels = position(times(self.bridge), index), jnp.ones(())
+        m, pixels = position(times(self.bridge), index, x), jnp.ones(())
         if self.clean_finish:
             weights = scale / scale.sum((1, 2), keepdims=True)
             pixels = 1 / jnp.square(weights).sum((1, 2), keepdims=True)
@@ -248,16 +251,29 @@ class ResidualBridge(Method):
         generator = bind(self.networks, params).generator
         with products_for(self.codec.dtype):
             outputs = generator.generate(mean, index.reshape(-1), conditioning, noise, self.codec.dtype)
-        residual, state_gate, noise_gate = jnp.split(outputs, 3, -1)
-        return residual + state_gate * mean + (NOISE_GATE + noise_gate) * noise
+        residual, state_gate, noise_gate, *across = jnp.split(outputs, outputs.shape[-1] // x.shape[-1], -1)
+        sample = residual + state_gate * mean + (NOISE_GATE + noise_gate) * noise
+        return sample + across[0] * _adjacent(mean) + across[1] * _adjacent(noise) if across else sample
 
     def _is_deterministic(self, index: Array) -> Float[Array, " #n"]:
         return jnp.asarray(self.clean_finish & (index.reshape(-1) < self.bridge.steps - 1), jnp.float32)
 
     def _standardised(self, statistics: Params, source: Images) -> Images:
-        return standardise(
-            {name: jnp.tile(row, self.depth) for name, row in statistics.items()}, "source", source
-        )
+        repeated = {name: jnp.tile(row, self.depth) for name, row in statistics.items()}
+        return self.with_contrast(standardise(repeated, "source", source), source)
+
+
+def _adjacent(x: Float[Array, "*batch d h w c"]) -> Float[Array, "*batch d h w c"]:
+    """The sum of the slices on either side. The ends are reflected, so that two tiles' mean is exact there."""
+    padded = jnp.pad(x, [(1, 1) if axis == -4 else (0, 0) for axis in range(-x.ndim, 0)], "reflect")
+    return padded[..., :-2, :, :, :] + padded[..., 2:, :, :, :]
+
+
+def _cell(stride: int, sides: Sequence[int]) -> int:
+    cell = math.gcd(stride, *sides)
+    while cell % 2 == 0 and min(sides) < _MIN_CELLS * cell:
+        cell //= 2
+    return cell
 
 
 def _on_every_nth_row(
@@ -275,9 +291,3 @@ def _on_every_nth_row(
     outputs = function(*jax.tree.map(lambda x: x[chosen], (randomness, *arrays)))
     weights = (jnp.arange(count)[:, None] == positions) * (total / math.ceil(total / n))
     return {name: (weights * values).sum(1) for name, values in outputs.items()}
-
-
-def _soft_limited(offset: Images, image: Images) -> Images:
-    """Shrinks an offset where it would push the image to black or white and so erase detail."""
-    room = np.maximum(1 - np.sign(offset) * image, 1e-6)
-    return room * np.tanh(offset / room)

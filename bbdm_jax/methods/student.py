@@ -26,7 +26,7 @@ class Student(BrownianBridge):
     ) -> TrainingExample:
         """The step heads for the teacher's prediction, or else for the true target, which is unbiased."""
         index = index_at(time, noisy_start(self.bridge) + 1)
-        x = marginal(target, source, self.position(index), self.bridge.variance).draw(noise)
+        x = marginal(target, source, self.position(index, target), self.bridge.variance).draw(noise)
         guide = self.denoise(networks.teacher, x, index, source) if networks.teacher else target
         itself = functools.partial(self.denoise, networks.stopped, source=source)
         regression_target = consistency_target(

@@ -38,6 +38,43 @@ def convolve(
     return y if bias is None else y + bias.astype(x.dtype)
 
 
+def convolve_volume(
+    x: Float[Array, "n d h w i"],
+    kernel: Float[Array, "3 3 3 i o"],
+    upsample: bool,
+    bias: Float[Array, " o"],
+) -> Float[Array, "n d rows columns o"]:
+    """As `convolve`, which pads each slice with zeros. The first and the last slice are repeated.
+
+    On a CPU it is a 2-D convolution over the channels of three slices.
+    """
+    n, depth, *_, inputs = x.shape
+    padded = jnp.concatenate([x[:, :1], x, x[:, -1:]], 1)
+
+    def stacked(padded: Array, kernel: Array, taps: range = range(3)) -> Array:
+        slices = jnp.concatenate([padded[:, k : k + depth] for k in taps], -1)
+        flat = jnp.concatenate([kernel[k] for k in taps], -2)
+        y = convolve(slices.reshape(n * depth, *slices.shape[2:]), flat, 1, SAME, upsample)
+        return y.reshape(n, depth, *y.shape[1:])
+
+    def native(padded: Array, kernel: Array) -> Array:
+        numbers = "NDHWC", "DHWIO", "NDHWC"
+        return jax.lax.conv_general_dilated(
+            padded, kernel.astype(x.dtype), (1, 1, 1), ((0, 0), *SAME), dimension_numbers=numbers
+        )
+
+    if calls.can_convolve(x[0], kernel.shape[-1]):
+        count = 3 if 3 * inputs <= calls.MAX_CHANNELS else 1
+        y = functools.reduce(
+            jnp.add, (stacked(padded, kernel, range(k, k + count)) for k in range(0, 3, count))
+        )
+    elif upsample:
+        y = stacked(padded, kernel)
+    else:
+        y = jax.lax.platform_dependent(padded, kernel, cpu=stacked, default=native)
+    return y + bias.astype(x.dtype)
+
+
 def direct(x: Array, kernel: Array, stride: int, padding: Padding | str) -> Array:
     return jax.lax.conv_general_dilated(
         x, kernel.astype(x.dtype), (stride, stride), padding, dimension_numbers=("NHWC", "HWIO", "NHWC")

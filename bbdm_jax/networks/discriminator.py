@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from flax import nnx
 from jaxtyping import Array, Float
 
-from bbdm_jax.networks.layers import Conv, GroupNorm, pad_to_multiple
+from bbdm_jax.networks.layers import Conv, Norm, pad_to_multiple
 from bbdm_jax.networks.params import Rng
 from bbdm_jax.networks.precision import in_float32
 
@@ -28,7 +28,7 @@ class Discriminator(nnx.Module):
         widths = [spec.width * 2**layer for layer in range(spec.layers)]
         self.conv_in = Conv(spec.channels, spec.width, rng, size=4, stride=2)
         self.convs = nnx.List([Conv(i, o, rng, size=4, stride=2) for i, o in itertools.pairwise(widths)])
-        self.norms = nnx.List([GroupNorm(c, 8, 1e-5) for c in widths[1:]])
+        self.norms = nnx.List([Norm(c, 8, 1e-5) for c in widths[1:]])
         self.conv_out = Conv(widths[-1], 1, rng)
         self.stride = 2**spec.layers
 

@@ -39,14 +39,18 @@ def lpips(
 
 def perceptual_loss(
     weights: Weights,
-    images: Float[Array, "n h w c"],
-    targets: Float[Array, "n h w c"],
+    images: Float[Array, "n *space c"],
+    targets: Float[Array, "n *space c"],
     keys: Key[Array, " n"],
 ) -> Float[Array, " n"]:
     """LPIPS after a random shift of up to three pixels, so that AlexNet's stride leaves no grid artefact.
 
-    Beyond three channels, each example is scored on three drawn at random, which bounds the cost.
+    Beyond three channels, each example is scored on three drawn at random, which bounds the cost. A volume
+    is scored slice by slice.
     """
+    if images.ndim == 5:
+        by_slice = jax.vmap(lambda ours, theirs: perceptual_loss(weights, ours, theirs, keys), 1)
+        return by_slice(images, targets).mean(0)
     _, height, width, channels = images.shape
 
     def view(image: Array, key: Array) -> Array:

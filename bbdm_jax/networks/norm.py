@@ -1,4 +1,4 @@
-"""Group normalisation and the SiLU after it, as one operation that saves only its input for the gradient."""
+"""Normalisation and the SiLU after it, as one operation that saves only its input for the gradient."""
 
 import functools
 
@@ -8,6 +8,25 @@ import numpy as np
 from jaxtyping import Array, Float
 
 PerChannel = Float[Array, "n c"]
+_MEAN_WINDOW, _CONTRAST_WINDOW = 9, 17  # Pixels.
+_MIN_CONTRAST = 0.01  # In the model's range: about one grey level of 8 bits.
+
+
+def local_contrast(x: Float[Array, "*batch h w c"]) -> Float[Array, "*batch h w c"]:
+    """Each pixel's difference from its neighbourhood's mean, over the neighbourhood's contrast. 0 if even."""
+    detail = x - _box_mean(x, _MEAN_WINDOW)
+    return detail * jax.lax.rsqrt(_box_mean(jnp.square(detail), _CONTRAST_WINDOW) + _MIN_CONTRAST**2)
+
+
+def _box_mean(x: Float[Array, "*batch h w c"], side: int) -> Float[Array, "*batch h w c"]:
+    """Over the part of a square about each pixel that lies in the image."""
+    for axis in (-3, -2):
+        places = np.arange(x.shape[axis])
+        counts = np.minimum(places + side // 2, places[-1]) - np.maximum(places - side // 2, 0) + 1
+        window = [side if k == axis else 1 for k in range(-x.ndim, 0)]
+        sums = jax.lax.reduce_window(x, 0.0, jax.lax.add, window, (1,) * x.ndim, "SAME")
+        x = sums / counts.astype(np.float32).reshape(-1, *[1] * (-1 - axis))
+    return x
 
 
 def _group_mean(means: PerChannel, groups: int) -> PerChannel:
@@ -72,3 +91,14 @@ def _backward(
 
 
 group_norm.defvjp(_forward, _backward)
+
+
+@functools.partial(jax.checkpoint, static_argnums=(3, 4))
+def pixel_norm(
+    x: Float[Array, "n h w c"], gain: PerChannel, offset: PerChannel, epsilon: float, silu: bool
+) -> Float[Array, "n h w c"]:
+    """gain x / rms + offset, then SiLU if asked. The root mean square is over each pixel's own channels."""
+    wide = x.astype(jnp.float32)
+    unit = wide * jax.lax.rsqrt(jnp.square(wide).mean(-1, keepdims=True) + epsilon)
+    z = unit * _over_pixels(gain) + _over_pixels(offset)
+    return (jax.nn.silu(z) if silu else z).astype(x.dtype)

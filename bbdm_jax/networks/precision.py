@@ -9,7 +9,7 @@ from jax import Array
 
 from bbdm_jax.networks.params import Params
 
-FLOAT32_KERNELS = ("conv_in.kernel", "conv_out.kernel", "quant_conv.kernel")
+FLOAT32_KERNELS = ("conv_in.kernel", "conv_fine.kernel", "conv_out.kernel", "quant_conv.kernel")
 """The name suffixes of the kernels that the networks apply with `in_float32`."""
 
 

@@ -8,14 +8,14 @@ import jax.numpy as jnp
 from flax import nnx
 from jaxtyping import Array, Float, Real
 
-from bbdm_jax.networks.layers import Dense, halve, normal, to_patches
+from bbdm_jax.networks.layers import Dense, halve, normal, pad_to_multiple, pool_slices, to_patches
 from bbdm_jax.networks.params import Rng
 from bbdm_jax.networks.unet import UNet, UNetSpec
 
 NOISE_GAIN = 0.3
 ANCHOR = 1.5
-"""The standard deviation of the estimator's first biases. Group normalisation divides by a tile's contrast,
-so without a fixed reference a dim, uniform tile looks like a bright one."""
+"""The standard deviation of the estimator's first biases. Normalisation keeps only the direction of the
+features, so brightness has to be read against a fixed reference."""
 
 
 @dataclass(frozen=True)
@@ -27,10 +27,14 @@ class ResidualSpec(UNetSpec):
 
 
 class Generator(UNet):
-    """A U-Net whose decoder takes noise at every level. Several samples share one pass of the encoder."""
+    """A U-Net whose decoder takes noise at every level. Several samples share one pass of the encoder.
+
+    It gives a residual, and gates for the state and for the noise. In 3-D, two more gate the adjacent slices'.
+    """
 
     def __init__(self, spec: UNetSpec, rng: Rng) -> None:
-        super().__init__(spec, rng, outputs=3 * spec.channels)
+        heads = 5 if spec.slice_kernels else 3
+        super().__init__(spec, rng, outputs=heads * spec.channels, fine_inputs=spec.channels)
         depth = spec.channels * spec.patch**2
         deviation = NOISE_GAIN / math.sqrt(depth)
         widths = [spec.width * factor for factor in (*spec.multipliers[1:], spec.multipliers[-1])]
@@ -39,33 +43,39 @@ class Generator(UNet):
 
     def generate(
         self,
-        x: Float[Array, "n h w c"],
+        x: Float[Array, "n *space c"],
         index: Real[Array, " #n"],
-        context: Float[Array, "n h w k"],
-        noise: Float[Array, "samples n h w c"],
+        context: Float[Array, "n *space k"],
+        noise: Float[Array, "samples n *space c"],
         dtype: str,
-    ) -> Float[Array, "samples n h w 3*c"]:
-        samples, n, height, width, _ = noise.shape
+    ) -> Float[Array, "samples n *space heads"]:
+        (samples, n, *space, _), spec = noise.shape, self.spec
         time = self.embed(jnp.broadcast_to(index, n), dtype)
-        h, skips = self.descend(jnp.concatenate([x, context], -1), time)
-        h, time, *skips = (jnp.concatenate([shared] * samples) for shared in (h, time, *skips))
+        given = pad_to_multiple(jnp.concatenate([x, context], -1), spec.strides)
+        h, skips = self.descend(given, time)
+        h, time, given, *skips = (jnp.concatenate([shared] * samples) for shared in (h, time, given, *skips))
 
         # Sums are scaled to unit variance. Padding is zero, since repeated noise would add up.
-        padding = [(0, -side % self.spec.stride) for side in (height, width)]
-        flat = jnp.pad(noise.reshape(-1, *noise.shape[2:]), [(0, 0), *padding, (0, 0)])
-        fields = [to_patches(flat, self.spec.patch)]
-        while len(fields) < len(self.noise_in):
-            fields.append(2 * halve(fields[-1]))
-        overall = fields[-1].sum((1, 2)) / math.sqrt(math.prod(fields[-1].shape[1:3]))
+        flat = pad_to_multiple(noise.reshape(-1, *noise.shape[2:]), spec.strides, "constant")
+        fields = [to_patches(flat, spec.patch)]
+        for level in range(1, len(self.noise_in)):
+            stride = spec.across_slices(level)[1]
+            fields.append(2 * math.sqrt(stride) * halve(pool_slices(fields[-1], stride)))
+        coarsest = fields[-1]
+        overall = coarsest.sum(range(1, coarsest.ndim - 1)) / math.sqrt(math.prod(coarsest.shape[1:-1]))
         added = [layer(field.astype(dtype)) for layer, field in zip(self.noise_in, fields, strict=True)]
-        outputs = self.ascend(h, skips, time + self.noise_overall(overall.astype(dtype)), added)
-        return outputs[:, :height, :width].reshape(samples, n, height, width, -1)
+        time, fine = time + self.noise_overall(overall.astype(dtype)), jnp.concatenate([given, flat], -1)
+        outputs = self.ascend(h, skips, time, fine, added)
+        return outputs[:, *map(slice, space)].reshape(samples, n, *space, -1)
 
 
 class ResidualNetworks(nnx.Module):
     def __init__(self, spec: ResidualSpec, rng: Rng) -> None:
         source, target = spec.context_channels, spec.channels
-        self.estimator = UNet(dataclasses.replace(spec, channels=source, context_channels=0), rng, 3 * target)
+        in_plane = dataclasses.replace(spec, slice_kernels=(), slice_strides=())
+        self.estimator = UNet(
+            dataclasses.replace(in_plane, channels=source, context_channels=0), rng, 3 * target
+        )
         self.estimator.conv_in.bias = normal((spec.width,), ANCHOR, rng)
         self.drawer = Generator(dataclasses.replace(spec, context_channels=source + 2 * target), rng)
 

@@ -10,7 +10,7 @@ from flax import nnx
 from jaxtyping import Array, Float, Int
 
 from bbdm_jax.networks.attention import AttentionShape, attend
-from bbdm_jax.networks.layers import Conv, Dense, GroupNorm, from_patches, normal, pad_to_multiple, to_patches
+from bbdm_jax.networks.layers import Conv, Dense, Norm, from_patches, normal, pad_to_multiple, to_patches
 from bbdm_jax.networks.params import Rng
 from bbdm_jax.networks.precision import in_float32
 
@@ -64,7 +64,7 @@ class VQGANSpec:
 
 class SelfAttention(nnx.Module):
     def __init__(self, spec: VQGANSpec, channels: int, rng: Rng) -> None:
-        self.norm = GroupNorm(channels, spec.groups, EPSILON)
+        self.norm = Norm(channels, spec.groups, EPSILON)
         self.q, self.k, self.v = (Dense(channels, channels, rng) for _ in range(3))
         self.out = Dense(channels, channels, rng, 0.0)
 
@@ -75,9 +75,9 @@ class SelfAttention(nnx.Module):
 
 class Block(nnx.Module):
     def __init__(self, spec: VQGANSpec, inputs: int, outputs: int, rng: Rng, attends: bool) -> None:
-        self.norm1 = GroupNorm(inputs, spec.groups, EPSILON)
+        self.norm1 = Norm(inputs, spec.groups, EPSILON)
         self.conv1 = Conv(inputs, outputs, rng)
-        self.norm2 = GroupNorm(outputs, spec.groups, EPSILON)
+        self.norm2 = Norm(outputs, spec.groups, EPSILON)
         self.conv2 = Conv(outputs, outputs, rng, 0.0)
         self.skip = Dense(inputs, outputs, rng) if inputs != outputs else None
         self.attention = SelfAttention(spec, outputs, rng) if attends else None
@@ -105,7 +105,7 @@ class Encoder(nnx.Module):
         self.levels = nnx.List([_level(spec, level, c, spec.blocks, rng) for level, c in enumerate(inputs)])
         self.downsample = nnx.List([Conv(c, c, rng, stride=2, padding=((0, 1), (0, 1))) for c in widths[:-1]])
         self.middle = _middle(spec, widths[-1], rng)
-        self.norm_out = GroupNorm(widths[-1], spec.groups, EPSILON)
+        self.norm_out = Norm(widths[-1], spec.groups, EPSILON)
         self.conv_out = Conv(widths[-1], spec.encoder_channels, rng)
 
     def __call__(self, x: Float[Array, "n h w c"], dtype: str) -> Float[Array, "n rows columns z"]:
@@ -132,7 +132,7 @@ class Decoder(nnx.Module):
             [_level(spec, level, c, spec.blocks + 1, rng) for level, c in enumerate(inputs)]
         )
         self.upsample = nnx.List([Conv(c, c, rng) for c in widths[1:]])
-        self.norm_out = GroupNorm(widths[0], spec.groups, EPSILON)
+        self.norm_out = Norm(widths[0], spec.groups, EPSILON)
         self.conv_out = Conv(widths[0], spec.channels * spec.patch**2, rng)
 
     def features(self, z: Float[Array, "n rows columns z"], dtype: str) -> Float[Array, "n h w c"]:

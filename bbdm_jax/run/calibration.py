@@ -11,7 +11,7 @@ from bbdm_jax.run.workdir import Run
 
 LEVELS = np.concatenate([np.linspace(0, 0.99, 100), np.linspace(0.991, 0.999, 9)])
 """The coverage levels at which quantiles are stored. An interval can have any level up to the last."""
-_STORED_AS = ("edges", "quantiles", "drift", "steps", "eta", "likeness", "groups", "seen")
+_STORED_AS = ("edges", "quantiles", "drift", "steps", "eta", "likeness", "groups", "seen", "spread")
 
 
 class Calibration(NamedTuple):
@@ -20,11 +20,12 @@ class Calibration(NamedTuple):
     Attributes:
         edges: the scales that separate the bins. The first bin holds the flat background.
         quantiles: of that ratio in each bin, at `LEVELS`.
-        drift: the standard deviation, in scales, of a smooth field that adds the variance that samples lack.
-        steps, eta: the sampling settings at which `drift` was measured.
-        slice_correlation: the correlation of the errors of adjacent slices.
+        drift: of a legacy run, the standard deviation, in scales, of a smooth field that it adds to samples.
+        steps, eta: the sampling settings at which `drift` or `spread` was measured.
+        slice_correlation: of a legacy run, how much of their noise adjacent slices share.
         groups: how many patients, slides or separate images the calibration set comes from.
         shares_groups: whether the model trained on other parts of those. The quantiles are then widened.
+        spread: the samples' standard deviation over the error of their mean. A legacy run has none.
     """
 
     edges: Float[np.ndarray, " bins-1"]
@@ -35,6 +36,7 @@ class Calibration(NamedTuple):
     slice_correlation: float
     groups: int
     shares_groups: bool
+    spread: float | None = None
 
     def holds_for(self, steps: int, eta: float) -> bool:
         return (steps, eta) == (self.steps, self.eta)
@@ -45,7 +47,7 @@ class Calibration(NamedTuple):
 
     def arrays(self) -> Params:
         """Its fields, under the names that they are stored with."""
-        return dict(zip(_STORED_AS, map(np.asarray, self), strict=True))
+        return {name: np.asarray(one) for name, one in zip(_STORED_AS, self, strict=True) if one is not None}
 
 
 class Checkpoint(NamedTuple):
@@ -75,7 +77,9 @@ def read(run: Run, weights: Params) -> Calibration | None:
     stored, identity = run.read("calibration"), digest("", weights)
     if f"{identity}.edges" not in stored:
         return None
-    edges, quantiles, *numbers = (stored[f"{identity}.{name}"] for name in _STORED_AS)
+    edges, quantiles, *numbers = (
+        stored[key] for name in _STORED_AS if (key := f"{identity}.{name}") in stored
+    )
     return Calibration(edges, quantiles, *(number.item() for number in numbers))
 
 

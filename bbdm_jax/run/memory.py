@@ -60,7 +60,7 @@ def min_bytes(layers: Sequence[AttentionShape], platform: str, passes: float, re
 
 
 def _unet_layers(run: Run) -> list[AttentionShape]:
-    size = [math.ceil(n / run.method.codec.factor) for n in run.settings.data.shape]
+    size = [math.ceil(n / run.method.codec.factor) for n in run.method.patch]
     return run.method.networks.attention_layers(size)
 
 

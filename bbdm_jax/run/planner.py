@@ -12,28 +12,43 @@ from jax.sharding import Mesh
 
 from bbdm_jax.config.rules import rules_out_depth
 from bbdm_jax.config.schema import KEYS, DataSettings, Settings
+from bbdm_jax.data.resampling import THICK, in_words
 from bbdm_jax.data.survey import Survey
 from bbdm_jax.errors import UserError
 from bbdm_jax.methods import choice
 from bbdm_jax.system import parallel
 
 DEFAULT_BATCH, DEFAULT_DEPTH, DEFAULT_SIDE = 8, 3, 256
+MIN_SLICES = 4
+"""Of volumes for which `model.dims=auto` is 3, and of a planned patch."""
 _MAX_NATIVE_AREA = 320 * 320  # Images of one size, up to this, train whole at that size.
+_CPU_PATCH, _ACCELERATOR_PATCH = (4, 32), (16, 96)  # The slices and the side of a 3-D patch, at most.
+
+
+def to_read(settings: Settings) -> DataSettings:
+    """How the data are opened, before anything is planned. A VQGAN's slices keep their spacing."""
+    keeps_spacing = settings.vqgan.used and settings.data.spacing == "auto"
+    return dataclasses.replace(settings.data, spacing="none") if keeps_spacing else settings.data
 
 
 def plan(settings: Settings, data: Survey, devices: int, platform: str, factor: int = 1) -> Settings:
     """The settings with nothing left open. `factor` is how much smaller the latents are than the images."""
     if settings.data.depth > 1 and not data.volumes:
         raise UserError(f"data.depth is {settings.data.depth}, but the pairs are not volumes. Leave it out.")
-    settings = dataclasses.replace(settings, data=plan_patch(settings.data, data))
+    dims = _dims(settings, data)
+    spec = _plan_volume(settings.data, data, platform) if dims == 3 else plan_patch(settings.data, data)
+    settings = dataclasses.replace(settings, data=spec)
     whole = settings.data.fit != "crop" and not data.volumes
     chosen = {
+        "model.dims": dims,
         "data.depth": DEFAULT_DEPTH if data.volumes and not rules_out_depth(settings) else 1,
         "data.turns": "early" if settings.data.flip and not whole and not settings.vqgan.used else "never",
         "train.batch_size": batch_size(settings, devices),
     }
     chosen |= choice.defaults(settings, data.target.is_colour and whole, platform)
     settings = _filled(settings, chosen | _unet(settings, factor, data.target.channels, platform))
+    if dims == 3:
+        settings = _filled(settings, _across_slices(settings, data.source.spacing))
     choice.validate(settings)
     return settings
 
@@ -57,22 +72,63 @@ def inference_batch(pixels: int, mesh: Mesh) -> int:
     return min(max(budget // pixels, 1), 64) * mesh.size
 
 
+def described(settings: Settings) -> str:
+    """A planned 3-D run's plan, in words. Every triple is slices x rows x columns."""
+    data, model = settings.data, settings.model
+    kernels = ", ".join(f"{slices}x3x3" for slices in model.slice_kernels)
+    steps = zip(model.slice_strides, (model.patch, *[2] * len(model.multipliers)), strict=False)
+    strides = ", ".join(f"{slices}x{side}x{side}" for slices, side in steps)
+    spacing = f"spacing {in_words(data.millimetres)}" if data.millimetres else "no resampling"
+    return (
+        f"Plan, as slices x rows x columns: orientation {data.orientation}; {spacing}; patch {data.patch}; "
+        f"kernels {kernels}; strides {strides}."
+    )
+
+
 def _filled(settings: Settings, chosen: dict[str, Any]) -> Settings:
     return settings.changed({key: value for key, value in chosen.items() if settings[key] == KEYS[key].auto})
 
 
+def _dims(settings: Settings, data: Survey) -> int:
+    model, spec = settings.model, settings.data
+    sides = 0 if spec.patch == "auto" else len(spec.patch_shape)
+    asked = model.dims == "3" or sides == 3 or model.slice_kernels or model.slice_strides
+    if asked and not data.volumes:
+        raise UserError(
+            "The config asks for 3-D networks, but the pairs are not volumes. Leave out model.dims, and give "
+            "data.patch two sides."
+        )
+    suits = data.slices >= MIN_SLICES and not rules_out_depth(settings)
+    return 3 if asked or (model.dims == "auto" and not sides and suits) else 2
+
+
+def _plan_volume(spec: DataSettings, data: Survey, platform: str) -> DataSettings:
+    """As `plan_patch`, for 3-D networks. Their patch is a crop, unless the slices are resized."""
+    slices, side = _CPU_PATCH if platform == "cpu" else _ACCELERATOR_PATCH
+    if spec.size == spec.patch == "auto" and spec.may_crop and data.is_aligned:
+        side = max(min(int(np.quantile(data.sizes[:, 1].min(-1), 0.25)), side) // 8 * 8, 8)
+        spec = dataclasses.replace(spec, fit="crop", size=str(side))
+    if len((spec := plan_patch(spec, data)).patch_shape) == 3:
+        return spec
+    if spec.patch == "auto":  # A larger `size` leaves room for fewer slices.
+        slices = min(slices * side**2 // math.prod(spec.shape), slices)
+    slices = max(2 ** int(math.log2(max(min(slices, data.slices), 1))), MIN_SLICES)
+    return dataclasses.replace(spec, patch="x".join(map(str, (slices, *spec.shape))))
+
+
 def plan_patch(spec: DataSettings, data: Survey) -> DataSettings:
-    """Whether to resize or to crop, to what size, and in which orientation."""
+    """Whether to resize or to crop, to what size, and on which grid."""
     sizes = data.sizes
-    aligned = (sizes[:, 0] == sizes[:, 1]).all()
     typical = np.median(sizes[:, 1], axis=0).astype(int)
     modest, fit = typical.prod() <= _MAX_NATIVE_AREA, spec.fit
-    if fit == "auto":
-        native = modest and (sizes[:, 1] == typical).all()
-        fit = "resize" if spec.size != "auto" or native or not aligned else "crop"
-    if spec.size != "auto":
-        height, width = spec.shape
-    elif fit == "crop":
+    native = modest and (sizes[:, 1] == typical).all()
+    if fit == "auto" and (spec.patch != "auto" or data.spacing != "none"):
+        fit = "crop"
+    elif fit == "auto":
+        fit = "resize" if spec.size != "auto" or native or not data.is_aligned else "crop"
+    if spec.size != "auto" or spec.patch != "auto":
+        height, width = spec.patch_shape[-2:]
+    elif fit == "crop" and not (native and spec.fit == "auto"):
         side = min(int(np.quantile(sizes[:, 1].min(-1), 0.25)), DEFAULT_SIDE)
         height = width = max(side // 8 * 8, 8)
     elif modest:
@@ -80,13 +136,46 @@ def plan_patch(spec: DataSettings, data: Survey) -> DataSettings:
     else:
         height, width = np.maximum(np.rint(typical * DEFAULT_SIDE / typical.max() / 8).astype(int) * 8, 8)
     size = str(height) if height == width else f"{height}x{width}"
-    return dataclasses.replace(spec, fit=fit, size=size, orientation=data.orientation)
+    grid: dict[str, Any] = {
+        "orientation": data.orientation,
+        "spacing": data.spacing,
+        "resample": data.resample,
+    }
+    return dataclasses.replace(spec, fit=fit, size=size, **grid)
 
 
 def _unet(settings: Settings, factor: int, channels: int, platform: str) -> dict[str, Any]:
-    """Pixels are folded 2x2 into channels, levels go down to about 8x8, and width grows with channels."""
-    side = max(settings.data.shape) / factor
-    patch = settings.model.patch or (2 if factor == 1 and side >= 32 else 1)
-    levels = min(max(round(math.log2(side / patch / 8)) + 1, 2), 5)
-    width = max(32 if platform == "cpu" else 64, 32 * math.ceil(channels * patch**2 / 16))
-    return {"model.patch": patch, "model.width": width, "model.multipliers": (1, 2, 2, 4, 4)[:levels]}
+    """Pixels are folded 2x2 into channels, levels go down to about 8x8, and width grows with channels.
+
+    A 3-D patch has more positions at each level, and goes down to about 4x4.
+    """
+    side, model = max(settings.data.shape) / factor, settings.model
+    patch = model.patch or (2 if factor == 1 and side >= 32 else 1)
+    deepest = 4 if len(settings.data.patch_shape) == 3 and side <= 32 else 8
+    levels = min(max(round(math.log2(side / patch / deepest)) + 1, 2), 5)
+    levels = len(model.slice_kernels or model.slice_strides) or levels
+    return {
+        "model.patch": patch,
+        "model.width": max(32 if platform == "cpu" else 64, 32 * math.ceil(channels * patch**2 / 16)),
+        "model.multipliers": (1, 2, 2, *[4] * levels)[:levels],
+        "model.norm": "group" if settings.vqgan.used else "pixel",
+        "model.output": "shuffle" if settings.vqgan.used else "resize",
+    }
+
+
+def _across_slices(settings: Settings, first_spacing: tuple[float, ...]) -> dict[str, Any]:
+    """A level convolves across slices, and pools them, once its pixels are about as coarse (as in nnU-Net).
+
+    The deepest level always convolves across them, or a sample's slices would be independent.
+    """
+    model, slices = settings.model, settings.data.patch_shape[0]
+    spacing = settings.data.millimetres or (
+        first_spacing if first_spacing and all(first_spacing) else (1, 1, 1)
+    )
+    thickness = spacing[0] / max(spacing[1:]) / model.patch  # In the level's pixels.
+    kernels, strides = [3 if thickness < THICK else 1], [1]
+    for _ in model.multipliers[1:]:
+        strides.append(2 if thickness < math.sqrt(2) and slices % 2 == 0 and slices >= MIN_SLICES else 1)
+        thickness, slices = thickness * strides[-1] / 2, slices // strides[-1]
+        kernels.append(3 if thickness < THICK else 1)
+    return {"model.slice_kernels": (*kernels[:-1], 3), "model.slice_strides": tuple(strides)}

@@ -2,12 +2,14 @@
 
 import contextlib
 import itertools
+import math
 import time
 from typing import NamedTuple
 
 import jax
 
 from bbdm_jax.data import pipeline
+from bbdm_jax.run.workdir import Run
 from bbdm_jax.system import parallel
 from bbdm_jax.training import state_files
 from bbdm_jax.training.stage import Stage
@@ -16,6 +18,7 @@ MIN_STEPS = 10
 _TIMED_SHARE, _MAX_TIMED_SECONDS = 0.01, 10.0
 _MAX_STEPS = 2**31 - 1
 _FORWARD_SHARE = 1 / 3  # Of a step's work.
+_OVERLAP = 4 / 3  # How often tiles cover a pixel, along each axis.
 
 
 class StepTime(NamedTuple):
@@ -52,12 +55,19 @@ def measure(stage: Stage, seconds: float) -> StepTime:
     return StepTime(start, taken / count, compile_seconds)
 
 
+def steps_to_translate(run: Run, pixels: float) -> float:
+    """Roughly how many training steps take as long as one network's calls on this many pixels."""
+    patch, overlap = run.method.patch, _OVERLAP if run.settings.data.fit == "crop" else 1
+    passes = run.settings.train.batch_size * math.prod(patch) * run.method.passes
+    return _FORWARD_SHARE * pixels * overlap ** len(patch) / passes
+
+
 def steps_within(stage: Stage, timing: StepTime, seconds: float, closing_steps: float = 0) -> int:
-    """How many steps fit into `seconds`, after validation and `closing_steps` worth of final work.
+    """How many steps fit into `seconds`, after validation, previews and `closing_steps` worth of final work.
 
     The result may be 0. The stage's other programs are assumed to compile as fast as its step did.
     """
     train = stage.settings.train
-    validating = _FORWARD_SHARE * stage.validation.count / train.batch_size
+    validating = _FORWARD_SHARE * stage.validation.count / train.batch_size + stage.preview_steps
     steps = (seconds - timing.compile_seconds) / timing.step_seconds - validating - closing_steps
     return min(max(int(steps / (1 + validating / train.checkpoint_every)), 0), _MAX_STEPS - timing.start)

@@ -30,7 +30,7 @@ def applies(settings: Settings, mesh: Mesh, params: Params, state: Any) -> bool:
     It needs unsharded weights, narrow convolutions, and an optimizer state that it knows.
     """
     spec, split = settings.optimizer, settings.train.shard_optimizer and mesh.size > 1
-    narrow = all(weight.shape[-1] <= calls.MAX_CHANNELS for weight in params.values() if weight.ndim == 4)
+    narrow = all(weight.shape[-1] <= calls.MAX_CHANNELS for weight in params.values() if weight.ndim >= 4)
     plain = spec.name == "muon" and spec.schedule != "plateau" and not split
     return plain and narrow and calls.run_on(mesh.abstract_mesh) and bool(_moments(state))
 

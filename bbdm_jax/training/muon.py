@@ -14,7 +14,7 @@ RMS = 0.2
 """The root mean square of an update. It matches Adam's, so one learning rate serves both."""
 MOMENTUM, POLYNOMIAL, ITERATIONS = 0.95, (3.4445, -4.7750, 2.0315), 5  # Newton-Schulz, as in Jordan et al.
 EPSILON = 1e-8
-_AXES = optax.contrib.MuonDimensionNumbers((0, 1, 2), 3)  # A kernel is a matrix of [taps x inputs, outputs].
+_OUTER = "conv_in.kernel", "conv_fine.kernel", "conv_out.kernel"
 
 
 def muon(spec: OptimizerSettings, rate: optax.Schedule, platform: str) -> optax.GradientTransformation:
@@ -30,7 +30,7 @@ def muon(spec: OptimizerSettings, rate: optax.Schedule, platform: str) -> optax.
             adam_weight_decay=spec.weight_decay,
             adam_b1=spec.beta1,
             adam_b2=spec.beta2,
-            muon_weight_dimension_numbers=lambda params: _for_hidden(params, _AXES, None),
+            muon_weight_dimension_numbers=_as_matrices,
             consistent_rms=RMS,
         )
     hidden = optax.chain(
@@ -40,28 +40,37 @@ def muon(spec: OptimizerSettings, rate: optax.Schedule, platform: str) -> optax.
             beta=MOMENTUM,
             eps=EPSILON,
             nesterov=True,
-            weight_dimension_numbers=lambda params: _for_hidden(params, _AXES, None),
+            weight_dimension_numbers=_as_matrices,
         ),
         optax.stateless_with_tree_map(lambda update, _: _orthogonalised(update)),
         optax.add_decayed_weights(spec.weight_decay),
         optax.scale_by_learning_rate(rate),
     )
     rest = optax.adamw(rate, spec.beta1, spec.beta2, EPSILON, weight_decay=spec.weight_decay, nesterov=True)
-    return optax.partition({"muon": hidden, "adam": rest}, lambda params: _for_hidden(params, "muon", "adam"))
+    return optax.partition({"muon": hidden, "adam": rest}, _labels)
 
 
-def _for_hidden(params: Any, hidden: Any, other: Any) -> Any:
-    """A tree like `params`, with `hidden` at the hidden convolutions' kernels and `other` elsewhere."""
+def _is_hidden(path: Any, weight: Array) -> bool:
+    """Whether it is the kernel of a hidden convolution, in 2-D or in 3-D."""
+    return weight.ndim >= 4 and not path[0].key.endswith(_OUTER)
 
-    def choose(path: Any, weight: Array) -> Any:
-        is_hidden = weight.ndim == 4 and not path[0].key.endswith(("conv_in.kernel", "conv_out.kernel"))
-        return hidden if is_hidden else other
 
-    return jax.tree.map_with_path(choose, params)
+def _labels(params: Any) -> Any:
+    return jax.tree.map_with_path(lambda *leaf: "muon" if _is_hidden(*leaf) else "adam", params)
+
+
+def _as_matrices(params: Any) -> Any:
+    """A hidden kernel is a matrix of [taps x inputs, outputs]."""
+
+    def axes(path: Any, weight: Array) -> Any:
+        *inputs, outputs = range(weight.ndim) if _is_hidden(path, weight) else [0]
+        return optax.contrib.MuonDimensionNumbers(tuple(inputs), outputs) if inputs else None
+
+    return jax.tree.map_with_path(axes, params)
 
 
 @jax.jit
-def _orthogonalised(kernel: Float[Array, "h w i o"]) -> Float[Array, "h w i o"]:
+def _orthogonalised(kernel: Float[Array, "*taps i o"]) -> Float[Array, "*taps i o"]:
     """Newton-Schulz: X <- X p(G), with G = X'X and p(G) = a + b G + c G^2.
 
     Since G <- p(G) G p(G), the iteration runs on the small Gram matrix and X is multiplied only once. This

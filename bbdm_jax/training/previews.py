@@ -1,38 +1,115 @@
 """The labelled image grids that training writes at each checkpoint."""
 
-from collections.abc import Callable
-from typing import Any
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Protocol
 
 import jax
 import numpy as np
 
-from bbdm_jax.data.examples import Examples
+from bbdm_jax.data import resizing
+from bbdm_jax.data.examples import Examples, filled
+from bbdm_jax.data.planes import centre_of, planes_of
 from bbdm_jax.data.sheets import save_sheet
+from bbdm_jax.formats.format import ALL
 from bbdm_jax.networks.params import Params
 from bbdm_jax.run.workdir import Run
+from bbdm_jax.training import budget
 from bbdm_jax.training.stage import Preview
 
 ROWS = 4
-SAMPLES = 4
+SAMPLES, VOLUME_SAMPLES = 4, 1
 MAX_STEPS = 20
+LEVEL = 0.9
+_MAX_SIDE = 512  # Of a larger image or slice, the centre is shown.
+_SMALLEST_CELL = 160
+_WHOLE_VOXELS = 2**20  # Of a larger volume, a slab about each plane is translated.
+_SURVEYED_SLICES = 32
+
+Row = dict[str, np.ndarray]
+"""Pictures in the model's range, by their columns' titles."""
 
 
-def translations(run: Run, examples: Examples, translate_with: Callable[[Params], Any]) -> Preview:
-    """Source, outputs and target, in previews/<step>.png. `translate_with` gives a `Translator.translate`."""
+class Translating(Protocol):
+    """The part of `Translator` that previews use."""
 
-    def preview(weights: Params, step: int) -> None:
-        rows = range(min(ROWS, len(examples)))
-        ids = [examples[i].image_id for i in rows]
-        sources, targets = examples.stacked(rows, neighbours=True).values()
-        steps = min(run.settings.sample.steps, MAX_STEPS)
-        samples = SAMPLES if run.method.has_samples(steps) else 1
-        outputs = translate_with(weights)(sources, ids, steps=steps, samples=samples)
-        columns = {"source": run.source.preview(sources)}
-        columns |= {f"output {k + 1}": run.target.preview(outputs[:, k]) for k in range(samples)}
-        columns["target"] = run.target.preview(targets)
-        save_sheet(run.path / "previews" / f"{step:07d}.png", columns)
+    @property
+    def translate(self) -> Callable[..., np.ndarray]: ...
 
-    return preview
+    def estimate_and_bounds(self, sources: np.ndarray, level: float) -> np.ndarray: ...
+
+
+def save_translations(run: Run, examples: Examples, translator: Translating, name: str) -> None:
+    """Writes previews/<name>.png: a 3-D model's first case in three planes, or else a few whole images."""
+    is_3d, steps = len(run.method.patch) == 3, min(run.settings.sample.steps, MAX_STEPS)
+    samples = _samples(run)
+
+    def translated(i: int, source: np.ndarray, target: np.ndarray) -> Row:
+        row = {"source": source}
+        if run.method.has_interval:
+            titles = "estimate", f"lower {LEVEL:.0%} bound", f"upper {LEVEL:.0%} bound"
+            row |= zip(titles, translator.estimate_and_bounds(source[None], LEVEL)[0], strict=True)
+        outputs = translator.translate(source[None], [examples[i].image_id], steps=steps, samples=samples)[0]
+        return row | {f"output {k}": one for k, one in enumerate(outputs, 1)} | {"target": filled(target)}
+
+    rows = list((_planes if is_3d else _images)(examples, translated))
+    domains = {title: run.source if title == "source" else run.target for title in rows[0]}
+    columns = {title: [domain.preview(row[title]) for row in rows] for title, domain in domains.items()}
+    save_sheet(run.path / "previews" / f"{name}.png", columns, _SMALLEST_CELL)
+
+
+def cost_in_steps(run: Run, examples: Examples) -> float:
+    """Roughly how many training steps take as long as `save_translations`."""
+    sides, patch = np.minimum(examples.size_of(0), _MAX_SIDE).tolist(), run.method.patch
+    pixels = min(ROWS, len(examples)) * math.prod(sides)
+    if len(patch) == 3:
+        pixels = math.prod(shape := (len(examples.slab(0, _MAX_SIDE)), *sides))
+        pixels *= np.minimum(np.divide(patch, shape), 1).sum() if pixels > _WHOLE_VOXELS else 1
+    calls = run.method.calls(min(run.settings.sample.steps, MAX_STEPS))
+    return budget.steps_to_translate(run, pixels * (1 + calls * _samples(run)))
+
+
+def _samples(run: Run) -> int:
+    most = VOLUME_SAMPLES if len(run.method.patch) == 3 else SAMPLES
+    return most if run.method.has_samples(run.settings.sample.steps) else 1
+
+
+def _central(size: Sequence[int]) -> list[slice]:
+    corner = resizing.crop_corner(tuple(size), (_MAX_SIDE, _MAX_SIDE), None)
+    return [slice(start, min(start + _MAX_SIDE, side)) for start, side in zip(corner, size, strict=False)]
+
+
+def _spread_out(count: int) -> list[int]:
+    """Away from the ends, where a volume is empty."""
+    rows = min(ROWS, count)
+    return [(k + 1) * count // (rows + 1) for k in range(rows)]
+
+
+def _images(examples: Examples, translated: Callable[..., Row]) -> Iterator[Row]:
+    for i in _spread_out(len(examples)):
+        source, target = examples.load_whole(i, neighbours=True)
+        box = _central(target.shape)
+        yield translated(i, source[*box], target[*box])
+
+
+def _planes(examples: Examples, translated: Callable[..., Row]) -> Iterator[Row]:
+    slices, (rows, columns) = examples.slab(0, len(examples.pairs)), _central(examples.size_of(0))
+    step = math.ceil(len(slices) / _SURVEYED_SLICES)
+    z, *in_plane = centre_of(examples.load_block(slices[::step], rows, columns)[1])
+    shape = len(slices), rows.stop - rows.start, columns.stop - columns.start
+    whole = None
+    if math.prod(shape) <= _WHOLE_VOXELS:
+        whole = translated(0, *examples.load_block(slices, rows, columns))
+    views, covered = examples[0].case.views, examples[0].case.shape
+    covered = (covered[0], *examples.spec.shape) if examples.spec.fit == "resize" else covered
+    for plane in planes_of(views[0].grid if views else None, covered):
+        index, thickness = (z * step, *in_plane)[plane.axis], examples.spec.patch_shape[plane.axis]
+        first = 0 if whole else max(min(index - thickness // 2, shape[plane.axis] - thickness), 0)
+        parts = [slice(first, first + thickness) if axis == plane.axis else ALL for axis in range(3)]
+        spans = (range(one.stop)[one][part] for one, part in zip((rows, columns), parts[1:], strict=True))
+        down, across = (slice(span.start, span.stop) for span in spans)
+        row = whole or translated(0, *examples.load_block(slices[parts[0]], down, across))
+        yield {title: plane.of(volume, index - first) for title, volume in row.items()}
 
 
 def round_trips(run: Run, examples: Examples) -> Preview:
@@ -41,7 +118,7 @@ def round_trips(run: Run, examples: Examples) -> Preview:
 
     def preview(weights: Params, step: int) -> None:
         columns = {}
-        for name, images in examples.stacked(range(min(ROWS, len(examples)))).items():
+        for name, images in examples.stacked(_spread_out(len(examples))).items():
             domain = examples.domains[name]
             columns[name] = domain.preview(images)
             columns[f"{name}, decoded"] = domain.preview(np.asarray(trip(weights, images)))

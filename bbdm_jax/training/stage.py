@@ -30,6 +30,7 @@ class Stage:
         initial: returns the weights to start from, if there is no checkpoint.
         frozen: weights that the loss uses and that are not trained.
         preview: (weights, step) -> None, called on the lead host at each checkpoint.
+        preview_steps: how many steps take as long as that call.
         parameters: the model's size, which decides whether a CPU's cores share a batch.
         programs: the jitted step of each phase. Stages that differ only in length can share them.
     """
@@ -43,6 +44,7 @@ class Stage:
     train: Source
     validation: Source
     preview: Preview | None = None
+    preview_steps: float = 0
     profile: bool = False
     parameters: float = math.inf
     programs: dict[bool, Any] = field(default_factory=dict, compare=False, repr=False)

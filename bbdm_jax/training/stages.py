@@ -79,7 +79,7 @@ def vqgan_stage(run: Run, train: Source, validation: Source, pretrained: Params 
 def planned_steps(run: Run, mesh: Mesh) -> Iterator[Program]:
     """The step of each stage that the run trains."""
     settings, nothing = run.settings, Source(0, lambda i, rng: {})
-    size = (settings.train.batch_size, *settings.data.shape)
+    size = (settings.train.batch_size, *run.method.patch)
     if run.vqgan and settings.vqgan.trained_here:
         batch = {"image": floats(*size, run.vqgan.channels)}
         yield vqgan_stage(run, nothing, nothing, None).planned("train_vqgan", batch, mesh)

@@ -14,7 +14,7 @@ from bbdm_jax.bridge.noise import ImageId
 from bbdm_jax.config.places import Places
 from bbdm_jax.data import levels
 from bbdm_jax.data.domain import Domain
-from bbdm_jax.data.examples import around, filled, prepare_source
+from bbdm_jax.data.examples import Block, around, filled, prepare_source
 from bbdm_jax.data.file_cases import Access
 from bbdm_jax.data.manifest import Entry
 from bbdm_jax.data.pairing import matching, places
@@ -25,7 +25,7 @@ from bbdm_jax.errors import Notes, UserError, log
 from bbdm_jax.formats import known
 from bbdm_jax.formats.format import ALL, MAX_PIXELS, Header
 from bbdm_jax.formats.pixels import missing_in
-from bbdm_jax.formats.scan import slice_id
+from bbdm_jax.formats.scan import slice_id, volume_id
 from bbdm_jax.run.workdir import Run
 from bbdm_jax.system import paths
 from bbdm_jax.system.ledger import checksum, of_file
@@ -59,13 +59,23 @@ class Sources(NamedTuple):
     period: int = 0
     in_memory: bool = True
 
-    def model_input(self, z: int, region: Region, depth: int) -> Plane:
-        """A slice with its neighbours as channels. Neighbours never come from another time point."""
+    def volumes(self) -> list[range]:
+        """The slices of each time point."""
         length = self.period or self.shape[0]
-        planes = [
-            self.plane(k, region) for k in around(z, range(z - z % length, z - z % length + length), depth)
-        ]
-        return region.padded(np.concatenate([source for source, _ in planes], -1)), planes[0][1]
+        return [range(first, first + length) for first in range(0, self.shape[0], length)]
+
+    def model_input(self, slices: range, region: Region, depth: int) -> tuple[Block, list[np.ndarray | None]]:
+        """A region of some slices, with their neighbours in the volume as channels; and what each lacks."""
+        length = self.period or self.shape[0]
+        volume = range(first := slices[0] - slices[0] % length, first + length)
+        plane = functools.lru_cache(2 * depth)(lambda z: self.plane(z, region.in_plane))
+        block, missing = np.empty(0), []
+        for row, z in enumerate(slices):
+            source = np.concatenate([plane(k)[0] for k in around(z, volume, depth)], -1)
+            block = block if row else np.empty((len(slices), *source.shape), np.float32)
+            block[row] = source
+            missing.append(plane(z)[1])
+        return region.padded(block), missing
 
 
 @dataclass(frozen=True)
@@ -102,7 +112,10 @@ class Input:
                 )
         return False
 
-    def image_id(self, z: int) -> ImageId:
+    def image_id(self, z: int, whole: bool = False) -> ImageId:
+        """What seeds the noise of slice z, or of the `whole` volume that starts there."""
+        if whole:
+            return volume_id(self.name, z)
         return slice_id(self.name, z) if self.like and self.like.is_stack else self.id
 
 
@@ -176,7 +189,7 @@ def _of_views(run: Run, entries: Sequence[Entry], views: list[View]) -> list[Inp
 
 def _read(run: Run, domain: Domain, notes: Notes, view: View) -> Sources:
     spec, (depth, *size) = run.settings.data, view.shape
-    notes.say(view.notes() | _other_spacing(view, domain))
+    notes.say(view.notes() | ({} if view.spacing else _other_spacing(view, domain)))
     in_memory = depth * math.prod(size) * view.channels <= IN_MEMORY_VALUES and not regions.is_large(
         run, size
     )
@@ -189,7 +202,12 @@ def _read(run: Run, domain: Domain, notes: Notes, view: View) -> Sources:
         notes.say({"empty": f"{view.path} holds nothing but nodata, and so does its output."})
     level = None
     if domain.levels:
-        level = (levels.brightness(view.read, view.shape) if whole is None else levels.of_array(whole)).level
+        own = view.on_own_grid
+        level = (
+            levels.brightness(own.read, own.shape)
+            if whole is None or view.is_resampled
+            else levels.of_array(whole)
+        ).level
 
     def prepared(pixels: np.ndarray) -> Image:
         return prepare_source(pixels, view.path, spec, domain, level)
@@ -202,7 +220,7 @@ def _read(run: Run, domain: Domain, notes: Notes, view: View) -> Sources:
         )
 
     def plane(z: int, region: Region) -> Plane:
-        pixels = view.read(slice(z, z + 1), *region.read)[0]
+        pixels = view.read(slice(z, z + 1), *(region if spec.fit == "crop" else Region()).read)[0]
         return filled(prepared(pixels)), missing_in(pixels)
 
     middle = (slice(max(n - _CHECKED_SIDE, 0) // 2, (n + _CHECKED_SIDE) // 2) for n in size)
@@ -236,7 +254,14 @@ def _in_memory(planes: list[Plane], view: View | None) -> Sources:
     described = (geometry.digest if geometry else b"") + str(sources[0].shape).encode()
     summed = checksum(described, *(source.data for source in sources), *gaps)
     period = view.scans[0].header.period if view and geometry else 0
-    return Sources((len(sources), *sources[0].shape[:2]), summed, lambda z, region: planes[z], period)
+
+    def plane(z: int, region: Region) -> Plane:
+        source, missing = planes[z]
+        return source[region.read], missing[
+            region.read
+        ] if missing is not None and missing.shape == source.shape[:2] else missing
+
+    return Sources((len(sources), *sources[0].shape[:2]), summed, plane, period)
 
 
 def _file_checksum(view: View) -> str:

@@ -11,6 +11,7 @@ from bbdm_jax.run.calibration import LEVELS, Calibration
 from bbdm_jax.run.workdir import Run
 
 FEW_GROUPS = 10
+LOW_SPREAD = 0.85
 
 
 def check_level(level: float) -> None:
@@ -20,20 +21,32 @@ def check_level(level: float) -> None:
 
 def about_estimate(
     estimate: Estimate, measured: Calibration | None, level: float
-) -> Float[np.ndarray, "n 2 h w c"]:
+) -> Float[np.ndarray, "n 2 *space c"]:
     """Lower and upper bounds. Without a calibration, errors are taken as Gaussian at the predicted scale."""
     gaussian = float(special.ndtri(0.5 + level / 2))
     half = measured.half_width(estimate, level) if measured else estimate.scale * gaussian
     return np.stack([estimate.median - half, estimate.median + half], 1)
 
 
-def about_samples(samples: Float[np.ndarray, "n k h w c"], level: float) -> Float[np.ndarray, "n 2 h w c"]:
+def about_samples(
+    samples: Float[np.ndarray, "n k *space c"], level: float
+) -> Float[np.ndarray, "n 2 *space c"]:
     """Student's t prediction interval. It covers the truth only if the samples' spread is calibrated."""
     count, mean = samples.shape[1], samples.mean(1)
     half = samples.std(1, ddof=1) * float(
         special.stdtrit(count - 1, 0.5 + level / 2) * (1 + 1 / count) ** 0.5
     )
     return np.stack([mean - half, mean + half], 1)
+
+
+def spread_caveat(measured: Calibration | None) -> str:
+    """Empty unless the samples were found to spread too little."""
+    if not measured or measured.spread is None or measured.spread >= LOW_SPREAD:
+        return ""
+    return (
+        f"Samples spread too little: on the calibration set, their standard deviation is "
+        f"{measured.spread:.0%} of the error of their mean. For uncertainty, use the prediction interval."
+    )
 
 
 def caveat(run: Run, measured: Calibration | None) -> str:

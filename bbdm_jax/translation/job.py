@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bbdm_jax.data.tasks import Image
+from bbdm_jax.bridge.noise import ImageId
 from bbdm_jax.errors import Notes, UserError, attempt
 from bbdm_jax.system import parallel
 from bbdm_jax.system.paths import is_remote
@@ -40,10 +40,14 @@ class JobResult:
 
 @dataclass
 class _Work:
-    """An input that is being translated. `left` counts its pieces that are still to do."""
+    """An input that is being translated. Each of its `units`, slices or volumes, is a piece for each region.
+
+    `left` counts the pieces that are still to do.
+    """
 
     item: Input
     sources: Sources
+    units: list[range]
     regions: list[Region]
     result: Result
     left: int
@@ -52,17 +56,24 @@ class _Work:
     @property
     def share(self) -> float:
         """The fraction of the input that one piece is."""
-        return 1 / (self.sources.shape[0] * len(self.regions))
+        return 1 / (len(self.units) * len(self.regions))
 
 
 class _Piece(NamedTuple):
-    """One region of one slice: the unit that is batched."""
+    """The unit that is batched: one region of one slice, or for a 3-D model of one volume.
+
+    Attributes:
+        slices: those of the input that it holds, and `kept` those whose outputs it gives.
+        missing: each slice's mask of missing pixels, if it has any.
+    """
 
     work: _Work
-    z: int
+    id: ImageId
+    slices: range
+    kept: range
     region: Region
-    source: Image
-    missing: np.ndarray | None
+    source: np.ndarray
+    missing: list[np.ndarray | None]
 
 
 class Job:
@@ -71,7 +82,8 @@ class Job:
     def __init__(self, translator: Translator, destination: Destination, sampling: dict[str, Any]) -> None:
         self.translator, self.destination = translator, destination
         self.sampling, self.batch_size = sampling, translator.batch_size
-        self._tiled = translator.run.settings.data.fit == "crop"
+        self._crops = translator.run.settings.data.fit == "crop"
+        self._tiled = self._crops or translator.is_3d
         self._depth = translator.run.method.depth
         self.result, self._notes = JobResult(), Notes()
         self.writing: deque[tuple[Input, Future[None]]] = deque()
@@ -104,22 +116,31 @@ class Job:
 
     def _start(self, item: Input, sources: Sources) -> _Work:
         folder, (depth, *size) = self.destination.folder, sources.shape
+        units = sources.volumes() if self.translator.is_3d else [range(z, z + 1) for z in range(depth)]
+        size = [len(units[0])] * self.translator.is_3d + size
         parts = self.translator.regions(tuple(size)) if is_large(self.translator.run, size) else [Region()]
         with attempt(
             f"make room for {item.name} in {folder}", "Free some space, or choose another --output."
         ):
             result = Result(self.destination.outputs, item, sources, None if is_remote(folder) else folder)
-        return _Work(item, sources, parts, result, depth * len(parts))
+        return _Work(item, sources, units, parts, result, len(units) * len(parts))
 
     def _pieces(self, works: Iterable[_Work]) -> Iterator[_Piece]:
         for work in works:
-            for z, region in itertools.product(range(work.sources.shape[0]), work.regions):
+            for unit, region in itertools.product(work.units, work.regions):
                 if work.failed:
                     break
                 try:
-                    yield _Piece(work, z, region, *work.sources.model_input(z, region, self._depth))
+                    yield self._piece(work, unit, region)
                 except UserError as error:
                     self._give_up(work, error, "an earlier version of the input")
+
+    def _piece(self, work: _Work, unit: range, region: Region) -> _Piece:
+        is_3d = self.translator.is_3d
+        slices, kept = (unit[region.read[0]], unit[region.kept[0]]) if is_3d else (unit, unit)
+        block, missing = work.sources.model_input(slices, region, self._depth)
+        seed = work.item.image_id(unit[0], whole=is_3d)
+        return _Piece(work, seed, slices, kept, region, block if is_3d else block[0], missing)
 
     def _batches(self, pieces: Iterable[_Piece]) -> Iterator[list[_Piece]]:
         """Batch consecutive pieces of the same shape. A region of a very large image goes alone."""
@@ -140,8 +161,8 @@ class Job:
             yield batch
 
     def _translate(self, batch: list[_Piece]) -> np.ndarray:
-        sources = np.stack([piece.source for piece in batch])
-        ids = [piece.work.item.image_id(piece.z) for piece in batch]
+        sources = np.stack([piece.source for piece in batch]) if batch[1:] else batch[0].source[None]
+        ids = [piece.id for piece in batch]
         translator, outputs = self.translator, self.destination.outputs
         origin = batch[0].region.origin
         if outputs.estimate:
@@ -165,7 +186,14 @@ class Job:
         if (work := piece.work).failed:
             return False
         try:
-            work.result.add(piece.z, piece.region, images, piece.missing)
+            for z in piece.kept:
+                row = z - piece.slices[0]
+                own = images[:, row] if self.translator.is_3d else images
+                work.result.add(
+                    z, piece.region.in_plane if self._crops else Region(), own, piece.missing[row]
+                )
+            if work.left == 1:
+                work.result.finish()
         except UserError as error:
             self._give_up(work, error, "an earlier job")
             return False
@@ -177,9 +205,9 @@ class Job:
     def _frames(self, work: _Work) -> np.ndarray | None:
         if not self.destination.outputs.trajectory:
             return None
-        z, region = work.sources.shape[0] // 2, work.regions[len(work.regions) // 2]
-        source, _ = work.sources.model_input(z, region, self._depth)
-        return self.translator.trajectory(source, work.item.image_id(z), **self.sampling)
+        piece = self._piece(work, work.units[len(work.units) // 2], work.regions[len(work.regions) // 2])
+        frames = self.translator.trajectory(piece.source, piece.id, **self.sampling)
+        return frames[:, len(piece.slices) // 2] if self.translator.is_3d else frames
 
     def _write(self, work: _Work, frames: np.ndarray | None) -> None:
         with contextlib.closing(work.result):

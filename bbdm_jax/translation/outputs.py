@@ -10,9 +10,11 @@ from jaxtyping import Bool, Float
 
 from bbdm_jax.data import resizing, sheets
 from bbdm_jax.data.domain import Domain
+from bbdm_jax.data.resampling import resampled
 from bbdm_jax.errors import UserError
 from bbdm_jax.formats import known
-from bbdm_jax.formats.format import Format, Header, Label
+from bbdm_jax.formats.format import ALL, Format, Header, Label
+from bbdm_jax.formats.pixels import masked, missing_in
 from bbdm_jax.system.ledger import Opener
 from bbdm_jax.system.spool import Spool
 from bbdm_jax.translation.inputs import Input, Sources
@@ -91,7 +93,8 @@ class Outputs:
 class Result:
     """One input's output images, filled piece by piece.
 
-    If the input is too large for memory, they are memory-mapped files in `folder`.
+    If the input is too large for memory, they are memory-mapped files in `folder`. So are the model's
+    outputs for a resampled input, until `finish` takes them back to its own grid.
     """
 
     def __init__(self, outputs: Outputs, item: Input, sources: Sources, folder: str | None) -> None:
@@ -99,8 +102,13 @@ class Result:
         self._grid = item.view.grid if item.view and item.like else None
         self._size = (self._grid.shape if self._grid else sources.shape)[1:]
         shape = (*(item.like.shape[:3] if item.like else sources.shape), outputs.target.channels)
+        self._view, self._unresampled = item.view, None
+        if item.view and item.view.is_resampled:  # A last channel is 1 where there are no data.
+            values = (outputs.samples + 2 * outputs.summary) * outputs.target.channels + 1
+            self._unresampled = Spool((*sources.shape, values), np.dtype(np.float32), folder)
+        in_memory = sources.in_memory and not self._unresampled
         self._values = [
-            np.empty(shape, one.dtype) if sources.in_memory else Spool(shape, one.dtype, folder)
+            np.empty(shape, one.dtype) if in_memory else Spool(shape, one.dtype, folder)
             for one in self._pictures
         ]
         self._nodata = [_nodata(outputs.target, one, item.like) for one in self._pictures]
@@ -115,12 +123,36 @@ class Result:
         missing: Bool[np.ndarray, "_ _"] | None,
     ) -> None:
         """`images` are the region's samples in the model's range, then the interval's two bounds, if any."""
-        images, target = images[:, *region.within], self._outputs.target
+        images = images[:, *region.within]
         if not np.isfinite(images).all():
             raise UserError(
                 f"The model's output for {self._item.name} is not finite. "
                 "Check that its training did not diverge."
             )
+        if not self._unresampled:
+            return self._store(z, region, images, missing)
+        kept = self._unresampled.mapped()[z][region.kept]
+        kept[..., :-1] = np.concatenate(list(images), -1)
+        kept[..., -1] = 0 if missing is None else missing[region.within]
+
+    def finish(self) -> None:
+        """Call it after the last `add`."""
+        if not ((spool := self._unresampled) and self._view):
+            return
+        own, target = self._view.on_own_grid, self._outputs.target
+
+        def read(*box: slice) -> np.ndarray:
+            values = spool[box]
+            return masked(values[..., :-1], values[..., -1] > 0)
+
+        for z in range(own.shape[0]):
+            plane = resampled(read, self._view.shape, own.shape, (slice(z, z + 1), ALL, ALL), target.labels)
+            images = np.stack(np.split(np.ma.getdata(plane)[0], plane.shape[-1] // target.channels, -1))
+            self._store(z, Region(), images, missing_in(own.read(slice(z, z + 1))[0]))
+        spool.close()
+
+    def _store(self, z: int, region: Region, images: np.ndarray, missing: np.ndarray | None) -> None:
+        target = self._outputs.target
         if not region.spans:  # The header's geometry is valid only at the scan's own size.
             size = self._size[0], self._size[1]
             images = np.stack([resizing.resize(image, size, nearest=target.labels) for image in images])
@@ -182,7 +214,7 @@ class Result:
         }
 
     def close(self) -> None:
-        for values in self._values:
+        for values in (*self._values, self._unresampled):
             if isinstance(values, Spool):
                 values.close()
 

@@ -25,7 +25,7 @@ class Programs:
     """
 
     def __init__(self, run: Run, mesh: Mesh) -> None:
-        self._run, self._mesh, method, size = run, mesh, run.method, run.settings.data.shape
+        self._run, self._mesh, method, size = run, mesh, run.method, run.method.patch
         self.network_rows = inference_batch(math.prod(math.ceil(n / method.codec.factor) for n in size), mesh)
         self.vqgan_rows = inference_batch(math.prod(size), mesh)
         compiled = functools.partial(parallel.over_rows, mesh=mesh)
@@ -37,7 +37,7 @@ class Programs:
 
     def planned(self) -> Iterator[Program]:
         """The calls that translate a full batch, with shapes in place of weights and images."""
-        run, method, mesh, size = self._run, self._run.method, self._mesh, self._run.settings.data.shape
+        run, method, mesh, size = self._run, self._run.method, self._mesh, self._run.method.patch
         cast = functools.partial(jax.eval_shape, functools.partial(as_multiplied, dtype=method.codec.dtype))
         weights, codec = cast(shapes(method.networks)), CodecWeights(*map(cast, run.codec_weights()))
         indices = method.plan(run.settings.sample.steps, None).indices

@@ -7,7 +7,8 @@ one state and one noise field each. Only the network's calls are tiled, so tiles
 import collections
 import functools
 import math
-from collections.abc import Callable, Iterator, Sequence
+import operator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -26,29 +27,30 @@ from bbdm_jax.system import parallel
 from bbdm_jax.translation import tiling
 from bbdm_jax.translation.programs import Programs
 
-Sources = Float[np.ndarray, "n h w c"]
+Sources = Float[np.ndarray, "n *space c"]
+"""Images [n, h, w, c], or for a 3-D method volumes [n, d, h, w, c]."""
 
 
 class Sampler:
     """Holds a run's weights on the devices, and samples with them.
 
     It empties the dictionaries of weights that it is given, so that none is in memory twice. A cell is the
-    block of pixels that tiles are aligned to, with a side of `Method.alignment`.
+    block of pixels that tiles are aligned to, with the sides of `Method.alignment`.
 
     Attributes:
         full_batches: compile the networks for `batch_size` rows, even if the first call has fewer.
-        slice_correlation, drift: as in `Calibration`.
+        slice_correlation, drift: a legacy run's, as in `Calibration`.
     """
 
     full_batches, slice_correlation, drift = False, 0.0, 0.0
 
     def __init__(self, run: Run, weights: Params, codec: CodecWeights) -> None:
-        self.run, self._method, self._size = run, run.method, run.settings.data.shape
+        self.run, self._method, self._size = run, run.method, run.method.patch
         vqgan = params.count(params.shapes(run.vqgan)) if run.vqgan else 0
         self._mesh = parallel.translation_mesh(params.count(params.shapes(self._method.networks)) + vqgan)
         self._programs = Programs(run, self._mesh)
         self.batch_size, self._cell = self._programs.network_rows, self._method.alignment
-        self._tile = tuple(math.ceil(side / self._cell) for side in self._size)
+        self._tile = tuple(math.ceil(side / cell) for side, cell in zip(self._size, self._cell, strict=True))
         self._compiled_rows: dict[Any, int] = {}
         self._weights, self._codec = self._moved(weights), CodecWeights(*map(self._moved, codec))
 
@@ -58,8 +60,7 @@ class Sampler:
     @property
     def tile_and_stride(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
         """The size of a tile and the step between tiles, in pixels."""
-        strides = tuple(tiling.stride_of(n) * self._cell for n in self._tile)
-        return tuple(n * self._cell for n in self._tile), strides
+        return self._pixels(self._tile), self._pixels(map(tiling.stride_of, self._tile))
 
     def encoded(self, sources: Sources) -> Any:
         """What `Method.encode` makes of the sources, for a method in pixels."""
@@ -74,12 +75,12 @@ class Sampler:
         count: int,
         origin: tuple[int, ...] = (),
         states: Sequence[int] = (),
-    ) -> Float[np.ndarray, "n count*states h w k"]:
+    ) -> Float[np.ndarray, "n count*states *space k"]:
         """`count` samples of each source, decoded; or else these `states` of each. State 0 is the start.
 
         `origin` is where the sources start, if they are a region of a larger image.
         """
-        tiled, padded = sources.shape[1:3] != self._size, self._padded(sources)
+        tiled, padded = sources.shape[1:-1] != self._size, self._padded(sources)
         origin = tuple(n // self._method.codec.factor for n in origin)
         encoded, states, outputs = self._encode(padded), states or [len(plan.indices)], []
         together = max(self.batch_size // len(sources) * self.full_batches, 1) if tiled else count
@@ -144,7 +145,7 @@ class Sampler:
 
     def _apply(self, program: Any, shared: list[Any], images: np.ndarray, padded: Sources) -> Any:
         """A program on images that cover `padded`: whole if that has the training size, else in tiles."""
-        if padded.shape[1:3] == self._size:
+        if padded.shape[1:-1] == self._size:
             return self._on_rows(program, shared, images)
         return self._in_tiles(program, shared, [images], self._cells(padded))
 
@@ -188,14 +189,17 @@ class Sampler:
 
     def _cells(self, images: Sources) -> tuple[int, ...]:
         """The size in cells, which is at least one tile's."""
-        sides = zip(images.shape[1:-1], self._tile, strict=True)
-        return tuple(max(math.ceil(side / self._cell), tile) for side, tile in sides)
+        sides = zip(images.shape[1:-1], self._cell, self._tile, strict=True)
+        return tuple(max(math.ceil(side / cell), tile) for side, cell, tile in sides)
+
+    def _pixels(self, cells: Iterable[int]) -> tuple[int, ...]:
+        return tuple(map(operator.mul, cells, self._cell))
 
     def _padded(self, images: Sources) -> Sources:
         """Images that are to be tiled, mirrored out to whole cells."""
         if (size := images.shape[1:-1]) == self._size:
             return images
-        padding = [(0, n * self._cell - side) for n, side in zip(self._cells(images), size, strict=True)]
+        padding = [(0, n - side) for n, side in zip(self._pixels(self._cells(images)), size, strict=True)]
         return np.pad(images, [(0, 0), *padding, (0, 0)], mode="symmetric")
 
 

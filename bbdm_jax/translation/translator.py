@@ -13,14 +13,15 @@ from jaxtyping import Bool, Float
 
 from bbdm_jax.bridge import sampler
 from bbdm_jax.bridge.noise import ImageId
-from bbdm_jax.compat import hashes
+from bbdm_jax.compat import drift, hashes
 from bbdm_jax.config.schema import KEYS, DataSettings
 from bbdm_jax.data import levels
 from bbdm_jax.data.examples import filled, prepare_source, with_neighbours
 from bbdm_jax.data.pairing.groups import slice_of
 from bbdm_jax.errors import UserError, log
+from bbdm_jax.formats.format import ALL
 from bbdm_jax.formats.pixels import without_nodata
-from bbdm_jax.formats.scan import slice_id
+from bbdm_jax.formats.scan import slice_id, volume_id
 from bbdm_jax.methods.choice import validate
 from bbdm_jax.methods.codec import CodecWeights
 from bbdm_jax.methods.method import Estimate
@@ -35,7 +36,6 @@ from bbdm_jax.translation.inputs import warn_if_unlike
 from bbdm_jax.translation.regions import Region, is_large, regions_of
 from bbdm_jax.translation.sampler import Sampler, Sources
 
-_DEFAULT_SLICE_CORRELATION = 0.5  # For a run without a calibration.
 _DECIDE_OUTPUTS = (
     "process",
     "bridge.",
@@ -111,7 +111,8 @@ class Translator:
             names: one for each image, or one for a volume. A file's stem gives what `bbdm sample` gives
                 for that file. By default an image is named by its pixels.
             eta: 1 draws fresh noise at each step, 0 only at the first. By default, as the run says.
-            volume: whether the images are one volume's slices, in order.
+            volume: whether the images are one volume's slices, in order. They are taken to have the run's
+                `data.orientation` and `data.spacing`.
             estimate: give `estimate(images)` rather than a sample.
 
         Returns:
@@ -130,13 +131,15 @@ class Translator:
             expected = "the volume one name" if volume else "one name for each"
             raise UserError(f"There are {len(sources)} images. Give {expected} or none.")
         names = names or [hashlib.sha256(whole.tobytes()).hexdigest() for whole in wholes]
-        ids = (
-            [slice_id(names[0], z) for z in range(len(sources))]
-            if volume
-            else [ImageId(name, *slice_of(name) or ()) for name in names]
-        )
+        ids = [ImageId(name, *slice_of(name) or ()) for name in names]
+        if volume:
+            ids = (
+                [volume_id(names[0])] if self.is_3d else [slice_id(names[0], z) for z in range(len(sources))]
+            )
         count = 1 if samples is None else samples
-        outputs = self.translate(sources, ids, steps=steps, seed=seed, samples=count, eta=eta)
+        outputs = self._by_slice(
+            lambda x: self.translate(x, ids, steps=steps, seed=seed, samples=count, eta=eta), sources, volume
+        )
         outputs = _marked(self.run.target.from_model(outputs), missing[:, None])
         outputs = outputs[:, 0] if samples is None else outputs
         return outputs[0] if single else outputs
@@ -144,7 +147,9 @@ class Translator:
     def estimate(self, images: Any, *, volume: bool = False) -> np.ndarray:
         """The point estimate, from one network call and no noise. Shapes are as in `__call__`."""
         sources, missing, single = self._prepared(images, volume)
-        outputs = _marked(self.run.target.from_model(self.estimated(sources)), missing)
+        outputs = _marked(
+            self.run.target.from_model(self._by_slice(self.estimated, sources, volume)), missing
+        )
         return outputs[0] if single else outputs
 
     def interval(
@@ -160,9 +165,14 @@ class Translator:
         if caveat := intervals.caveat(self.run, self.calibration):
             log.warning(caveat)
         sources, missing, single = self._prepared(images, volume)
-        bounds = self.run.target.bounds(self.bounds(sources, level))
+        bounds = self.run.target.bounds(self._by_slice(lambda x: self.bounds(x, level), sources, volume))
         low, high = _marked(bounds, missing[:, None]).swapaxes(0, 1)
         return (low[0], high[0]) if single else (low, high)
+
+    @property
+    def is_3d(self) -> bool:
+        """Whether the methods below take batches of volumes, in place of batches of images."""
+        return len(self._method.patch) == 3
 
     @property
     def batch_size(self) -> int:
@@ -184,8 +194,10 @@ class Translator:
 
     def calibrate(self, measured: Calibration | None) -> "Translator":
         self.calibration = measured
-        default = _DEFAULT_SLICE_CORRELATION if self._method.depth > 1 else 0.0
-        self._sampler.slice_correlation = measured.slice_correlation if measured else default
+        is_tied = self.run.settings.data.legacy.tied_slices and self._method.depth > 1
+        self._sampler.slice_correlation = (
+            measured.slice_correlation if measured else is_tied * drift.SLICE_CORRELATION
+        )
         self._sampler.drift = measured.drift if measured else 0.0
         return self
 
@@ -206,7 +218,7 @@ class Translator:
         samples: int = 1,
         eta: float | None = None,
         origin: tuple[int, ...] = (),
-    ) -> Float[np.ndarray, "n samples h w k"]:
+    ) -> Float[np.ndarray, "n samples *space k"]:
         """Samples in the model's range, which the methods below also take and return.
 
         Sources have their neighbouring slices as channels. With an `origin`, they are the region of a very
@@ -221,7 +233,7 @@ class Translator:
             lambda x, at: self._sampler.samples(x, ids, plan, seed, samples, at), sources, origin
         )
 
-    def estimated(self, sources: Sources, origin: tuple[int, ...] = ()) -> Float[np.ndarray, "n h w k"]:
+    def estimated(self, sources: Sources, origin: tuple[int, ...] = ()) -> Float[np.ndarray, "n *space k"]:
         plan, ids = jax.device_get(self._method.estimate_plan()), [ImageId("")] * len(sources)
         return self._by_regions(
             lambda x, at: self._sampler.samples(x, ids, plan, 0, 1, at)[:, 0], sources, origin
@@ -237,24 +249,30 @@ class Translator:
 
     def bounds(
         self, sources: Sources, level: float, origin: tuple[int, ...] = ()
-    ) -> Float[np.ndarray, "n 2 h w k"]:
+    ) -> Float[np.ndarray, "n 2 *space k"]:
         """The prediction interval, for a method that `has_interval`."""
-        return self._by_regions(
-            lambda x, _: intervals.about_estimate(self.median_and_scale(x), self.calibration, level),
-            sources,
-            origin,
-        )
+        return self.estimate_and_bounds(sources, level, origin)[:, 1:]
+
+    def estimate_and_bounds(
+        self, sources: Sources, level: float, origin: tuple[int, ...] = ()
+    ) -> Float[np.ndarray, "n 3 *space k"]:
+        def compute(x: Sources, _: tuple[int, ...]) -> np.ndarray:
+            estimate = self.median_and_scale(x)
+            bounds = intervals.about_estimate(estimate, self.calibration, level)
+            return np.concatenate([estimate.median[:, None], bounds], 1)
+
+        return self._by_regions(compute, sources, origin)
 
     def trajectory(
         self,
-        source: Float[np.ndarray, "h w c"],
+        source: Float[np.ndarray, "*space c"],
         image: ImageId,
         *,
         steps: int | None = None,
         seed: int = 0,
         frames: int = 10,
         eta: float | None = None,
-    ) -> Float[np.ndarray, "frames h w k"]:
+    ) -> Float[np.ndarray, "frames *space k"]:
         """Evenly chosen states of sample 0's trajectory, decoded, from its start to its end."""
         plan = self._plan(steps, eta)
         states = np.unique(np.linspace(0, len(plan.indices), max(frames, 2)).round().astype(int))
@@ -278,15 +296,26 @@ class Translator:
         sources: Sources,
         origin: tuple[int, ...],
     ) -> np.ndarray:
-        size, whole = sources.shape[1:3], np.empty(0)
+        size, whole = sources.shape[1:-1], np.empty(0)
         if origin or not is_large(self.run, size):
             return compute(sources, origin)
         for region in self.regions(size):
             part = compute(region.padded(sources[:, *region.read]), region.origin)
-            whole = whole if whole.size else np.empty((*part.shape[:-3], *size, part.shape[-1]), np.float32)
-            (rows, columns), (down, across) = region.kept, region.within
-            whole[..., rows, columns, :] = part[..., down, across, :]
+            shape = (*part.shape[: -1 - len(size)], *size, part.shape[-1])
+            whole = whole if whole.size else np.empty(shape, np.float32)
+            leading = [ALL] * (part.ndim - 1 - len(size))
+            whole[*leading, *region.kept] = part[*leading, *region.within]
         return whole
+
+    def _by_slice(
+        self, compute: Callable[[Sources], np.ndarray], slices: Sources, volume: bool
+    ) -> np.ndarray:
+        """What `compute` gives for each of these. A 3-D model takes them as one volume, or as one each."""
+        if not self.is_3d:
+            return compute(slices)
+        return (
+            np.moveaxis(compute(slices[None])[0], -4, 0) if volume else compute(slices[:, None]).squeeze(-4)
+        )
 
     def _prepared(self, images: Any, volume: bool) -> tuple[Sources, Bool[np.ndarray, "n h w"], bool]:
         """Normalise a user's images. Also returns their missing pixels, and whether it was a single image."""
@@ -311,9 +340,9 @@ class Translator:
         missing, sources = np.isnan([source[..., 0] for source in sources]), list(map(filled, sources))
         if volume:
             return np.stack([with_neighbours(sources, k, depth) for k in range(len(sources))]), missing, False
-        if depth > 1:
+        if depth > 1 or self.is_3d:
             log.warning(
-                f"This model looks at {depth} slices, and these images are taken one by one, which is less "
+                "This model looks at several slices, and these images are taken one by one, which is less "
                 "accurate. If they are one volume's slices in order, pass volume=True."
             )
         return np.stack([with_neighbours([source], 0, depth) for source in sources]), missing, single

@@ -9,6 +9,7 @@ from bbdm_jax.data.manifest import HELD_OUT
 from bbdm_jax.data.pairing import pair_list
 from bbdm_jax.errors import UserError, listed, log
 from bbdm_jax.evaluation.check import check_data, check_every_pair, check_vqgan
+from bbdm_jax.run import planner
 from bbdm_jax.run.memory import require_training_fits
 from bbdm_jax.run.workdir import RUNS
 from bbdm_jax.system import files
@@ -37,6 +38,8 @@ def check(settings: Settings, workdir: str | None, output: str | None, quick: bo
     if failures:
         raise UserError(f"{len(failures):,} pair(s) cannot be used:{listed(failures, 20)}")
     check_data(setup.dataset, setup.examples, os.path.join(folder, "data.png"))
+    if len(setup.run.method.patch) == 3:
+        log.info(planner.described(setup.run.settings))
 
     weights = setup.run.read("vqgan") if setup.resumed and setup.run.has("vqgan") else setup.pretrained
     if setup.run.vqgan and weights:

@@ -69,7 +69,10 @@ def distill(
 
 def with_source_channels(weights: Params, unet: UNetSpec) -> Params:
     """Add zero-initialised input channels for the source, which leaves the U-Net's output unchanged."""
-    kernel, expected = weights["conv_in.kernel"], shapes(unet)["conv_in.kernel"].shape
-    by_pixel = kernel.reshape(*kernel.shape[:2], unet.patch**2, unet.channels, -1)
-    padded = np.pad(by_pixel, [(0, 0)] * 3 + [(0, unet.context_channels), (0, 0)])
-    return weights | {"conv_in.kernel": padded.reshape(expected)}
+    widened = {}
+    for name, pixels in (("conv_in.kernel", unet.patch**2), ("conv_fine.kernel", 1)):
+        if name in weights:
+            by_pixel = weights[name].reshape(3, 3, pixels, unet.channels, -1)
+            padded = np.pad(by_pixel, [(0, 0)] * 3 + [(0, unet.context_channels), (0, 0)])
+            widened[name] = padded.reshape(shapes(unet)[name].shape)
+    return weights | widened

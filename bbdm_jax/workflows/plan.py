@@ -49,6 +49,8 @@ def plan(
     devices = slices.devices(topology) if topology else jax.local_devices()
     settings, channels, data, assumptions = _described(settings, channels)
     run = weightless_run(settings, channels, len(devices), devices[0].platform, data)
+    if len(run.method.patch) == 3:
+        log.info(planner.described(run.settings))
     to_compile = list(planned_steps(run, parallel.mesh_of(devices))) if only != "sample" else []
     if only != "train" and not settings.vqgan.only:  # Devices sample independently, so plan for one.
         to_compile += Programs(run, parallel.mesh_of(devices[:1])).planned()
@@ -66,6 +68,7 @@ def plan(
         "devices": len(devices),
         "precision": run.settings.precision,
         "size": run.settings.data.size,
+        "patch": list(run.method.patch),
         "channels": list(channels),
         "batch_size": run.settings.train.batch_size,
         "sample_steps": run.method.calls(run.settings.sample.steps),
@@ -97,7 +100,7 @@ def weightless_run(
 ) -> Run:
     """The run that training would plan on such devices. Without `data`, images are 8-bit, of data.size."""
     source, target = map(Domain.eight_bit, channels)
-    data = data or Survey.assumed(settings.data, source, target, volumes=settings.data.depth > 1)
+    data = data or Survey.assumed(settings.data, source, target, volumes=_asks_for_volumes(settings))
     vqgan = vqgan_of(settings, max(channels)) if settings.vqgan.used else None
     data = data._replace(target=dataclasses.replace(data.target, channels=channels[1]))
     settings = planner.plan(settings, data, devices, platform, vqgan.factor if vqgan else 1)
@@ -105,15 +108,19 @@ def weightless_run(
     return _WeightlessRun(epath.Path(settings.name), settings, source, target, vqgan)
 
 
+def _asks_for_volumes(settings: Settings) -> bool:
+    return settings.data.depth > 1 or settings.model.dims == "3" or len(settings.data.patch_shape) == 3
+
+
 def _described(
     settings: Settings, channels: tuple[int, int] | None
 ) -> tuple[Settings, tuple[int, int], Survey | None, list[str]]:
     """Adds the channels, the data's survey and what had to be assumed. Only a user's own files are read."""
-    spec, data, assumptions = settings.data, None, []
+    spec, data, assumptions = planner.to_read(settings), None, []
     if (spec.path or spec.source) and (spec.size == "auto" or not channels):
         data = survey(open_dataset(spec), spec)
         channels = channels or (data.source.channels, data.target.channels)
-    elif spec.size == "auto":
+    elif spec.size == spec.patch == "auto":
         size = SIZE if spec.dataset == "shapes" else ASSUMED_SIZE
         settings = settings.changed({"data.size": size})
         assumptions.append(f"Images are taken to be {size}x{size}; --config.data.size changes that.")

@@ -55,7 +55,7 @@ class Setup:
     def shown(self) -> Examples:
         """The pairs for previews and for checking a VQGAN."""
         held_out = dataclasses.replace(self.examples, pairs=self.dataset.validation, indices=None)
-        return held_out if len(held_out) else self.examples
+        return held_out if len(held_out) else dataclasses.replace(self.examples, indices=None)
 
     @property
     def calibrates(self) -> bool:
@@ -94,7 +94,7 @@ def resolve(settings: Settings, workdir: epath.PathLike) -> Setup:
         settings = resumed(stored, settings)
     devices = parallel.global_mesh().size
     planner.batch_size(settings, devices)  # Refused before any file is read.
-    dataset = open_dataset(settings.data, stored=stored.manifest() if stored else None)
+    dataset = open_dataset(planner.to_read(settings), stored=stored.manifest() if stored else None)
     moved = [name for name in DATA_KEYS if stored and settings[name] != stored.settings[name]]
     sample, digest = checked_sample(stored, dataset.train, moved), identity.digest(dataset.train)
     if stored:

@@ -13,6 +13,7 @@ from bbdm_jax.data import pipeline, statistics
 from bbdm_jax.errors import log
 from bbdm_jax.evaluation.check import check_data, check_vqgan
 from bbdm_jax.networks.params import count, shapes
+from bbdm_jax.run import planner
 from bbdm_jax.run.leftovers import move_leftovers
 from bbdm_jax.run.lock import sole_trainer
 from bbdm_jax.run.memory import require_training_fits
@@ -27,6 +28,8 @@ from bbdm_jax.translation.translator import Translator
 from bbdm_jax.workflows.budget import budgeted
 from bbdm_jax.workflows.calibrate import calibrate, calibration_steps
 from bbdm_jax.workflows.setup import Setup, resolve
+
+_VALIDATION_PATCHES = 512
 
 
 @tuning.tuned()
@@ -57,18 +60,27 @@ def train(config: ConfigDict | Settings, workdir: epath.PathLike, *, profile: bo
         else:
             sources = _images(setup)
         translator = functools.cache(lambda: _translator(run))
-        preview = _translations(setup, translator)
+        preview, shown = _translations(setup, translator), run.settings.train.previews
+        preview_steps = previews.cost_in_steps(run, setup.shown) if shown else 0
 
         def stage_of(run: Run) -> Stage:
-            return stages.unet_stage(run, *sources, preview=preview, profile=profile)
+            return stages.unet_stage(
+                run, *sources, preview=preview, preview_steps=preview_steps, profile=profile
+            )
 
-        run, stage = budgeted(run, "train.steps", stage_of, began, calibration_steps(setup))
+        run, stage = budgeted(
+            run, "train.steps", stage_of, began, calibration_steps(setup) + preview_steps * setup.calibrates
+        )
         fit(stage)
+        last = "0*"
         with parallel.failing_together():
             if parallel.is_lead() and run.method.has_interval:
                 calibrate(setup, translator())
-    if run.settings.train.previews:
-        log.info(f"Look at the outputs: {max((run.path / 'previews').glob('0*.png'), default=run.path)}")
+                if shown and setup.calibrates:
+                    previews.save_translations(run, setup.shown, translator(), last := "calibrated")
+    if shown:
+        sheets = (run.path / "previews").glob(f"{last}.png")
+        log.info(f"Look at the outputs: {max(sheets, default=run.path)}")
 
 
 def _begin(setup: Setup) -> None:
@@ -111,7 +123,10 @@ def _provide_vqgan(setup: Setup, profile: bool, began: float) -> Run:
 
 
 def _images(setup: Setup) -> tuple[pipeline.Source, pipeline.Source]:
-    return pipeline.image_source(setup.examples), pipeline.image_source(setup.validation)
+    validation = pipeline.image_source(setup.validation)
+    if len(setup.run.method.patch) == 3:  # There is a patch for each slice, so they overlap.
+        validation = pipeline.thinned(validation, _VALIDATION_PATCHES)
+    return pipeline.image_source(setup.examples), validation
 
 
 def _translator(run: Run) -> Translator:
@@ -124,8 +139,8 @@ def _translations(setup: Setup, translator: Callable[[], Translator]) -> Preview
     run = setup.run
     if not run.settings.train.previews:
         return None
-    return previews.translations(
-        run, setup.shown, lambda weights: translator().with_weights(weights).translate
+    return lambda weights, step: previews.save_translations(
+        run, setup.shown, translator().with_weights(weights), f"{step:07d}"
     )
 
 
@@ -145,6 +160,8 @@ def _describe(setup: Setup) -> None:
             f"Model: {networks} of {count(shapes(method.networks)):,} parameters, {conditioned} on {source}, "
             f"in {space}; data.size={settings.data.size}, data.fit={settings.data.fit}."
         )
+        if len(method.patch) == 3:
+            log.info(planner.described(settings))
         perceptual = f"and {method.perceptual:g} x LPIPS" if method.perceptual else "alone"
         log.info(f"Method: {method.title.lower()}, trained on {loss} {perceptual}.")
         for key in method.unused_keys:

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from bbdm_jax.bridge.noise import ImageId, Noise, fields, on_device, on_host
+from bbdm_jax.compat.drift import smooth
 from bbdm_jax.formats.scan import slice_id
 
 
@@ -31,16 +32,19 @@ def test_seed_volume_sample_and_number_each_give_other_noise():
 
 
 def test_a_smooth_field_has_unit_variance_at_every_pixel():
-    drawn = np.stack([Noise(seed, ImageId("a"), 0).smooth(0, (20, 37), 8) for seed in range(2000)])
+    drawn = np.stack([smooth(Noise(seed, ImageId("a"), 0), (20, 37), 8) for seed in range(2000)])
     np.testing.assert_allclose(drawn.std(0), 1, atol=0.07)
     assert correlation(drawn[:, 5, 5], drawn[:, 5, 6]) > 0.95
     assert correlation(drawn[:, 5, 5], drawn[:, 5, 35]) < 0.1
 
 
-def test_only_the_next_slice_of_the_same_volume_follows():
-    assert slice_id("a", 10).follows(slice_id("a", 9))
-    assert not any(map(slice_id("a", 1).follows, (slice_id("b", 0), slice_id("a", 2), ImageId("a"))))
-    assert not ImageId("b", z=1).follows(ImageId("a"))
+def test_regions_of_a_volume_share_their_noise_and_it_is_white():
+    def region(origin, shape):
+        return Noise(0, ImageId("a"), 0, origin=origin).white(1, (*shape, 2))
+
+    whole = region((0, 0, 0), (20, 140, 140))
+    np.testing.assert_array_equal(region((7, 120, 3), (10, 20, 130)), whole[7:17, 120:, 3:133])
+    assert all(abs(correlation(whole[:8], whole[shift : shift + 8])) < 0.01 for shift in (1, 8))
 
 
 @pytest.mark.parametrize("origin", [(), (100, 0)])

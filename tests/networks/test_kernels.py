@@ -67,7 +67,7 @@ def dense(x, kernel, bias):
 
 
 def norm(x, scale, bias, modulation=None, groups=4, silu=True):
-    layer = layers.GroupNorm(x.shape[-1], groups, 1e-5)
+    layer = layers.Norm(x.shape[-1], groups, 1e-5)
     layer.scale, layer.bias = scale, bias
     return layer(x, modulation, silu)
 
@@ -112,6 +112,16 @@ def test_convolution_has_xlas_values_and_gradients(each_width, shape, outputs, u
     )
 
 
+@pytest.mark.parametrize(("inputs", "upsample"), [(5, False), (5, True), (90, False)])
+def test_a_3d_convolution_has_xlas_values_and_gradients(inputs, upsample):
+    arguments = normal(2, 3, 4, 6, inputs), normal(3, 3, 3, inputs, 7), normal(7)
+    assert_as_xla(
+        lambda x, kernel, bias: conv.convolve_volume(x, kernel, upsample, bias),
+        *arguments,
+        names="convolve input_grad weight_grads",
+    )
+
+
 @pytest.mark.parametrize(("shape", "outputs"), [((1, 1), 1), ((3, 11, 13, 150), 37), ((400, 32), 200)])
 def test_a_dense_layer_has_xlas_values_and_gradients(each_width, shape, outputs):
     arguments = normal(*shape), normal(shape[-1], outputs), normal(outputs)
@@ -119,7 +129,8 @@ def test_a_dense_layer_has_xlas_values_and_gradients(each_width, shape, outputs)
 
 
 @pytest.mark.parametrize(
-    ("rows", "silu", "groups"), [(0, True, 4), (0, False, 1), (1, True, 24), (3, True, 8)]
+    ("rows", "silu", "groups"),
+    [(0, True, 4), (0, False, 1), (1, True, 24), (3, True, 8), (3, True, 0), (0, False, 0)],
 )
 def test_normalisation_has_xlas_values_and_gradients(rows, silu, groups):
     arguments = 3 * normal(3, 7, 11, 24) + 5, normal(24), normal(24), *([normal(rows, 48)] if rows else [])

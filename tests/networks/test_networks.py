@@ -29,7 +29,7 @@ def test_the_papers_networks_have_their_parameter_counts():
 @pytest.mark.parametrize("shared_modulation", [False, True])
 def test_group_norm_has_the_values_and_gradients_of_its_formula(silu, shared_modulation):
     def ours(x, scale, bias, modulation):
-        layer = layers.GroupNorm(6, 2, 1e-5)
+        layer = layers.Norm(6, 2, 1e-5)
         layer.scale, layer.bias = nnx.Param(scale), nnx.Param(bias)
         return layer(x, modulation, silu)
 
@@ -52,13 +52,13 @@ def test_group_norm_has_the_values_and_gradients_of_its_formula(silu, shared_mod
 
 
 def test_group_norm_keeps_faint_detail_on_a_bright_background():
-    detail, layer = normal(1, 8, 8, 2), layers.GroupNorm(2, 2, 1e-12)
+    detail, layer = normal(1, 8, 8, 2), layers.Norm(2, 2, 1e-12)
     np.testing.assert_allclose(layer(100 + detail / 100), layer(detail), atol=1e-2)
 
 
 @pytest.mark.parametrize(("level", "contrast"), [(0, 1), (3, 0.1), (101, 0)])
 def test_group_norm_of_bfloat16_is_that_of_the_same_numbers_in_float32(level, contrast):
-    x, layer = jnp.bfloat16(level + contrast * normal(2, 24, 20, 6)), layers.GroupNorm(6, 2, 1e-6)
+    x, layer = jnp.bfloat16(level + contrast * normal(2, 24, 20, 6)), layers.Norm(6, 2, 1e-6)
     np.testing.assert_allclose(jnp.float32(layer(x)), layer(jnp.float32(x)), atol=2e-2)
 
 

@@ -6,62 +6,87 @@ import numpy as np
 import pytest
 
 from bbdm_jax.bridge.noise import ImageId
+from bbdm_jax.config.schema import DataSettings, Settings
 from bbdm_jax.errors import UserError
 from bbdm_jax.methods.method import FLAT_SCALE, Estimate
+from bbdm_jax.translation import calibrating, intervals
 from bbdm_jax.translation.calibrating import MAX_PAIRS, measure, measured_indices
 
 SIDE, ERROR, SPREAD = 32, 1.0, 0.8
 
 
 class Pairs:
-    """Slices with these errors, in volumes of `depth`. Each source holds its own scale."""
+    """Slices with these errors, in one volume. Each source holds its own scale."""
 
-    spec = SimpleNamespace(shape=(SIDE, SIDE))
+    spec = DataSettings(size=str(SIDE))
 
-    def __init__(self, errors, scales=1.0, depth=40):
-        self.errors, self.scales, self.depth = errors, np.broadcast_to(scales, errors.shape), depth
+    def __init__(self, errors, scales=1.0):
+        self.errors, self.scales = errors, np.broadcast_to(scales, errors.shape)
 
     def __len__(self):
         return len(self.errors)
 
     def __getitem__(self, i):
-        return SimpleNamespace(image_id=ImageId(str(i), str(i // self.depth), i % self.depth))
+        return SimpleNamespace(image_id=ImageId(str(i)))
 
     def load_whole(self, i, neighbours):
         return self.scales[i], self.errors[i]
+
+
+class Volume(Pairs):
+    spec = DataSettings(size=str(SIDE), patch=f"16x{SIDE}x{SIDE}")
+
+    def slab(self, i, depth):
+        return range(len(self))[min(i, len(self) - depth) :][:depth]
+
+    def size_of(self, i):
+        return SIDE, SIDE
+
+    def load_block(self, slices, rows, columns):
+        return self.scales[slices], self.errors[slices]
 
 
 def white():
     return np.random.default_rng(0).standard_normal((40, SIDE, SIDE, 1))
 
 
-def stand_in(calls=3, asked=None):
+def stand_in(reading=5):
     """Its estimate is 0, with the source as its scale. Its samples vary by SPREAD scales, and its drift."""
     rng, state = np.random.default_rng(100), {"drift": 0.5}
 
     def translate(sources, names, steps, samples):
-        if asked is not None:
-            asked.add(samples)
         spread = np.hypot(SPREAD, state["drift"]) * sources[:, None]
         return rng.normal(0, spread, (len(sources), samples, *sources.shape[1:]))
 
     return SimpleNamespace(
         calibrate=lambda measured: state.update(drift=measured.drift if measured else 0.0),
-        default_steps=calls,
+        default_steps=3,
         batch_size=8,
-        run=SimpleNamespace(settings=SimpleNamespace(sample=SimpleNamespace(eta=1.0))),
+        run=SimpleNamespace(settings=Settings(data=DataSettings(reading=reading, depth=3))),
         translate=translate,
         median_and_scale=lambda sources: Estimate(np.zeros_like(sources), sources),
     )
 
 
-@pytest.mark.parametrize(("calls", "samples"), [(1, 8), (2, 8), (3, 4), (4, 2), (20, 2)])
-def test_fewer_calls_buy_more_samples_and_any_number_finds_the_missing_variance(calls, samples):
-    drift = measure(
-        stand_in(calls, asked := set()), Pairs(ERROR * white()), groups=4, shares_groups=False
-    ).drift
-    assert asked == {samples}
-    assert np.hypot(SPREAD, drift) == pytest.approx(ERROR, abs=0.02)
+@pytest.mark.parametrize("kind", [Pairs, Volume])
+@pytest.mark.parametrize(("error", "is_said"), [(SPREAD, False), (2 * SPREAD, True)])
+def test_samples_that_spread_too_little_are_reported_and_not_widened(kind, error, is_said):
+    found = measure(stand_in(), kind(error * white()), groups=4, shares_groups=False)
+    expected = np.sqrt(1.5 * SPREAD**2 / (error**2 + SPREAD**2 / 2))
+    assert found.spread == pytest.approx(expected, abs=0.02) and found.drift == found.slice_correlation == 0
+    assert (f"{found.spread:.0%} of the error" in intervals.spread_caveat(found)) == is_said
+
+
+def test_an_earlier_run_that_is_calibrated_again_keeps_its_slices_tied():
+    assert measure(stand_in(reading=4), Pairs(white()), 4, False).slice_correlation == 0.5
+
+
+def test_slabs_that_overlap_count_each_slice_once():
+    errors = np.arange(40.0)[:, None, None, None] * np.ones((SIDE, SIDE, 1))
+    targets = np.concatenate(
+        [target[0, :, 0, 0, 0] for *_, target in calibrating._batches(Volume(errors), 8)]
+    )
+    assert len(targets) == 48 and targets[~np.isnan(targets)].tolist() == list(range(40))
 
 
 @pytest.mark.parametrize("groups", [1, 4, 100])
@@ -73,11 +98,6 @@ def test_errors_on_training_patients_are_widened_less_the_more_patients_there_ar
     )
     assert new == pytest.approx(1.645 * ERROR, rel=0.02)
     assert trained_on / new == pytest.approx(np.sqrt(1 + 1 / groups), rel=1e-3)
-
-
-def test_samples_that_vary_too_much_get_no_drift_and_the_drift_is_in_scales():
-    assert measure(stand_in(), Pairs(0.5 * white()), 4, False).drift == 0
-    assert measure(stand_in(), Pairs(0.1 * white(), 0.1), 4, False).drift == pytest.approx(0.6, abs=0.03)
 
 
 def test_an_easy_part_of_the_image_does_not_make_up_for_a_hard_one():
@@ -109,26 +129,14 @@ def test_pixels_without_data_are_not_measured():
     errors = np.where(np.arange(SIDE)[:, None] < 20, np.nan, white())
     found = measure(stand_in(), Pairs(errors), 4, False)
     assert found.half_width(Estimate(0, np.ones(1)), 0.9) == pytest.approx(1.645, rel=0.03)
-    assert found.drift == pytest.approx(0.6, abs=0.04)
+    assert found.spread == pytest.approx(0.853, abs=0.03)
     with pytest.raises(UserError, match="holds no data"):
         measure(stand_in(), Pairs(np.nan * errors), 4, False)
 
 
-@pytest.mark.parametrize(
-    ("correlation", "depth", "expected"), [(0.6, 40, 0.6), (0.9, 40, 0.9), (-0.6, 40, 0), (0.6, 1, 0)]
-)
-def test_it_finds_the_correlation_of_adjacent_slices_of_one_volume(correlation, depth, expected):
-    errors = white()
-    for z in range(1, len(errors)):
-        errors[z] = correlation * errors[z - 1] + np.sqrt(1 - correlation**2) * errors[z]
-    errors[:, :10] = 0  # A background, which says nothing of it.
-    found = measure(stand_in(), Pairs(errors, depth=depth), 4, False)
-    assert found.slice_correlation == pytest.approx(expected, abs=0.03)
-
-
 def test_a_large_calibration_set_is_measured_from_end_to_end_in_runs_of_slices():
-    assert measured_indices(MAX_PAIRS) == list(range(MAX_PAIRS))
-    chosen = np.array(measured_indices(1000))
+    assert measured_indices(Pairs(np.zeros(MAX_PAIRS))) == list(range(MAX_PAIRS))
+    chosen = np.array(measured_indices(Pairs(np.zeros(1000))))
     assert len(set(chosen)) == MAX_PAIRS and (chosen[0], chosen[-1]) == (0, 999)
     assert (np.diff(chosen.reshape(-1, 4)) == 1).all() and np.diff(chosen).max() < 1000 / 30
 

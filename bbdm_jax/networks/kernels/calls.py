@@ -120,9 +120,9 @@ _dense.defvjp(lambda *arguments: (_dense(*arguments), arguments[:2]), _dense_gra
 def normalise(
     x: Array, scale: Array, bias: Array, modulation: Array | None, groups: int, epsilon: float, silu: bool
 ) -> Array:
-    """What `layers.GroupNorm` computes."""
+    """What `layers.Norm` computes."""
     n, _, _, c = x.shape
-    if c % groups or c % _NORM_LANES:
+    if c % (groups or 1) or c % _NORM_LANES:
         raise TypeError(f"{c} channels do not divide into {groups} groups and into vectors")
     # Zeros stand for none. jaxlib 0.11.2 crashes on an empty constant in a `shard_map`.
     given = np.zeros((1, 2 * c)) if modulation is None else modulation
@@ -146,7 +146,7 @@ def _normalise_and_save(
 
 def _norm_grads(groups: int, epsilon: float, silu: bool, saved: tuple[Array, ...], grad: Array) -> Any:
     shapes = [array.shape for array in saved[:4]]
-    return (tuple(call("norm_grads", shapes, *saved, grad, groups=groups, silu=silu)),)
+    return (tuple(call("norm_grads", shapes, *saved, grad, groups=groups, epsilon=epsilon, silu=silu)),)
 
 
 _normalise.defvjp(_normalise_and_save, _norm_grads)

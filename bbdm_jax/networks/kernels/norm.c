@@ -1,4 +1,4 @@
-// Group normalisation with an optional SiLU, as layers.GroupNorm defines it. Each image is a task.
+// Group and pixel normalisation with an optional SiLU, as layers.Norm defines them. Each image is a task.
 
 #undef LANES
 #define LANES 8  // It must divide the channels.
@@ -190,6 +190,91 @@ static bool pull_back_image(const void *work, long image) {
   return true;
 }
 
+INLINE float total_of(Vector values) {
+  return ((values[0] + values[4]) + (values[2] + values[6])) +
+         ((values[1] + values[5]) + (values[3] + values[7]));
+}
+
+// The statements for each vector of channels, from c on, of `few` pixels at a time.
+#define EACH_VECTOR for (long c = 0; c < channels; c += LANES)
+#define EACH_FEW_PIXELS(...)                                    \
+  do {                                                          \
+    long start = 0, end = job->pixels * channels;               \
+    EACH_FEW(__VA_ARGS__);                                      \
+  } while (0)
+
+// For `few` pixels, one over the root mean square of each one's channels.
+INLINE void inverse_lengths(const int few, const float *x, long channels, float epsilon, float *inverse) {
+  Vector squares[TOGETHER] = {0};
+  EACH_VECTOR FEW squares[p] += load(x + p * channels + c) * load(x + p * channels + c);
+  FEW inverse[p] = 1 / sqrtf(total_of(squares[p]) / channels + epsilon);
+}
+
+static bool normalise_pixels(const void *work, long image) {
+  const Norm *job = work;
+  const long channels = job->channels;
+  const bool silu = job->silu;
+  const float *x = row_of(argument(job->call, 0), image), epsilon = attribute(job->call, "epsilon");
+  float *y = row_of(result(job->call, 0), image), *gain = floats(2 * channels);
+  if (!gain) return false;
+  float *offset = gain + channels;
+  modulate(job, image, gain, offset);
+  memset(row_of(result(job->call, 1), image), 0, 2 * channels * sizeof(float));
+  EACH_FEW_PIXELS({
+    float inverse[TOGETHER];
+    inverse_lengths(few, x + at, channels, epsilon, inverse);
+    EACH_VECTOR {
+      Vector z[TOGETHER], gate[TOGETHER];
+      FEW z[p] = load(x + AT + c) * inverse[p] * load(gain + c) + load(offset + c);
+      if (silu) {
+        sigmoid(few, z, gate);
+        FEW z[p] *= gate[p];
+      }
+      FEW store(y + AT + c, z[p]);
+    }
+  });
+  free(gain);
+  return true;
+}
+
+static bool pull_back_pixels(const void *work, long image) {
+  const Norm *job = work;
+  const Call *call = job->call;
+  const long channels = job->channels;
+  const bool silu = job->silu;
+  const float *x = row_of(argument(call, 0), image), *grad = row_of(argument(call, 5), image);
+  const float epsilon = attribute(call, "epsilon");
+  float *of_x = row_of(result(call, 0), image);
+  double *sums = calloc(3 * channels, sizeof(double));  // Of the gain's gradient, then the offset's.
+  if (!sums) return false;
+  float *gain = (float *)(sums + 2 * channels), *offset = gain + channels;
+  modulate(job, image, gain, offset);
+  EACH_FEW_PIXELS({
+    float inverse[TOGETHER], along[TOGETHER];
+    Vector products[TOGETHER] = {0};
+    inverse_lengths(few, x + at, channels, epsilon, inverse);
+    EACH_VECTOR {
+      Vector unit[TOGETHER], z[TOGETHER], gate[TOGETHER], of_z[TOGETHER], sum = {0}, product = {0};
+      FEW unit[p] = load(x + AT + c) * inverse[p], of_z[p] = load(grad + AT + c);
+      if (silu) {
+        FEW z[p] = unit[p] * load(gain + c) + load(offset + c);
+        sigmoid(few, z, gate);
+        FEW of_z[p] *= gate[p] * (1 + z[p] * (1 - gate[p]));
+      }
+      FEW sum += of_z[p], product += of_z[p] * unit[p];
+      FEW of_z[p] *= load(gain + c) * inverse[p];
+      FEW store(of_x + AT + c, of_z[p]), products[p] += of_z[p] * unit[p];
+      add_to(sums + c, product), add_to(sums + channels + c, sum);
+    }
+    FEW along[p] = total_of(products[p]) * inverse[p] / channels;
+    EACH_VECTOR FEW store(of_x + AT + c, load(of_x + AT + c) - load(x + AT + c) * along[p]);
+  });
+  for (long c = 0; c < 2 * channels; c++) job->grads[2 * image * channels + c] = sums[c];
+  free(sums);
+  return true;
+}
+
+// With no groups, each pixel is normalised by itself.
 static Norm norm_of(const Call *call) {
   const int64_t *sides = argument(call, 0)->dims;
   return (Norm){call, sides[1] * sides[2], sides[3], attribute(call, "groups"), attribute(call, "silu")};
@@ -198,7 +283,7 @@ static Norm norm_of(const Call *call) {
 // (x, scale, bias, modulation) -> y, and for each image each channel's mean, then its inverse deviation.
 static bool normalise(const Call *call) {
   Norm job = norm_of(call);
-  return run_tasks(call, normalise_image, &job, argument(call, 0)->dims[0]);
+  return run_tasks(call, job.groups ? normalise_image : normalise_pixels, &job, argument(call, 0)->dims[0]);
 }
 EXPORT(normalise)
 
@@ -207,7 +292,7 @@ static bool norm_grads(const Call *call) {
   Norm job = norm_of(call);
   long images = argument(call, 0)->dims[0], channels = job.channels;
   job.grads = floats(2 * images * channels);
-  bool whole = job.grads && run_tasks(call, pull_back_image, &job, images);
+  bool whole = job.grads && run_tasks(call, job.groups ? pull_back_image : pull_back_pixels, &job, images);
   for (int k = 1; k < 4; k++) memset(result(call, k)->data, 0, size_of(result(call, k)) * sizeof(float));
   const float *scale = argument(call, 1)->data, *bias = argument(call, 2)->data;
   float *of_scale = result(call, 1)->data, *of_bias = result(call, 2)->data;
