@@ -5,7 +5,7 @@
 
 A cold start runs from the command's launch, with no compiled programs, to its first step's line in
 metrics.jsonl. Sampling is the whole command for four samples of the held-out split, with programs cached.
-Each side has its own defaults, but for the crops. The sides take turns.
+Each side has its own defaults. The sides take turns.
 """
 
 import argparse
@@ -30,7 +30,7 @@ class Side:
         return commands.seconds(command, self.root / "cache", self.checkout, until)
 
     def cold_start(self, data: Path) -> float:
-        flags = (f"--data={data}", *commands.CROPS, "--config.train.steps=2", "--config.train.log_every=1")
+        flags = (f"--data={data}", "--config.train.steps=2", "--config.train.log_every=1")
         return self.bbdm("train", *flags, until=self.root / "run" / "metrics.jsonl")
 
     def four_samples(self) -> float:

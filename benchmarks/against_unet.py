@@ -70,9 +70,7 @@ def training(bench: Bench, peer_steps: int, ladder: list[int], rounds: int) -> d
         return bench.peer(way, "train", bench.data / "train", f"--steps={peer_steps}")
 
     def ours(bench: Bench, run: str, steps: int) -> float:
-        return bench.ours(
-            run, "train", f"--data={bench.data}", f"--config.train.steps={steps}", *commands.CROPS
-        )
+        return bench.ours(run, "train", f"--data={bench.data}", f"--config.train.steps={steps}")
 
     found: dict[str, dict[str, Any]] = {way: {"seconds": [peer(bench, way)]} for way in WAYS}
     found["eager"]["mae"] = error = bench.mae("eager")  # Both ways do the same sums.

@@ -7,8 +7,6 @@ import time
 from collections.abc import Sequence
 from pathlib import Path
 
-CROPS = ("--config.data.size=64", "--config.data.fit=crop", "--config.train.batch_size=8")
-
 
 def seconds(
     command: Sequence[object], cache: Path, folder: Path | None = None, until: Path | None = None

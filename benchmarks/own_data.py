@@ -1,4 +1,4 @@
-"""python benchmarks/own_data.py deep|large|vast|noise|small FOLDER
+"""python benchmarks/own_data.py deep|large|vast|volume|noise|small FOLDER
 
 Checks on generated data of the kind that scientists have, through the command line.
 
@@ -8,6 +8,9 @@ large  A small crop model translates a 4000x3000 image. Reports peak memory, and
        borders beside the error elsewhere.
 vast   A tiny crop model trains on a tiled 10,000x10,000 TIFF, and translates ones of 10,000, 15,000
        and 30,000 pixels a side under a memory cap. Reports seconds and peak memory. It needs 2 GB of disk.
+volume The default recipe trains on small noisy volumes, and samples one of 512x512x400 under a memory cap.
+       Along each axis, reports the error and the jump between adjacent planes: at the borders of regions, and
+       the extremes over all planes, each as a multiple of the median plane's. A seam would stand out.
 noise  150 targets of 128x128, in 64x64 crops, with weak noise where the source is dark and strong elsewhere.
        Reports, for each region, the estimate's distance from the clean target and the samples' spread,
        both over the noise's deviation, and how often the 90% interval holds the noisy target.
@@ -24,11 +27,13 @@ import time
 from collections.abc import Sequence
 from pathlib import Path
 
+import nibabel
 import numpy as np
 import tifffile
 from PIL import Image
 from scipy import ndimage
 
+from bbdm_jax import Translator
 from bbdm_jax.formats.scan import Scan
 from bbdm_jax.translation.tiling import tile_starts
 
@@ -141,6 +146,47 @@ def vast(folder: Path, steps: int) -> dict[str, float]:
     return result | {"far_corner_error": float(np.abs(corner[0, ..., 0] - (255.0 - patch)).mean())}
 
 
+def volume(folder: Path, steps: int) -> dict[str, float]:
+    rng, shape = np.random.default_rng(0), (400, 512, 512)
+
+    def blobs(size: tuple[int, ...]) -> np.ndarray:
+        smooth = ndimage.gaussian_filter(rng.standard_normal(size, np.float32), 2, mode="wrap")
+        return (1000 + 200 * smooth / smooth.std()).astype(np.int16)
+
+    def save(path: Path, values: np.ndarray) -> None:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        nibabel.save(nibabel.Nifti1Image(values.transpose(1, 2, 0), np.eye(4)), path)
+
+    for k in range(10):
+        save(folder / f"data/source/patient{k}.nii", source := blobs((16, 64, 64)))
+        save(
+            folder / f"data/target/patient{k}.nii",
+            2000 - source + rng.normal(0, 40, source.shape).astype(np.int16),
+        )
+    run = f"--workdir={folder}/run"
+    bbdm(
+        "train",
+        f"--data={folder}/data",
+        run,
+        *as_flags({"train.steps": steps, "data.source_scale": "dataset"}),
+    )
+    save(folder / "in.nii", source := np.tile(blobs((100, 256, 256)), (4, 2, 2)))
+    start = time.perf_counter()
+    peak = bbdm("sample", run, f"--input={folder}/in.nii", f"--output={folder}/out", cap=2 * MEMORY_CAP)
+    result = {"peak_gb": peak, "seconds": time.perf_counter() - start}
+    errors = Scan(str(next(folder.glob("out/in.nii*")))).read()[..., 0] - (2000 - source).astype(np.float32)
+    regions = Translator.load(folder / "run").regions(shape)
+    for axis, name in enumerate(("slices", "rows", "columns")):
+        others = tuple(k for k in range(3) if k != axis)
+        borders = [at - 1 for at in {region.kept[axis].start for region in regions} - {0}]
+        for what, values in (("error", errors), ("jump", np.diff(errors, axis=axis))):
+            planes = np.abs(values).mean(others, np.float64)
+            planes /= np.median(planes)
+            result |= {f"{name}_{what}_least": planes[2:-2].min(), f"{name}_{what}_most": planes[2:-2].max()}
+            result |= {f"{name}_{what}_at_borders": planes[borders].mean()} if borders else {}
+    return result | {"regions": len(regions)}
+
+
 def noise(folder: Path, steps: int, side: int, held_out: range, *flags: str) -> dict[str, float]:
     samples, levels = 16, {"weak": 0.03, "strong": 0.12}
     sources = np.stack([field(seed, (side, side)) for seed in range(held_out.stop)])
@@ -165,7 +211,7 @@ def noise(folder: Path, steps: int, side: int, held_out: range, *flags: str) -> 
 
 
 def noise_in_crops(folder: Path, steps: int) -> dict[str, float]:
-    return noise(folder, steps, 128, range(150, 155), *as_flags({"data.size": 64, "data.fit": "crop"}))
+    return noise(folder, steps, 128, range(150, 155), *as_flags({"data.patch": "64x64"}))
 
 
 def noise_in_few(folder: Path, steps: int) -> dict[str, float]:
@@ -174,7 +220,8 @@ def noise_in_few(folder: Path, steps: int) -> dict[str, float]:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    checks = {"deep": deep, "large": large, "vast": vast, "noise": noise_in_crops, "small": noise_in_few}
+    checks = {"deep": deep, "large": large, "vast": vast, "volume": volume}
+    checks |= {"noise": noise_in_crops, "small": noise_in_few}
     parser.add_argument("check", choices=checks)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--steps", type=int, default=150, help="training steps")

@@ -13,7 +13,7 @@ from bbdm_jax.system.locations import locate
 
 METRICS = (
     "mae, mae_units, mae_of_mean, psnr, ssim, lpips, crps, spread, coverage, interval, diversity, swd, "
-    "fd_dino, kd_dino, fid, kid"
+    "swd_side, stripes, fd_dino, kd_dino, fid, kid"
 )
 
 

@@ -34,16 +34,13 @@ def _validate_dims(settings: Settings) -> None:
     asking += [f"data.patch={patch}"] * (patch != "auto" and len(settings.data.patch_shape) == 3)
     if model.dims == "2" and asking:
         raise UserError(f"{asking[0]} is for 3-D networks, and model.dims is 2. Leave one of them out.")
-    if (asking := asking + ["model.dims=3"] * (model.dims == "3")) and (
-        obstacle := rules_out_depth(settings)
-    ):
+    asking += ["model.dims=3"] * (model.dims == "3")
+    if asking and (obstacle := rules_out_depth(settings)):
         raise UserError(f"{asking[0]} asks for 3-D networks, which do not go with {obstacle}. Leave it out.")
     levels = len(model.multipliers or model.slice_kernels or model.slice_strides)
     for name, values in (("kernels", model.slice_kernels), ("strides", model.slice_strides)):
         if values and len(values) != levels:
-            raise UserError(
-                f"Give model.slice_{name} one number for each of the {levels} levels."
-            )
+            raise UserError(f"Give model.slice_{name} one number for each of the {levels} levels.")
     if not set(model.slice_kernels) <= {1, 3}:
         raise UserError(f"model.slice_kernels is {model.slice_kernels}. Give each level 1 or 3.")
     if not set(model.slice_strides) <= {1, 2} or model.slice_strides[:1] == (2,):

@@ -256,6 +256,12 @@ class ModelSettings:
         auto="auto",
         before="shuffle",
     )
+    octaves: int = key(
+        3,
+        "Of [the generator's filters](bridge.md#the-networks), with a noisy finish. 0 is none",
+        at_most=6,
+        before=0,
+    )
     groups: int = key(8, "Of group normalisation", above=0)
     patch: int = key(0, "Block side folded into channels. 0 is 2 for pixels from 32x32, else 1", auto=0)
     init: str = key("zero", "Branches start at zero, or all at N(0, 0.02)", choices=("zero", "original"))

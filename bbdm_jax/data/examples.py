@@ -110,11 +110,8 @@ class Examples:
         target = self.target.scale(np.stack([boxes[k][1] for k in slices]))
         target[np.isnan(source[..., 0])] = np.nan
         target[[k not in self._members for k in slices]] = np.nan
-        return (
-            (filled(source), target)
-            if axis is None
-            else (np.flip(filled(source), axis), np.flip(target, axis))
-        )
+        source = filled(source)
+        return (source, target) if axis is None else (np.flip(source, axis), np.flip(target, axis))
 
     def load_whole(self, i: int, neighbours: bool = False) -> tuple[Image, Image]:
         """A pair as translation sees it: at the training size for `resize`, at its own for `crop`."""

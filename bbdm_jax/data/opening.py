@@ -110,11 +110,8 @@ def _planned(entries: list[Entry], spec: DataSettings) -> tuple[DataSettings, bo
         source, target = access.views(entries[0])
         if source.shape == target.shape and (found := [steps for steps in found if steps and all(steps)]):
             typical = np.quantile(found, 0.5, 0, method="lower")
-            if (
-                spec.orientation == "auto"
-                and orientation != AS_STORED
-                and typical.max() >= _COARSER * typical[0]
-            ):
+            may_turn = spec.orientation == "auto" and orientation != AS_STORED
+            if may_turn and typical.max() >= _COARSER * typical[0]:
                 order = sorted(range(3), key=lambda axis: axis != typical.argmax())
                 typical, orientation = typical[order], "".join(orientation[axis] for axis in order)
             spacing = "x".join(f"{step:.4g}" for step in typical)

@@ -77,13 +77,8 @@ def check_data(dataset: Dataset, examples: Examples, sheet_path: str | os.PathLi
     if parallel.is_lead():
         shown: dict[str, Any] = sides
         if len(spec.patch_shape) == 3:  # A patch shows too little of a slice.
-            shown = dict(
-                zip(
-                    sides,
-                    zip(*map(examples.load_whole, _spaced(examples, _QUICK_PAIRS)), strict=True),
-                    strict=True,
-                )
-            )
+            wholes = [examples.load_whole(i) for i in _spaced(examples, _QUICK_PAIRS)]
+            shown = {side: [pair[k] for pair in wholes] for k, side in enumerate(sides)}
         save_sheet(sheet_path, {side: list(map(domains[side].preview, shown[side])) for side in sides})
         log.info("Contact sheet: %s. If source and target are swapped, set data.reverse.", sheet_path)
 

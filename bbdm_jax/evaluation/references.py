@@ -91,10 +91,8 @@ def _held_out(dataset: Dataset, examples: Examples) -> References:
     split, trained_on = dataset.test_split, "Nothing is held out, so these are scores on the training pairs."
     own = dataclasses.replace(examples, pairs=examples.pairs.on_own_grids())
     both = zip(_cases(own.pairs), examples.pairs.spans(), strict=True)
-    cases, validates = (
-        [case._replace(model_span=span) for case, span in both],
-        dataset.test is dataset.validation,
-    )
+    cases = [case._replace(model_span=span) for case, span in both]
+    validates = dataset.test is dataset.validation
     found = References(
         own, cases, own.target, split, dataset.description, validates=validates, resampled=examples
     )

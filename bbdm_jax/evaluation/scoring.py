@@ -74,7 +74,8 @@ class Scorer:
             texture.PatchSets(len(references), references.span) if "swd" in metrics.names else None
         )
         self._volumes = references.cases[0].is_volume
-        self._sides = [texture.PatchSets(len(references), references.span) for _ in range(2)]
+        sides = 2 if self._volumes and "swd_side" in metrics.names else 0
+        self._sides = [texture.PatchSets(len(references), references.span) for _ in range(sides)]
         self._rows: dict[int, Row] = {}
         self._added: list[int] = []
 
@@ -83,12 +84,9 @@ class Scorer:
         self._rows[position] = row = measure(position, case, self._references, self._metrics.names)
         if self._texture:
             self._texture.add(position, case.outputs, case.truth, case.mask)
-        for axis, side in enumerate(self._sides, 1) if "swd_side" in self._metrics.names else ():
-            side.add(
-                position,
-                case.outputs.swapaxes(1, axis + 1),
-                *(x.swapaxes(0, axis) for x in (case.truth, case.mask)),
-            )
+        for axis, side in enumerate(self._sides, 1):
+            truth, mask = case.truth.swapaxes(0, axis), case.mask.swapaxes(0, axis)
+            side.add(position, case.outputs.swapaxes(1, axis + 1), truth, mask)
         for z in case.scored_slices if self._metrics.networks else ():
             outputs, truth = (  # A network cannot be told where to look, so the rest is blanked.
                 np.where(case.mask[z, ..., None], self._references.unit(x), np.float32(-1))
@@ -125,9 +123,8 @@ class Scorer:
             for name in reported
             if name in rows[0].ratio_terms and name not in unavailable
         }
-        values = {name: ratio.value for name, ratio in ratios.items()} | self._of_sets(
-            rows, reported, unavailable
-        )
+        values = {name: ratio.value for name, ratio in ratios.items()}
+        values |= self._of_sets(rows, reported, unavailable)
         if values.get("psnr", 0) is None:
             values["psnr"] = fidelity.MAX_PSNR
         if values.get("spread", 0) is None:

@@ -163,6 +163,10 @@ class Denoiser(Method):
 
     def _encoded(self, statistics: Params, latents: dict[str, Array]) -> Encoded:
         source = standardise(statistics, "source", latents["source"])
-        context = self.with_contrast(source, source) if self.settings.model.source == "concat" else latents.get("halved")
+        context = (
+            self.with_contrast(source, source)
+            if self.settings.model.source == "concat"
+            else latents.get("halved")
+        )
         own_slice = source[..., : source.shape[-1] // self.depth]
         return Encoded(match_channels(own_slice, self.networks.channels), context)

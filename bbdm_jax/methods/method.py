@@ -167,12 +167,14 @@ class Method(abc.ABC):
 
     @property
     def contrast_channels(self) -> int:
-        """Networks that normalise each pixel by itself also see the source with its local contrast normalised.
+        """Networks that normalise each pixel alone also see the source with its local contrast normalised.
 
         That reads a faint image as it does a vivid one, and the source itself still shows the brightness.
         """
         model = self.settings.model
-        return self.source_channels * (model.norm == "pixel" and model.source == "concat" and not self.codec.vqgan)
+        return self.source_channels * (
+            model.norm == "pixel" and model.source == "concat" and not self.codec.vqgan
+        )
 
     def indices(self, steps: int) -> Int[np.ndarray, " steps"]:
         """The time indices of that many calls, on `sample.grid`."""

@@ -88,6 +88,7 @@ class ResidualBridge(Method):
             channels=self.target_channels,
             context_channels=self.depth * self.source_channels + self.contrast_channels,
             remat=self.settings.train.remat,
+            octaves=0 if self.clean_finish else self.settings.model.octaves,
             **spec_fields(UNetSpec, self.settings.model),
         )
 
@@ -202,9 +203,8 @@ class ResidualBridge(Method):
         time, noise = randomness.time_and_noise((3, *target.shape[1:]), self.settings.train.stratified)
         index, noise, (median, scale) = self.training_index(time), noise.swapaxes(0, 1), context[1]
         residual = jnp.clip((target - median) / scale, -MAX_RESIDUAL, MAX_RESIDUAL)
-        x = marginal(residual, 0, position(times(self.bridge), index, target), self.bridge.variance).draw(
-            noise[0]
-        )
+        m = position(times(self.bridge), index, target)
+        x = marginal(residual, 0, m, self.bridge.variance).draw(noise[0])
         samples = median + scale * self._generate(
             params, frozen.codec.statistics, index, x, context, noise[1:]
         )
@@ -251,9 +251,8 @@ class ResidualBridge(Method):
         generator = bind(self.networks, params).generator
         with products_for(self.codec.dtype):
             outputs = generator.generate(mean, index.reshape(-1), conditioning, noise, self.codec.dtype)
-        residual, state_gate, noise_gate, *across = jnp.split(outputs, outputs.shape[-1] // x.shape[-1], -1)
-        sample = residual + state_gate * mean + (NOISE_GATE + noise_gate) * noise
-        return sample + across[0] * _adjacent(mean) + across[1] * _adjacent(noise) if across else sample
+        residual, state_gate, noise_gate = jnp.split(outputs, 3, -1)
+        return residual + state_gate * mean + (NOISE_GATE + noise_gate) * noise
 
     def _is_deterministic(self, index: Array) -> Float[Array, " #n"]:
         return jnp.asarray(self.clean_finish & (index.reshape(-1) < self.bridge.steps - 1), jnp.float32)
@@ -261,12 +260,6 @@ class ResidualBridge(Method):
     def _standardised(self, statistics: Params, source: Images) -> Images:
         repeated = {name: jnp.tile(row, self.depth) for name, row in statistics.items()}
         return self.with_contrast(standardise(repeated, "source", source), source)
-
-
-def _adjacent(x: Float[Array, "*batch d h w c"]) -> Float[Array, "*batch d h w c"]:
-    """The sum of the slices on either side. The ends are reflected, so that two tiles' mean is exact there."""
-    padded = jnp.pad(x, [(1, 1) if axis == -4 else (0, 0) for axis in range(-x.ndim, 0)], "reflect")
-    return padded[..., :-2, :, :, :] + padded[..., 2:, :, :, :]
 
 
 def _cell(stride: int, sides: Sequence[int]) -> int:

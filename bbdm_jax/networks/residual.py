@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from flax import nnx
 from jaxtyping import Array, Float, Real
 
+from bbdm_jax.networks.filters import Filter
 from bbdm_jax.networks.layers import Dense, halve, normal, pad_to_multiple, pool_slices, to_patches
 from bbdm_jax.networks.params import Rng
 from bbdm_jax.networks.unet import UNet, UNetSpec
@@ -20,7 +21,12 @@ features, so brightness has to be read against a fixed reference."""
 
 @dataclass(frozen=True)
 class ResidualSpec(UNetSpec):
-    """The shape of both U-Nets. `channels` are the target's, and `context_channels` the source's."""
+    """The shape of both U-Nets. `channels` are the target's, and `context_channels` the source's.
+
+    `octaves` are those of the generator's filters. With 0 it has none.
+    """
+
+    octaves: int = 0
 
     def build(self, rng: Rng) -> "ResidualNetworks":  # type: ignore[override]
         return ResidualNetworks(self, rng)
@@ -29,17 +35,18 @@ class ResidualSpec(UNetSpec):
 class Generator(UNet):
     """A U-Net whose decoder takes noise at every level. Several samples share one pass of the encoder.
 
-    It gives a residual, and gates for the state and for the noise. In 3-D, two more gate the adjacent slices'.
+    It gives a residual, and gates for the state and the noise. The residual includes a `Filter` of each.
     """
 
-    def __init__(self, spec: UNetSpec, rng: Rng) -> None:
-        heads = 5 if spec.slice_kernels else 3
-        super().__init__(spec, rng, outputs=heads * spec.channels, fine_inputs=spec.channels)
+    def __init__(self, spec: ResidualSpec, rng: Rng) -> None:
+        super().__init__(spec, rng, outputs=3 * spec.channels, fine_inputs=spec.channels)
         depth = spec.channels * spec.patch**2
         deviation = NOISE_GAIN / math.sqrt(depth)
         widths = [spec.width * factor for factor in (*spec.multipliers[1:], spec.multipliers[-1])]
         self.noise_in = nnx.List([Dense(depth, width, rng, deviation) for width in widths])
         self.noise_overall = Dense(depth, 4 * spec.width, rng, deviation)
+        shape = spec.channels, spec.octaves, len(spec.strides), 4 * spec.width
+        self.filters = nnx.List([Filter(*shape, rng) for _ in range(2 * bool(spec.octaves))])
 
     def generate(
         self,
@@ -53,6 +60,7 @@ class Generator(UNet):
         time = self.embed(jnp.broadcast_to(index, n), dtype)
         given = pad_to_multiple(jnp.concatenate([x, context], -1), spec.strides)
         h, skips = self.descend(given, time)
+        filtered = [own(field, time) for own, field in zip(self.filters, (x, noise), strict=False)]
         h, time, given, *skips = (jnp.concatenate([shared] * samples) for shared in (h, time, given, *skips))
 
         # Sums are scaled to unit variance. Padding is zero, since repeated noise would add up.
@@ -66,7 +74,8 @@ class Generator(UNet):
         added = [layer(field.astype(dtype)) for layer, field in zip(self.noise_in, fields, strict=True)]
         time, fine = time + self.noise_overall(overall.astype(dtype)), jnp.concatenate([given, flat], -1)
         outputs = self.ascend(h, skips, time, fine, added)
-        return outputs[:, *map(slice, space)].reshape(samples, n, *space, -1)
+        outputs = outputs[:, *map(slice, space)].reshape(samples, n, *space, -1)
+        return outputs.at[..., : spec.channels].add(sum(filtered)) if filtered else outputs
 
 
 class ResidualNetworks(nnx.Module):

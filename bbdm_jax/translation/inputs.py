@@ -257,9 +257,8 @@ def _in_memory(planes: list[Plane], view: View | None) -> Sources:
 
     def plane(z: int, region: Region) -> Plane:
         source, missing = planes[z]
-        return source[region.read], missing[
-            region.read
-        ] if missing is not None and missing.shape == source.shape[:2] else missing
+        is_aligned = missing is not None and missing.shape == source.shape[:2]  # Resizing leaves it whole.
+        return source[region.read], missing[region.read] if missing is not None and is_aligned else missing
 
     return Sources((len(sources), *sources[0].shape[:2]), summed, plane, period)
 

@@ -30,9 +30,8 @@ def calibrate(setup: Setup, translator: Translator) -> None:
             )
     run.write("calibration", calibration.as_arrays(found))
     log.info(f"Translation uses the weights of step {step}, chosen and calibrated on {len(pairs):,} pairs.")
-    for caveat in filter(
-        None, (intervals.caveat(run, found[identity]), intervals.spread_caveat(found[identity]))
-    ):
+    caveats = intervals.caveat(run, found[identity]), intervals.spread_caveat(found[identity])
+    for caveat in filter(None, caveats):
         log.warning(caveat)
     translator.with_weights(weights).calibrate(found[identity])
 

@@ -127,14 +127,10 @@ def _review(translator: Translator, outputs: Outputs, steps: int, eta: float | N
     if caveat := method.spread_caveat or intervals.spread_caveat(translator.calibration):
         log.warning(caveat)
     eta = run.settings.sample.eta if eta is None else eta
-    if (
-        translator.calibration
-        and translator.calibration.drift
-        and not translator.calibration.holds_for(steps, eta)
-    ):
+    if (measured := translator.calibration) and measured.drift and not measured.holds_for(steps, eta):
         log.warning(
             f"The samples' spread is uncalibrated with these settings: it was calibrated at "
-            f"--steps={translator.calibration.steps} and --eta={translator.calibration.eta:g}. "
+            f"--steps={measured.steps} and --eta={measured.eta:g}. "
             "The prediction interval depends on neither."
         )
 

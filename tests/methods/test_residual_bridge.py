@@ -90,7 +90,7 @@ def test_a_patient_is_shared_only_if_training_has_them_in_the_same_split(calibra
     assert patients(SimpleNamespace(examples=trained, validation=validation)) == expected
 
 
-def test_samples_take_the_calibrations_drift_and_slice_correlation(setup):
+def test_samples_take_a_legacy_calibrations_drift_and_slice_correlation(setup):
     """Untrained, the generator passes on its noise, and the scale is the same everywhere."""
     run, sources = setup.run, np.zeros((2, 16, 16, 3), np.float32)
     weights = initial(run.method.networks, 0) | {"estimator.conv_out.bias": np.repeat([0.0, 0, -1], 3)}

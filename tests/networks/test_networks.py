@@ -81,13 +81,15 @@ def test_rematerialising_keeps_the_gradients():
     np.testing.assert_allclose(gradient(dataclasses.replace(TINY, remat=True)), gradient(TINY), atol=1e-5)
 
 
-def test_new_source_channels_change_nothing_at_first():
-    seeing, weights = dataclasses.replace(TINY, context_channels=3), initial(TINY, 0)
+@pytest.mark.parametrize("output", ["shuffle", "resize"])
+def test_new_source_channels_change_nothing_at_first(output):
+    blind = dataclasses.replace(TINY, patch=2, output=output)
+    seeing, weights = dataclasses.replace(blind, context_channels=3), initial(blind, 0)
     x, index = normal(1, 4, 4, 2), jnp.array([5])
     after = jax.jit(
         lambda: bind(seeing, with_source_channels(weights, seeing))(x, index, normal(1, 4, 4, 3))
     )()
-    np.testing.assert_allclose(after, jax.jit(lambda: bind(TINY, weights)(x, index))(), atol=1e-6)
+    np.testing.assert_allclose(after, jax.jit(lambda: bind(blind, weights)(x, index))(), atol=1e-6)
 
 
 def test_the_chunked_codebook_search_finds_the_nearest_code(monkeypatch):

@@ -8,6 +8,7 @@ from pathlib import Path
 import nibabel
 import numpy as np
 import pytest
+from PIL import Image
 from tiny import error, logged, picture
 
 from bbdm_jax import Translator
@@ -51,6 +52,18 @@ def test_a_released_workdir_translates_as_it_did_and_trains_on(name, outputs, to
     assert error(outputs(Translator.load(workdir)), np.load(RELEASED / f"{name}.npy")) < tolerance
     assert main(["train", f"--workdir={workdir}", "--config.train.steps=21"]) == 0
     assert [line["step"] for line in logged(workdir)] == [20, 21]
+
+
+@pytest.mark.parametrize("flag", ["--steps=2", "--eta=0.5", "--seed=1"])
+def test_a_released_runs_added_field_is_said_to_hold_only_as_it_was_calibrated(flag, tmp_path, capsys):
+    Image.fromarray(picture(0)).save(tmp_path / "a.png")
+    places = (
+        f"--workdir={RELEASED / 'format2'}",
+        f"--input={tmp_path / 'a.png'}",
+        f"--output={tmp_path / 'o'}",
+    )
+    assert main(["sample", *places, "--samples=2", "--summary", flag]) == 0
+    assert ("spread is uncalibrated" in capsys.readouterr().err) == (flag != "--seed=1")
 
 
 def volume(k):

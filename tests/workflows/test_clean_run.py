@@ -50,7 +50,13 @@ def test_each_sample_has_one_shade_and_the_shades_vary_as_the_targets_do(run):
     assert (samples[:, ~inside] == 255).mean() > 0.99
 
 
-def test_missing_spread_is_made_up_without_burning_out(run):
+def test_nothing_is_added_to_its_samples(run):
+    source, translator = pair(2000)[0], Translator.load(run)
+    calibrated = translator(source, samples=4)
+    np.testing.assert_array_equal(calibrated, translator.calibrate(None)(source, samples=4))
+
+
+def test_an_earlier_runs_added_field_does_not_burn_out(run):
     source, _, inside = pair(2000)
     translator = Translator.load(run)
     measured = translator.calibration
@@ -58,7 +64,7 @@ def test_missing_spread_is_made_up_without_burning_out(run):
         translator.calibrate(measured._replace(drift=drift))(source, samples=40)[:, inside, 1]
         for drift in (0.0, 1.5)
     )
-    assert measured.drift > 0 and varied.mean(1).std() > 1.3 * plain.mean(1).std()
+    assert varied.mean(1).std() > 1.3 * plain.mean(1).std()
     assert plain.std(1).mean() < 6
     assert np.isin(varied, (0, 255)).mean() < 0.03
 

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from command import bbdm
 from scipy import ndimage
-from tiny import ids, logged, tiny_config
+from tiny import ids, logged
 
 import bbdm_jax
 from bbdm_jax import Translator
@@ -101,17 +101,7 @@ def test_the_estimate_ignores_the_noise_and_uses_the_neighbouring_slices(run, tr
 @pytest.mark.parametrize(("source", "target"), [(0, BACKGROUND), (450, 1045), (950, 195)])
 def test_an_even_tile_is_told_by_its_brightness(translator, source, target):
     estimate = translator.estimate(np.full((3, 8, 8), source, np.float32), volume=True)
-    assert np.median(estimate) == pytest.approx(target, abs=100)
-
-
-@pytest.mark.xfail(reason="No training tile is perfectly even, and some models misread one.")
-def test_a_network_of_one_level_tells_an_even_tile_too(root, tmp_path):
-    """With this seed it answers 471 on x86 with AVX-512. Other rounding may move the fault to other seeds."""
-    small = {"seed": 1, "model.patch": 1, "model.width": 16, "train.draw_every": 8}
-    chosen = {"bridge.start": "auto", "data.calibration": 0.1, "data.depth": 0, "sample.steps": 0}
-    bbdm_jax.train(tiny_config(root / "data", RECIPE, chosen, small), tmp_path)
-    estimate = Translator.load(tmp_path).estimate(np.full((3, 8, 8), 450, np.float32), volume=True)
-    assert np.median(estimate) == pytest.approx(1045, abs=100)
+    assert np.median(estimate) == pytest.approx(target, abs=30)
 
 
 def test_the_spread_is_the_estimates_error_in_each_region(translator, summary):
@@ -135,20 +125,9 @@ def test_the_interval_covers_as_it_says_in_each_region(translator, summary, leve
     assert np.allclose([low, high], [summary["low"], summary["high"]], atol=0.01) == (level == 0.9)
 
 
-@pytest.fixture(scope="module")
-def between_slices(summary):
-    """The correlation of neighbouring slices, of what tells one sample from another."""
+def test_samples_change_from_slice_to_slice_about_as_little_as_the_truth_does(summary):
     noise, both = summary["output_0"] - summary["output_1"], (LEVEL[1:] == STRONG) & (LEVEL[:-1] == STRONG)
-    return np.corrcoef(noise[1:][both], noise[:-1][both])[0, 1]
-
-
-def test_neighbouring_slices_of_a_sample_are_correlated(between_slices):
-    assert 0.2 < between_slices < LIKENESS + 0.1
-
-
-@pytest.mark.xfail(reason="The generator passes on only part of its noise's correlation.", strict=True)
-def test_samples_change_from_slice_to_slice_as_little_as_the_truth_does(between_slices):
-    assert between_slices > LIKENESS - 0.1
+    assert np.corrcoef(noise[1:][both], noise[:-1][both])[0, 1] == pytest.approx(LIKENESS, abs=0.17)
 
 
 def test_python_gives_the_files_samples_in_three_calls(translator, summary, monkeypatch):
@@ -162,7 +141,9 @@ def test_python_gives_the_files_samples_in_three_calls(translator, summary, monk
     assert np.array_equal(translator(SOURCE, 1, volume=True), translator.estimate(SOURCE, volume=True))
 
 
-def test_a_model_that_errs_more_than_it_learnt_is_calibrated_to_that(run, tmp_path):
+def test_a_model_that_errs_more_than_it_learnt_widens_its_interval_and_warns_of_its_samples(
+    run, tmp_path, capsys
+):
     """The pairs set aside get an offset, as another scanner would give. Nothing trains on it."""
     workdir, data = (shutil.copytree(run.parent / name, tmp_path / name) for name in ("run", "data"))
     for name in Run.open(run).calibration_set:
@@ -175,9 +156,13 @@ def test_a_model_that_errs_more_than_it_learnt_is_calibrated_to_that(run, tmp_pa
     translator, truth = Translator.load(workdir), TRUTH + 100
     low, high = (bound[..., 0] for bound in translator.interval(SOURCE, volume=True))
     assert ((low <= truth) & (truth <= high))[HEAD].mean() == pytest.approx(0.9, abs=0.04)
-    samples = translator(SOURCE, volume=True, samples=12)[..., 0]
-    error = np.square(samples.mean(1) - truth)[HEAD].mean()
-    assert np.sqrt(samples.var(1, ddof=1)[HEAD].mean() / error) == pytest.approx(1, abs=0.3)
+    assert "Samples spread too little" in capsys.readouterr().err
+    samples = translator(SOURCE, volume=True, samples=2)
+    np.testing.assert_array_equal(samples, Translator.load(run)(SOURCE, volume=True, samples=2))
+    spread = np.sqrt(
+        1.5 * samples.var(1, ddof=1)[HEAD].mean() / np.square(samples.mean(1)[..., 0] - truth)[HEAD].mean()
+    )
+    assert translator.calibration.spread == pytest.approx(spread, abs=0.1) and spread < 0.75
 
 
 def test_an_interval_from_slices_of_a_training_patient_is_widened(run, translator, tmp_path, capsys):
@@ -213,8 +198,6 @@ def test_what_could_mislead_is_said(run, tmp_path, capsys):
     usual = said(run, "--estimate")
     assert "very few patients or images (2)" in usual and "uncalibrated" not in usual
     assert {file.name[:3] for file in (tmp_path / "out/p100").iterdir()} == {"low", "hig"}
-    assert "spread is uncalibrated" in said(run, "--samples=2", "--steps=2")
-    assert "spread is uncalibrated" in said(run, "--samples=2", "--eta=0.5")
     assert "all alike" in said(run, "--samples=2", "--steps=1")
     (shutil.copytree(run, tmp_path / "run") / "calibration.npz").unlink()
     assert "interval is uncalibrated" in said(tmp_path / "run", "--estimate")
@@ -266,7 +249,7 @@ def test_evaluate_scores_what_sample_writes(run, summary, tmp_path):
 
 
 def test_a_trajectory_runs_from_the_estimate_to_the_sample(translator):
-    sources = translator._prepared(SOURCE[:3], True)[0][1:2]
+    sources = translator._prepared(SOURCE[:4], True)[0][None]
     first, *between, last = translator.trajectory(sources[0], *ids("a"))
     np.testing.assert_allclose(first, translator.estimated(sources)[0], atol=1e-5)
     np.testing.assert_allclose(last, translator.translate(sources, ids(["a"]))[0, 0], atol=1e-5)

@@ -126,7 +126,9 @@ def test_python_an_export_and_any_batch_size_give_the_files_sample(run, summary,
     translator.batch_size = 3
     np.testing.assert_allclose(from_python(translator, source, "p10"), expected, atol=0.05)
     np.testing.assert_allclose(
-        translator.interval(source.swapaxes(1, 2), volume=True)[0][..., 0].swapaxes(1, 2), read(summary / "p10", "low"), atol=0.05
+        translator.interval(source.swapaxes(1, 2), volume=True)[0][..., 0].swapaxes(1, 2),
+        read(summary / "p10", "low"),
+        atol=0.05,
     )
     assert translator(source[:3, ..., None], samples=2).shape == (3, 2, 10, 14, 1)
 
