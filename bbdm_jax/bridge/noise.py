@@ -9,12 +9,17 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, UInt32
+from scipy import linalg, ndimage
 
 _BLOCK = (8, 128, 128)
 _TAPS = np.arange(-2, 3)
 """The offsets of the slices whose white noise is mixed into a slice's."""
+_SMOOTH_TAPS = np.exp(-np.square(np.arange(-12, 13) / 4) / 2, dtype=np.float32)
+_SMOOTH_TAPS /= np.linalg.norm(_SMOOTH_TAPS)
+_FIRST_SMOOTH = 2**30  # Added to a smooth field's number, which makes it independent of the white one.
 
 
 class ImageId(NamedTuple):
@@ -72,6 +77,27 @@ def fields(noises: Sequence[Noise], number: int, shape: tuple[int, ...]) -> Floa
         return total
 
     return np.stack([field(noise) for noise in noises])
+
+
+def smooth_fields(
+    noises: Sequence[Noise], number: int, shape: tuple[int, ...]
+) -> Float[np.ndarray, "n d h w c"]:
+    """For volumes: unit Gaussian fields that are white in each slice, and change over about ten slices.
+
+    That is deeper than a tile, so what a network makes of them is coherent from one tile to the next.
+    """
+    reach = len(_SMOOTH_TAPS) // 2
+    white = fields(noises, _FIRST_SMOOTH + number, (shape[0] + 2 * reach, *shape[1:]))
+    return ndimage.correlate1d(white, _SMOOTH_TAPS, 1)[:, reach:-reach]
+
+
+def smoothed(white: Float[Array, "*batch d h w c"]) -> Float[Array, "*batch d h w c"]:
+    """A patch with the distribution of `smooth_fields`, from white noise of its own shape."""
+    depth = white.shape[-4]
+    by_lag = np.correlate(_SMOOTH_TAPS, _SMOOTH_TAPS, "full")[len(_SMOOTH_TAPS) - 1 :]
+    values, vectors = np.linalg.eigh(linalg.toeplitz(np.pad(by_lag, (0, depth))[:depth]))
+    root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+    return jnp.einsum("zd,...dhwc->...zhwc", root, white, precision="highest")
 
 
 def on_host(noises: Sequence[Noise], shape: tuple[int, ...]) -> Callable[[int], np.ndarray]:

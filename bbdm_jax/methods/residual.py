@@ -21,7 +21,7 @@ from jaxtyping import Array, Bool, Float
 from bbdm_jax.bridge import sampler
 from bbdm_jax.bridge.energy import energy_score
 from bbdm_jax.bridge.gaussians import marginal
-from bbdm_jax.bridge.noise import Noise, SamplingNoise, fields
+from bbdm_jax.bridge.noise import Noise, SamplingNoise, fields, smooth_fields, smoothed
 from bbdm_jax.bridge.objectives import distance
 from bbdm_jax.bridge.schedule import index_at, position, times
 from bbdm_jax.compat.drift import with_drift
@@ -182,7 +182,12 @@ class ResidualBridge(Method):
     ) -> SamplingNoise:
         """The state takes the even fields and the generator the odd ones. A legacy drift takes field 0."""
         field = functools.partial(fields, noises, shape=shape)
-        return SamplingNoise(lambda k: field(2 * k), map(field, itertools.count(1, 2)))
+
+        def of_generator(number: int) -> np.ndarray:
+            smooth = [smooth_fields(noises, number, shape)] if len(shape) == 4 else []
+            return np.concatenate([field(number), *smooth], -1)
+
+        return SamplingNoise(lambda k: field(2 * k), map(of_generator, itertools.count(1, 2)))
 
     def finish(self, x: Images, encoded: Estimate, noises: Sequence[Noise], drift: float) -> Images:
         image = encoded.median + encoded.scale * x
@@ -200,14 +205,14 @@ class ResidualBridge(Method):
         missing: Array,
     ) -> dict[str, Array]:
         """The energy score of two samples, LPIPS if it is used, and their weighted `total`."""
-        time, noise = randomness.time_and_noise((3, *target.shape[1:]), self.settings.train.stratified)
+        count = 5 if len(self.patch) == 3 else 3
+        time, noise = randomness.time_and_noise((count, *target.shape[1:]), self.settings.train.stratified)
         index, noise, (median, scale) = self.training_index(time), noise.swapaxes(0, 1), context[1]
         residual = jnp.clip((target - median) / scale, -MAX_RESIDUAL, MAX_RESIDUAL)
         m = position(times(self.bridge), index, target)
         x = marginal(residual, 0, m, self.bridge.variance).draw(noise[0])
-        samples = median + scale * self._generate(
-            params, frozen.codec.statistics, index, x, context, noise[1:]
-        )
+        noise = jnp.concatenate([noise[1:3], smoothed(noise[3:])], -1) if count == 5 else noise[1:]
+        samples = median + scale * self._generate(params, frozen.codec.statistics, index, x, context, noise)
         samples, deterministic = jnp.where(missing, target, samples), self._is_deterministic(index)
         energy = energy_score(samples, target, 1 - deterministic)
         if not self.perceptual:
@@ -252,7 +257,7 @@ class ResidualBridge(Method):
         with products_for(self.codec.dtype):
             outputs = generator.generate(mean, index.reshape(-1), conditioning, noise, self.codec.dtype)
         residual, state_gate, noise_gate = jnp.split(outputs, 3, -1)
-        return residual + state_gate * mean + (NOISE_GATE + noise_gate) * noise
+        return residual + state_gate * mean + (NOISE_GATE + noise_gate) * noise[..., : x.shape[-1]]
 
     def _is_deterministic(self, index: Array) -> Float[Array, " #n"]:
         return jnp.asarray(self.clean_finish & (index.reshape(-1) < self.bridge.steps - 1), jnp.float32)

@@ -15,25 +15,24 @@ from jaxtyping import Array, Float
 from bbdm_jax.networks.layers import Dense
 from bbdm_jax.networks.params import Rng
 
-Fields = Float[Array, "*shape c"]
-"""A batch of images or of volumes, or several such batches."""
-
 _RATE = 0.1  # Scales the weights, and so their steps.
 
 
 class Filter(nnx.Module):
     """Each channel has its own weights, which depend on the time. They start at zero.
 
-    Each of the `octaves` blurs in-plane over twice the distance of the last. In 3-D, every copy is also taken
-    from the adjacent slices.
+    Each of the `octaves` blurs in-plane over twice the distance of the last. With `across`, every copy is also
+    taken from the adjacent slices.
     """
 
-    def __init__(self, channels: int, octaves: int, dims: int, time_width: int, rng: Rng) -> None:
-        self.octaves, self.dims = octaves, dims
-        self.weights = Dense(time_width, (octaves + 1) * (dims - 1) * channels, rng, 0.0)
+    def __init__(self, channels: int, octaves: int, time_width: int, rng: Rng, across: bool = False) -> None:
+        self.octaves, self.parts = octaves, 1 + across
+        self.weights = Dense(time_width, self.parts * (octaves + 1) * channels, rng, 0.0)
 
-    def __call__(self, x: Fields, time: Float[Array, "n t"]) -> Fields:
-        shape = len(time), *[1] * self.dims, self.dims - 1, self.octaves + 1, x.shape[-1]
+    def __call__(
+        self, x: Float[Array, "n *space c"], time: Float[Array, "n t"]
+    ) -> Float[Array, "n *space c"]:
+        shape = len(time), *[1] * (x.ndim - 2), self.parts, self.octaves + 1, x.shape[-1]
         weights = _RATE * self.weights(time).astype(x.dtype).reshape(shape)
         copies, taps = [x], np.ones(1)
         for distance in (2**k for k in range(self.octaves)):
@@ -43,12 +42,12 @@ class Filter(nnx.Module):
             copies.append(x / float(taps @ taps))  # White noise keeps its variance.
         own, *across = (
             sum(weights[..., part, k, :] * copy for k, copy in enumerate(copies))
-            for part in range(self.dims - 1)
+            for part in range(self.parts)
         )
         return own + sum(_adjacent(one, -4, 1) for one in across)
 
 
-def _adjacent(x: Fields, axis: int, distance: int) -> Fields:
+def _adjacent(x: Float[Array, "*shape"], axis: int, distance: int) -> Float[Array, "*shape"]:
     """The sum of the values at that distance on either side. Beyond the edge they are zero, their mean."""
     padded = jnp.pad(x, [(distance, distance) if k == axis else (0, 0) for k in range(-x.ndim, 0)])
     part = functools.partial(jax.lax.slice_in_dim, padded, axis=axis)

@@ -36,6 +36,8 @@ class Generator(UNet):
     """A U-Net whose decoder takes noise at every level. Several samples share one pass of the encoder.
 
     It gives a residual, and gates for the state and the noise. The residual includes a `Filter` of each.
+    In 3-D the noise has a second half, which is smooth across slices. The coarser levels take only that, since
+    white noise that is pooled within a tile would change abruptly between tiles.
     """
 
     def __init__(self, spec: ResidualSpec, rng: Rng) -> None:
@@ -45,37 +47,39 @@ class Generator(UNet):
         widths = [spec.width * factor for factor in (*spec.multipliers[1:], spec.multipliers[-1])]
         self.noise_in = nnx.List([Dense(depth, width, rng, deviation) for width in widths])
         self.noise_overall = Dense(depth, 4 * spec.width, rng, deviation)
-        shape = spec.channels, spec.octaves, len(spec.strides), 4 * spec.width
-        self.filters = nnx.List([Filter(*shape, rng) for _ in range(2 * bool(spec.octaves))])
+        across = [True, True, False] if spec.slice_kernels else [False, False]
+        self.filters = nnx.List(
+            [Filter(spec.channels, spec.octaves, 4 * spec.width, rng, own) for own in across if spec.octaves]
+        )
 
     def generate(
         self,
         x: Float[Array, "n *space c"],
         index: Real[Array, " #n"],
         context: Float[Array, "n *space k"],
-        noise: Float[Array, "samples n *space c"],
+        noise: Float[Array, "samples n *space halves*c"],
         dtype: str,
     ) -> Float[Array, "samples n *space heads"]:
         (samples, n, *space, _), spec = noise.shape, self.spec
         time = self.embed(jnp.broadcast_to(index, n), dtype)
         given = pad_to_multiple(jnp.concatenate([x, context], -1), spec.strides)
         h, skips = self.descend(given, time)
-        filtered = [own(field, time) for own, field in zip(self.filters, (x, noise), strict=False)]
-        h, time, given, *skips = (jnp.concatenate([shared] * samples) for shared in (h, time, given, *skips))
+        halves = jnp.split(noise.reshape(-1, *noise.shape[2:]), noise.shape[-1] // spec.channels, -1)
+        h, time, given, x, *skips = (jnp.concatenate([one] * samples) for one in (h, time, given, x, *skips))
+        filtered = [own(field, time) for own, field in zip(self.filters, (x, *halves), strict=False)]
 
-        # Sums are scaled to unit variance. Padding is zero, since repeated noise would add up.
-        flat = pad_to_multiple(noise.reshape(-1, *noise.shape[2:]), spec.strides, "constant")
-        fields = [to_patches(flat, spec.patch)]
+        # Sums in a plane are scaled to unit variance. Padding is zero, since repeated noise would add up.
+        white, smooth = (pad_to_multiple(halves[k], spec.strides, "constant") for k in (0, -1))
+        fields, coarse = [to_patches(white, spec.patch)], to_patches(smooth, spec.patch)
         for level in range(1, len(self.noise_in)):
-            stride = spec.across_slices(level)[1]
-            fields.append(2 * math.sqrt(stride) * halve(pool_slices(fields[-1], stride)))
-        coarsest = fields[-1]
-        overall = coarsest.sum(range(1, coarsest.ndim - 1)) / math.sqrt(math.prod(coarsest.shape[1:-1]))
+            fields.append(coarse := 2 * halve(pool_slices(coarse, spec.across_slices(level)[1])))
+        overall = coarse.sum((-3, -2)) / math.sqrt(math.prod(coarse.shape[-3:-1]))
+        overall = overall.mean(1) if spec.slice_kernels else overall
         added = [layer(field.astype(dtype)) for layer, field in zip(self.noise_in, fields, strict=True)]
-        time, fine = time + self.noise_overall(overall.astype(dtype)), jnp.concatenate([given, flat], -1)
-        outputs = self.ascend(h, skips, time, fine, added)
-        outputs = outputs[:, *map(slice, space)].reshape(samples, n, *space, -1)
-        return outputs.at[..., : spec.channels].add(sum(filtered)) if filtered else outputs
+        time, fine = time + self.noise_overall(overall.astype(dtype)), jnp.concatenate([given, white], -1)
+        outputs = self.ascend(h, skips, time, fine, added)[:, *map(slice, space)]
+        outputs = outputs.at[..., : spec.channels].add(sum(filtered)) if filtered else outputs
+        return outputs.reshape(samples, n, *space, -1)
 
 
 class ResidualNetworks(nnx.Module):

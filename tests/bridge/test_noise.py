@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 import pytest
 
-from bbdm_jax.bridge.noise import ImageId, Noise, fields, on_device, on_host
+from bbdm_jax.bridge.noise import ImageId, Noise, fields, on_device, on_host, smooth_fields, smoothed
 from bbdm_jax.compat.drift import smooth
 from bbdm_jax.formats.scan import slice_id
 
@@ -62,3 +62,21 @@ def test_a_states_noise_is_its_own_whichever_others_are_drawn(kind, origin):
     every = list(map(kind(noises, (100, 100)), range(4)))
     assert all(abs(correlation(a, b)) < 0.05 for a, b in itertools.combinations(every, 2))
     np.testing.assert_array_equal(kind(noises, (100, 100))(2), every[2])
+
+
+@pytest.mark.parametrize("depth", [1, 4, 32])
+def test_training_draws_the_smooth_noise_that_sampling_does(depth):
+    shape = (depth, 160, 160, 1)
+    sampling = smooth_fields([Noise(0, ImageId("a"), 0)], 1, shape)
+    training = smoothed(np.random.default_rng(0).standard_normal((1, *shape), np.float32))
+    expected = np.exp(-np.square(np.subtract.outer(*[np.arange(depth)] * 2)) / 64)
+    for field in (sampling, training):
+        np.testing.assert_allclose(np.cov(field.reshape(depth, -1)), expected, atol=0.04)
+        assert abs(np.mean(field[:, :, 1:] * field[:, :, :-1])) < 0.03
+
+
+def test_regions_share_their_smooth_noise_which_is_independent_of_the_white():
+    whole, part = (Noise(0, ImageId("a"), 0, origin=origin) for origin in ((0, 0, 0), (7, 3, 2)))
+    smooth = smooth_fields([whole], 1, (30, 40, 40, 1))
+    np.testing.assert_allclose(smooth_fields([part], 1, (4, 5, 6, 1)), smooth[:, 7:11, 3:8, 2:8], atol=1e-6)
+    assert abs(np.mean(smooth[:, :18] * fields([whole], 1, (30, 40, 40, 1))[:, 12:])) < 0.05

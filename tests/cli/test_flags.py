@@ -8,9 +8,11 @@ from pathlib import Path
 
 import pytest
 
+from bbdm_jax.cli import evaluate
 from bbdm_jax.cli.flags import changes_from
 from bbdm_jax.cli.main import COMMANDS, _parser, main
 from bbdm_jax.config.schema import KEYS
+from bbdm_jax.evaluation.metrics import METRICS
 
 
 def test_a_misspelt_flag_gets_the_nearest_one(capsys):
@@ -47,3 +49,7 @@ def test_naming_the_pairs_leaves_a_configs_mask_and_the_sides_replace_its_folder
 
     assert changes("--data=d") == {"data.path": "d"}
     assert changes("--source=a", "--target=b") == {"data.path": "", "data.source": "a", "data.target": "b"}
+
+
+def test_the_help_lists_every_metric():
+    assert evaluate.METRICS.split(", ") == list(METRICS)

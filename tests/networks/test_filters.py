@@ -22,16 +22,16 @@ def blurred(x, octaves):
 
 @pytest.mark.parametrize("space", [(40, 41), (3, 40, 41), (1, 3, 2)])
 def test_it_is_a_sum_of_blurred_copies_that_each_keep_white_noises_variance(space):
-    dims, x, time = len(space), RNG.normal(size=(2, 3, *space, 2)).astype(np.float32), np.eye(3, dtype="f4")
-    layer = Filter(2, 3, dims, 3, RNG)
+    dims, x, time = len(space), RNG.normal(size=(3, *space, 2)).astype(np.float32), np.eye(3, dtype="f4")
+    layer = Filter(2, 3, 3, RNG, across=dims == 3)
     assert not np.any(layer(x, time))
     weights = RNG.normal(size=(3, dims - 1, 4, 2)).astype(np.float32)
     layer.weights.kernel.set_value(10 * weights.reshape(3, -1))
     impulse, expected = np.pad(np.ones((1, 1, 1)), ((9, 9), (9, 9), (0, 0))), np.zeros(x.shape)
     for row, part, octaves in np.ndindex(weights.shape[:3]):
-        copy = blurred(x[:, row], octaves) / np.linalg.norm(blurred(impulse, octaves))
+        copy = blurred(x[row], octaves) / np.linalg.norm(blurred(impulse, octaves))
         copy = ndimage.convolve1d(copy, [1, 0, 1], -4, mode="constant") if part else copy
-        expected[:, row] += weights[row, part, octaves] * copy
+        expected[row] += weights[row, part, octaves] * copy
     np.testing.assert_allclose(layer(x, time), expected, atol=1e-4)
 
 
