@@ -21,8 +21,8 @@ _RATE = 0.1  # Scales the weights, and so their steps.
 class Filter(nnx.Module):
     """Each channel has its own weights, which depend on the time. They start at zero.
 
-    Each of the `octaves` blurs in-plane over twice the distance of the last. With `across`, every copy is also
-    taken from the adjacent slices.
+    Each of the `octaves` blurs in-plane over twice the distance of the last. With `across`, every copy is
+    also taken from the adjacent slices.
     """
 
     def __init__(self, channels: int, octaves: int, time_width: int, rng: Rng, across: bool = False) -> None:
@@ -40,11 +40,11 @@ class Filter(nnx.Module):
                 x = (2 * x + _adjacent(x, axis, distance)) / 4
             taps = np.convolve(taps, np.kron([1, 2, 1], np.eye(distance)[0]) / 4)
             copies.append(x / float(taps @ taps))  # White noise keeps its variance.
-        own, *across = (
-            sum(weights[..., part, k, :] * copy for k, copy in enumerate(copies))
+        sums = [
+            functools.reduce(jnp.add, (weights[..., part, k, :] * copy for k, copy in enumerate(copies)))
             for part in range(self.parts)
-        )
-        return own + sum(_adjacent(one, -4, 1) for one in across)
+        ]
+        return sums[0] + _adjacent(sums[1], -4, 1) if sums[1:] else sums[0]
 
 
 def _adjacent(x: Float[Array, "*shape"], axis: int, distance: int) -> Float[Array, "*shape"]:

@@ -36,8 +36,8 @@ class Generator(UNet):
     """A U-Net whose decoder takes noise at every level. Several samples share one pass of the encoder.
 
     It gives a residual, and gates for the state and the noise. The residual includes a `Filter` of each.
-    In 3-D the noise has a second half, which is smooth across slices. The coarser levels take only that, since
-    white noise that is pooled within a tile would change abruptly between tiles.
+    In 3-D the noise has a second half, which is smooth across slices. The coarser levels take only that,
+    since white noise that is pooled within a tile would change abruptly between tiles.
     """
 
     def __init__(self, spec: ResidualSpec, rng: Rng) -> None:

@@ -138,7 +138,7 @@ def test_schedules_rise_to_the_source(total, name):
     assert len(m) == total and m[0] > 0 and (np.diff(m) > 0).all() and 0.999 <= m[-1] <= 1
 
 
-@pytest.mark.parametrize("kind", KEYS["sample.grid"].choices)
+@pytest.mark.parametrize("kind", sorted({*KEYS["sample.grid"].choices} - {"auto"}))
 @pytest.mark.parametrize("total", [1, 2, 3, 7, 1000])
 def test_every_step_count_has_a_grid(kind, total):
     for steps in range(1, total + 1):

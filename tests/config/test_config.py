@@ -97,9 +97,10 @@ def test_small_pixel_keeps_to_its_budget(data, tmp_path):
 
 @pytest.mark.parametrize("remat", [False, True])
 def test_remat_reaches_the_network(data, tmp_path, remat):
-    unet = resolve(tiny_config(data, {"train.remat": remat}), tmp_path).run.method.networks
-    x = jax.numpy.zeros((1, 8, 8, 3))
-    traced = jax.make_jaxpr(lambda params: bind(unet, params)(x, jax.numpy.zeros(1, int), x))(shapes(unet))
+    changes = {"train.remat": remat, "model.norm": "group"}  # Pixel normalisation always rematerialises.
+    unet = resolve(tiny_config(data, changes), tmp_path).run.method.networks
+    x, index, context = map(jax.numpy.zeros, ((1, 8, 8, 3), 1, (1, 8, 8, unet.context_channels)))
+    traced = jax.make_jaxpr(lambda params: bind(unet, params)(x, index, context))(shapes(unet))
     assert ("prevent_cse" in str(traced)) == remat
 
 

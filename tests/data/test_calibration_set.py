@@ -118,7 +118,8 @@ def test_the_nearest_slices_come_first_and_the_ends_repeat():
 
 
 def test_an_example_holds_its_own_volumes_neighbours_and_in_training_sometimes_none(tmp_path):
-    setup = setup_of(volumes(tmp_path / "d", 2), {"data.calibration": 0, "data.source_scale": "dataset"})
+    changes = {"model.dims": 2, "data.calibration": 0, "data.source_scale": "dataset"}
+    setup = setup_of(volumes(tmp_path / "d", 2), changes)
     load = image_source(setup.examples).load
 
     def slices(i, rng=None):

@@ -25,7 +25,7 @@ def compute(run, weights, params, given):
     model, bridge = run.method, run.method.bridge
     encoded = model.encode({}, weights, given["source_image"])
     target = model.codec.encode(weights.vqgan, given["target_image"])
-    m = model.position(given["t"])
+    m = model.position(given["t"], np.zeros((1, 1, 1, 1)))
     x_t = gaussians.marginal(target, encoded.source, m, bridge.variance).draw(given["noise"])
     objective = objectives.objective(bridge, x_t, target, encoded.source, given["noise"], m)
     prediction = model.network_output(model.network(params, encoded), x_t, given["t"], encoded.source)

@@ -35,7 +35,7 @@ def oracle(method):
     """The best network for unit Gaussians of correlation RHO: E[eps | x, y], or E[a eps - b x0 | x, y]."""
 
     def network(x, index):
-        m = position(method.times, index)
+        m = position(method.times, index, x)
         a, b, left = jnp.sqrt(1 - m), jnp.sqrt(m), 1 - RHO**2
         surprise = (x - a * RHO * SOURCE) / (a**2 * left + b**2)
         noise, target = b * surprise, RHO * SOURCE + a * left * surprise
@@ -111,6 +111,7 @@ def regression(tmp_path_factory):
     """It is trained under the defaults of the bridge's loss keys, which it must not follow."""
     root = tmp_path_factory.mktemp("regression")
     changes = {"process": "regression", "train.perceptual": 1, "train.steps": 2, "train.previews": True}
+    changes["model.norm"] = "group"  # The linear stand-in then sees the source alone.
     with linear_network():
         bbdm_jax.train(tiny_config(write_pairs(root / "data"), changes), root / "run")
         yield Run.open(root / "run")

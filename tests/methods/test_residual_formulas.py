@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import special
+from scipy import linalg, special
 
 from bbdm_jax.bridge.energy import size
 from bbdm_jax.bridge.noise import ImageId, Noise
@@ -89,7 +89,7 @@ def train(monkeypatch):
 @pytest.mark.parametrize(("target", "expected"), [(1.25, 2), (-99.0, -residual.MAX_RESIDUAL)])
 def test_the_generator_trains_on_the_bridge_from_the_standardised_residual_to_zero(train, target, expected):
     train(method := bridge(), 0.8, target)
-    m = position(times(method.bridge), train.seen["index"]).item()
+    m = position(times(method.bridge), train.seen["index"], GAUSSIAN).item()
     assert 0.2 < m < 0.8
     assert train.seen["x"].mean() == pytest.approx((1 - m) * expected, abs=0.02)
     assert train.seen["x"].var() == pytest.approx(2 * m * (1 - m), rel=0.05)
@@ -99,6 +99,25 @@ def test_the_state_and_the_two_samples_have_independent_noise(train):
     train(bridge(), 0.8, 0.0)
     fields = np.reshape([train.seen["x"], *train.seen["noise"]], (3, -1))
     np.testing.assert_allclose(np.corrcoef(fields), np.eye(3), atol=0.04)
+
+
+def test_a_volumes_generator_gets_white_and_smooth_noise_in_training_as_in_sampling(monkeypatch):
+    method, blank, seen = (
+        bridge(more={"data.size": 96, "data.patch": "4x96x96"}),
+        jnp.zeros((1, 4, 96, 96, 1)),
+        [],
+    )
+    monkeypatch.setattr(ResidualBridge, "_heads", lambda *_: Heads(blank, blank + 1, blank - 9))
+    monkeypatch.setattr(
+        ResidualBridge, "_generate", lambda *given: seen.append(given[-1]) or given[-1][..., :1]
+    )
+    randomness = Randomness(jax.random.split(jax.random.key(0), 1), np.full(1, 0.5, np.float32))
+    method.loss({}, FROZEN, {"source": blank, "target": blank}, randomness)
+    noises = [Noise(0, ImageId("a"), k) for k in range(2)]
+    for noise in (seen[0][:, 0], next(method.noise(noises, blank.shape[1:], 2, True).network)):
+        by_sample_half_and_slice = np.moveaxis(noise[:, :2], -1, 1).reshape(8, -1)
+        expected = linalg.block_diag(*[np.eye(2), [[1, 0.98], [0.98, 1]]] * 2)
+        np.testing.assert_allclose(np.cov(by_sample_half_and_slice), expected, atol=0.06)
 
 
 def test_the_generators_loss_does_not_move_the_estimator(train):
@@ -164,7 +183,9 @@ def test_the_scale_starts_near_its_initial_value_and_rises_with_the_networks_out
     monkeypatch,
 ):
     outputs = np.float32([[0.5, log_scale, -1] for log_scale in (-50, -0.5, 0, 0.5, 50)]).reshape(1, 1, 5, 3)
-    monkeypatch.setattr(residual, "bind", lambda *_: SimpleNamespace(estimator=lambda *_: outputs))
+    monkeypatch.setattr(
+        residual, "bind", lambda *_: SimpleNamespace(estimator=lambda *_: jnp.asarray(outputs))
+    )
     median, scale = bridge().encode({}, FROZEN.codec, np.zeros((1, 1, 5, 1)))
     assert (median == 0.5).all() and (np.diff(scale := np.ravel(scale)) > 0).all()
     assert scale[::2] == pytest.approx([residual.MIN_SCALE, residual.INITIAL_SCALE, 3], rel=0.05)
@@ -184,7 +205,10 @@ def test_the_generator_is_given_the_posterior_mean_of_a_white_or_a_uniform_resid
 ):
     """The posterior mean is the one multiple of the state whose error is uncorrelated with it."""
     method, rng = bridge(finish, {"bridge.variance": 2.0}), np.random.default_rng(0)
-    m, truth = position(times(method.bridge), 800).item(), rng.standard_normal((20_000, side, side, 1))
+    m, truth = (
+        position(times(method.bridge), 800, GAUSSIAN).item(),
+        rng.standard_normal((20_000, side, side, 1)),
+    )
     x = (1 - m) * truth + np.sqrt(2 * 2.0 * m * (1 - m)) * rng.standard_normal((20_000, 4, 4, 1))
     mean = predicted(monkeypatch, method, 800, x, 0 * x, [0.0, 1.0, 0.0])
     assert np.mean(mean * truth) / np.mean(mean**2) == pytest.approx(1, abs=0.05)
@@ -201,7 +225,7 @@ def test_the_noise_reaches_the_output_through_its_gate_at_random_steps(monkeypat
 @pytest.mark.parametrize(("side", "cell"), [(64, 8), (32, 8), (16, 4), (36, 4), (9, 1)])
 def test_tiles_align_to_the_networks_stride_if_that_leaves_them_four_cells(side, cell):
     method = bridge(more={"data.size": side, "model.patch": 2, "model.multipliers": (1, 2, 2)})
-    assert (method.networks.stride, method.alignment) == (8, cell)
+    assert (method.networks.stride, method.alignment) == (8, (cell, cell))
 
 
 def test_it_names_the_changed_keys_that_it_does_not_use():

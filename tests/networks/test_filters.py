@@ -1,5 +1,6 @@
 """The generator's learnt filters."""
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import ndimage
@@ -22,7 +23,7 @@ def blurred(x, octaves):
 
 @pytest.mark.parametrize("space", [(40, 41), (3, 40, 41), (1, 3, 2)])
 def test_it_is_a_sum_of_blurred_copies_that_each_keep_white_noises_variance(space):
-    dims, x, time = len(space), RNG.normal(size=(3, *space, 2)).astype(np.float32), np.eye(3, dtype="f4")
+    dims, x, time = len(space), RNG.normal(size=(3, *space, 2)).astype(np.float32), jnp.eye(3)
     layer = Filter(2, 3, 3, RNG, across=dims == 3)
     assert not np.any(layer(x, time))
     weights = RNG.normal(size=(3, dims - 1, 4, 2)).astype(np.float32)

@@ -104,7 +104,7 @@ def test_the_generators_noise_is_as_strong_at_every_level(monkeypatch):
     """Averaging halves the deviation of white noise at each level, which must be made up."""
     spec = ResidualSpec(1, 1, width=32, multipliers=(1, 1, 1), blocks=1, groups=2, patch=2, init="zero")
     injected = []
-    monkeypatch.setattr(UNet, "ascend", lambda _, h, skips, time, added: injected.extend(added) or h)
+    monkeypatch.setattr(UNet, "ascend", lambda _, h, skips, time, fine, added: injected.extend(added) or h)
     generator, blank = bind(spec, initial(spec, 0)).drawer, jnp.zeros((8, 64, 64, 1))
     monkeypatch.setattr(UNet, "descend", lambda _, x, time: (jnp.zeros((8, 64, 64, 3)), []))
     generator.generate(blank, jnp.zeros(1), jnp.zeros((8, 64, 64, 3)), normal(1, 8, 64, 64, 1), "float32")

@@ -12,7 +12,7 @@ from bbdm_jax.config.schema import OptimizerSettings
 from bbdm_jax.networks import conv, layers
 from bbdm_jax.networks.params import bind, initial
 from bbdm_jax.networks.residual import ResidualSpec
-from bbdm_jax.networks.unet import UNetSpec
+from bbdm_jax.networks.unet import UNet, UNetSpec
 from bbdm_jax.training import muon
 
 RNG = np.random.default_rng(0)
@@ -83,6 +83,18 @@ def test_only_the_levels_that_the_plan_names_convolve_across_slices_and_the_esti
     across = {name for name, weight in initial(spec, 0).items() if weight.ndim == 5}
     blocks = ("down.1", "down.2", "middle.0", "middle.1", "up.0", "up.1")
     assert across == {f"drawer.{block}.conv1.kernel" for block in blocks}
+
+
+def test_only_the_finest_level_of_a_3d_generator_takes_noise_that_is_white_across_slices(monkeypatch):
+    spec, seen = ResidualSpec(**vars(DEEP) | {"context_channels": 1}), []
+    monkeypatch.setattr(
+        UNet, "ascend", lambda _, h, skips, time, fine, added: seen.append((*added, time)) or fine
+    )
+    generator, x, noise = bind(spec, trained(spec)).generator, normal(1, 4, 8, 8, 1), normal(1, 1, 4, 8, 8, 2)
+    for change in ([0, 0], [1, 0], [0, 1]):
+        generator.generate(x, jnp.zeros(1), jnp.tile(x, 3), noise + np.float32(change), "float32")
+    moved = [[not np.allclose(a, b) for a, b in zip(seen[0], other, strict=True)] for other in seen[1:]]
+    assert moved == [[True, False, False], [False, True, True]]
 
 
 def test_attention_spans_the_slices_that_are_left_after_pooling():

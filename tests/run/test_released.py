@@ -8,6 +8,8 @@ from pathlib import Path
 import nibabel
 import numpy as np
 import pytest
+import scans
+from command import bbdm
 from PIL import Image
 from tiny import error, logged, picture
 
@@ -98,6 +100,39 @@ def test_a_workdir_with_a_manifest_translates_as_it_did_and_keeps_its_split(tmp_
         {case.name for case in one.test.cases} for one in (run.held_out()[0], open_dataset(run.settings.data))
     )
     assert kept - afresh == {held_out.name}
+
+
+def test_a_released_run_still_ties_its_slices_and_adds_its_field():
+    """That run measured neither, so the release that wrote it was given these."""
+    translator = Translator.load(RELEASED / "format4")
+    translator.calibrate(translator.calibration._replace(drift=0.5, slice_correlation=0.6))
+    assert error(of_a_volume(translator)[0], np.load(RELEASED / "format4_tied.npy")) < 0.1
+
+
+def of_a_finer_volume(workdir, folder):
+    file = scans.nifti(folder / "a.nii", volume(9).repeat(2, 0), np.diag([1, 1, 0.5, 1]))
+    bbdm(
+        "sample",
+        f"--workdir={workdir}",
+        f"--input={file}",
+        f"--output={folder / 'o'}",
+        "--samples=2",
+        "--summary",
+    )
+    return [scans.read_nifti(*(folder / "o/a").glob(f"{name}.*")) for name in ("output_1", "low", "high")]
+
+
+def test_a_3d_workdir_resamples_and_translates_as_it_did_and_trains_on(tmp_path):
+    workdir = shutil.copytree(RELEASED / "format5", tmp_path / "run")
+    assert error(of_a_finer_volume(workdir, tmp_path), np.load(RELEASED / "format5.npy")) < 0.1
+    assert Translator.load(workdir).identity == "d2a4c2539c546ebf0c06b2df04cff48f"
+    bbdm(
+        "train",
+        f"--workdir={workdir}",
+        f"--data={write_volumes(tmp_path / 'data', 3)}",
+        "--config.train.steps=21",
+    )
+    assert [line["step"] for line in logged(workdir)] == [20, 21]
 
 
 def test_what_releases_have_hashed_keeps_its_hash():

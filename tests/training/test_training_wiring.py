@@ -35,6 +35,7 @@ PLAIN = {
     "seed": 3,
     "bridge.objective": "ysubx",
     "data.flip": False,
+    "model.norm": "group",  # The linear stand-in then sees the source alone.
     "train.steps": STEPS,
     "train.log_every": 1,
     "train.checkpoint_every": 2,
@@ -148,7 +149,9 @@ def test_a_pixel_run_is_what_its_config_works_out_to(data, tmp_path, changes, lo
 @pytest.mark.parametrize("drawn", [(2, 4, 6), ()])
 def test_each_checkpoints_preview_shows_its_weights_on_the_held_out_pairs(data, tmp_path, monkeypatch, drawn):
     sheets = {}
-    monkeypatch.setattr("bbdm_jax.training.previews.save_sheet", sheets.__setitem__)
+    monkeypatch.setattr(
+        "bbdm_jax.training.previews.save_sheet", lambda path, sheet, _: sheets.update({path: sheet})
+    )
     bbdm_jax.train(tiny_config(data, PLAIN, {"train.previews": bool(drawn)}), tmp_path)
     run, pairs = Run.open(tmp_path), [(scaled(SOURCES[split]), scaled(TARGETS[split])) for split in SOURCES]
     (_, emas), source = worked_out(run, *pairs, jnp.square), pairs[1][0]
@@ -333,7 +336,7 @@ def test_a_student_starts_as_its_teacher_and_heads_for_its_answer_or_the_truth(s
 
 def test_each_step_and_example_gets_its_own_point_on_the_bridge(stage_with, monkeypatch):
     def ask(process, network, x, index, source):
-        jax.debug.callback(lambda *arrays: seen.append(arrays), x, process.position(index))
+        jax.debug.callback(lambda *arrays: seen.append(arrays), x, process.position(index, x))
         return network(x, index)
 
     seen, stage = [], stage_with({"train.steps": 30, "bridge.variance": 0.5, "bridge.schedule": "paper"})

@@ -1,6 +1,7 @@
 import base64
 import io
 import json
+import re
 import runpy
 import socket
 
@@ -200,7 +201,7 @@ def test_error_maps_show_sign_place_and_mask_on_one_scale():
     assert "Full colour is an error of 40 in the files' units, or more." in Page("report.html").text
 
 
-def test_the_report_shows_a_volumes_middle_and_worst_slices_and_its_calibration():
+def test_the_report_shows_a_volumes_three_planes_its_worst_slice_and_its_calibration():
     rng = np.random.default_rng(0)
     truth, *samples = rng.normal(size=(5, 40, 40, 9)).astype(np.float32)
     save("truth/a.nii", truth + 30 * (np.arange(9) == 7))
@@ -209,11 +210,14 @@ def test_the_report_shows_a_volumes_middle_and_worst_slices_and_its_calibration(
     save("mask.nii", np.broadcast_to(np.arange(9) < 7, truth.shape).astype(np.uint8))
     flags = "--outputs=honest,narrow", "--targets=truth", "--report=report.html"
     evaluate(*flags)
-    assert [text[:9] for text in Page("report.html").text if text.startswith(", slice")] == [
-        ", slice 4",
-        ", slice 7",
+    places = [
+        text.split()[1] for text in Page("report.html").text if re.match(r", (\w+ plane,|slice 7,)", text)
     ]
-    assert [target.mean() > 200 for target in shown("report.html")["Target of a"]] == [False, True]
+    assert places == ["axial", "coronal", "sagittal", "slice"]
+    axial, coronal, sagittal, worst = shown("report.html")["Target of a"]
+    assert axial.mean() < 200 < worst.mean()
+    for side in (coronal, sagittal):  # Upright, the bright slice is the second from the top.
+        assert side.reshape(9, -1).mean(1).argmax() == 1
 
     evaluate(*flags, "--mask=mask.nii", metrics="coverage")
     page = Page("report.html")
