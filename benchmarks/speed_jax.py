@@ -122,7 +122,7 @@ def default_train(workload: Workload) -> Work:
     setup = _default_setup(workload)
     settings, pairs = setup.run.settings, pipeline.image_source(setup.examples)
     stage, examples = stages.unet_stage(setup.run, pairs, pairs), _UNSYNCED_STEPS * settings.train.batch_size
-    sizes = {"examples": examples, "voxels": examples * math.prod(settings.data.shape)}
+    sizes = {"examples": examples, "voxels": examples * math.prod(setup.run.method.patch)}
     return _steps_of(stage, _UNSYNCED_STEPS), sizes | {"parameters": stage.parameters}
 
 

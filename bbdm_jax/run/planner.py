@@ -22,7 +22,7 @@ DEFAULT_BATCH, DEFAULT_DEPTH, DEFAULT_SIDE = 8, 3, 256
 MIN_SLICES = 4
 """Of volumes for which `model.dims=auto` is 3, and of a planned patch."""
 _MAX_NATIVE_AREA = 320 * 320  # Images of one size, up to this, train whole at that size.
-_CPU_PATCH, _ACCELERATOR_PATCH = (4, 32), (16, 96)  # The slices and the side of a 3-D patch, at most.
+_CPU_PATCH, _ACCELERATOR_PATCH = (4, 32), (8, 96)  # The slices and the side of a 3-D patch, at most.
 
 
 def to_read(settings: Settings) -> DataSettings:

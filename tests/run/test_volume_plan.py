@@ -42,7 +42,7 @@ def test_thick_slices_are_convolved_and_pooled_only_once_the_pixels_are_as_coars
     ("changes", "data", "expected"),
     [
         ({}, {}, ("3", "crop", (4, 32, 32))),
-        ({}, {"platform": "gpu"}, ("3", "crop", (16, 96, 96))),
+        ({}, {"platform": "gpu"}, ("3", "crop", (8, 96, 96))),
         ({}, {"platform": "gpu", "slices": 11, "side": 50}, ("3", "crop", (8, 48, 48))),
         ({"process": "regression"}, {}, ("3", "crop", (4, 32, 32))),
         ({"process": "diffusion"}, {}, ("3", "crop", (4, 32, 32))),

@@ -30,6 +30,7 @@ RUNS = {
     "latent": EVERY_LOSS | {"model.source": "rescaler"},
     "student": {"vqgan.enabled": False, "distill.enabled": True, "bridge.start": "source"},
     "estimate": {"vqgan.enabled": False},
+    "volumes": {"vqgan.enabled": False, "data.size": 16, "data.patch": "4x16x16", "model.patch": 2},
 }
 INPAINTING = {"data.task": "inpainting", "vqgan.checkpoint": "not-here.ckpt", "distill.enabled": True}
 
@@ -63,7 +64,7 @@ def is_exact(product):
 @pytest.mark.parametrize("kind", RUNS)
 def test_float32_programs_hold_no_product_of_reduced_precision(kind):
     found = products(accelerated(RUNS[kind] | {"precision": "float32"}), ["tpu", "cuda"])
-    assert len(found) == {"latent": 5, "student": 2, "estimate": 3}[kind]
+    assert len(found) == {"latent": 5, "student": 2, "estimate": 3, "volumes": 3}[kind]
     for name, lines in found.items():
         assert not [line for line in lines if not is_exact(line)], name
 
