@@ -20,6 +20,7 @@ from bbdm_jax.system import cores
 NAMES = ("bridge", "regression", "diffusion")
 """The values of the key `process`. Each names a module here that defines `METHOD`."""
 _STEPS, _RESIDUAL_STEPS = 20, {"noisy": 3, "clean": 4}
+_VOLUME_STEPS = 2  # More add bands across the slices, and no structure.
 
 
 def method_of(
@@ -55,10 +56,11 @@ def defaults(settings: Settings, colour_pictures: bool, platform: str) -> dict[s
     is_residual = is_bridge and start == "estimate"
     if finish == "auto":
         finish = "clean" if is_residual and colour_pictures else "noisy"
+    steps = _VOLUME_STEPS if len(settings.data.patch_shape) == 3 else _RESIDUAL_STEPS[finish]
     return {
         "bridge.start": start,
         "bridge.finish": finish,
-        "sample.steps": min(_RESIDUAL_STEPS[finish] if is_residual else _STEPS, settings.bridge.steps),
+        "sample.steps": min(steps if is_residual else _STEPS, settings.bridge.steps),
         "sample.grid": "even" if is_residual and finish == "noisy" else "quadratic",
         # On a CPU, the time that this saves is better spent on more steps.
         "train.draw_every": 2 if is_residual and finish == "noisy" and platform == "cpu" else 1,

@@ -51,6 +51,7 @@ class Sampler:
         self._programs = Programs(run, self._mesh)
         self.batch_size, self._cell = self._programs.network_rows, self._method.alignment
         self._tile = tuple(math.ceil(side / cell) for side, cell in zip(self._size, self._cell, strict=True))
+        self._strides = tiling.strides_of(self._tile, self._cell)
         self._compiled_rows: dict[Any, int] = {}
         self._weights, self._codec = self._moved(weights), CodecWeights(*map(self._moved, codec))
 
@@ -60,7 +61,7 @@ class Sampler:
     @property
     def tile_and_stride(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
         """The size of a tile and the step between tiles, in pixels."""
-        return self._pixels(self._tile), self._pixels(map(tiling.stride_of, self._tile))
+        return self._pixels(self._tile), self._pixels(self._strides)
 
     def encoded(self, sources: Sources) -> Any:
         """What `Method.encode` makes of the sources, for a method in pixels."""
@@ -121,7 +122,7 @@ class Sampler:
             return (x for k, x in enumerate(every) if k in chosen)
 
         def in_tiles(index: Any, *images: Any) -> np.ndarray:
-            return self._in_tiles(program, [*shared, index], images, cells or ())
+            return self._in_tiles(program, [*shared, index], images, cells or (), self._strides)
 
         def whole(index: Any, *images: Any) -> jax.Array:
             return program(*shared, index, *self._placed(images))
@@ -144,14 +145,26 @@ class Sampler:
         return self._apply(self._programs.decode((*size, self.run.target.channels)), [self._codec], x, padded)
 
     def _apply(self, program: Any, shared: list[Any], images: np.ndarray, padded: Sources) -> Any:
-        """A program on images that cover `padded`: whole if that has the training size, else in tiles."""
+        """A program on images that cover `padded`: whole if that has the training size, else in tiles.
+
+        It takes each slice by itself, so its tiles need share none.
+        """
         if padded.shape[1:-1] == self._size:
             return self._on_rows(program, shared, images)
-        return self._in_tiles(program, shared, [images], self._cells(padded))
+        return self._in_tiles(
+            program, shared, [images], self._cells(padded), self._tile[:-2] + self._strides[-2:]
+        )
 
-    def _in_tiles(self, program: Any, shared: list[Any], images: Sequence[Any], cells: Sequence[int]) -> Any:
+    def _in_tiles(
+        self,
+        program: Any,
+        shared: list[Any],
+        images: Sequence[Any],
+        cells: Sequence[int],
+        strides: Sequence[int],
+    ) -> Any:
         predictor = functools.partial(self._on_rows, program, shared)
-        return tiling.sliding_window(predictor, images, cells, self._tile, 4 * self.batch_size)
+        return tiling.sliding_window(predictor, images, cells, self._tile, 4 * self.batch_size, strides)
 
     def _on_rows(self, program: Any, shared: list[Any], *arrays: Any) -> Any:
         def of_batch(rows: np.ndarray) -> Any:

@@ -125,7 +125,7 @@ def of_a_finer_volume(workdir, folder):
 def test_a_3d_workdir_resamples_and_translates_as_it_did_and_trains_on(tmp_path):
     workdir = shutil.copytree(RELEASED / "format5", tmp_path / "run")
     assert error(of_a_finer_volume(workdir, tmp_path), np.load(RELEASED / "format5.npy")) < 0.1
-    assert Translator.load(workdir).identity == "d2a4c2539c546ebf0c06b2df04cff48f"
+    assert Translator.load(workdir).identity == "63000a727dcdf0d90fc4ed07239691de"
     bbdm(
         "train",
         f"--workdir={workdir}",

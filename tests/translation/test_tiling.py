@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from bbdm_jax.translation.tiling import sliding_window
+from bbdm_jax.translation.tiling import sliding_window, strides_of
 
 
 @pytest.mark.parametrize("cells", [(8, 8), (9, 31), (40, 8)])
@@ -34,3 +34,14 @@ def test_volumes_are_tiled_in_three_dimensions_onto_a_finer_grid():
     found = sliding_window(predictor, [volume, mask], (7, 13, 9), (4, 8, 8), 3)
     np.testing.assert_allclose(found["sum"], (volume + mask).repeat(3, 1), atol=1e-5)
     np.testing.assert_allclose(found["shape"], np.full(volume.shape, 4 * 8 * 8), rtol=1e-5)
+
+
+@pytest.mark.parametrize(("tile", "cell"), [(4, 1), (4, 2), (5, 1), (16, 1)])
+@pytest.mark.parametrize("cells", [16, 17, 30])
+def test_every_inner_slice_comes_from_a_tile_that_holds_both_its_neighbours(tile, cell, cells):
+    def mark_the_ends(tiles):
+        return tiles + np.isin(np.arange(tile * cell), (0, tile * cell - 1)).reshape(-1, 1, 1, 1)
+
+    volume, strides = np.zeros((1, cells * cell, 4, 4, 1), np.float32), strides_of((tile, 4, 4), (cell, 1, 1))
+    found = sliding_window(mark_the_ends, [volume], (cells, 4, 4), (tile, 4, 4), 8, strides)[0, :, 0, 0, 0]
+    np.testing.assert_allclose(found, np.pad(np.zeros(len(found) - 2), 1, constant_values=1), atol=0.01)

@@ -130,14 +130,14 @@ def test_samples_change_from_slice_to_slice_about_as_little_as_the_truth_does(su
     assert np.corrcoef(noise[1:][both], noise[:-1][both])[0, 1] == pytest.approx(LIKENESS, abs=0.17)
 
 
-def test_python_gives_the_files_samples_in_three_calls(translator, summary, monkeypatch):
+def test_python_gives_the_files_samples_in_two_calls(translator, summary, monkeypatch):
     calls, in_batches = [], translator._sampler._in_batches
     monkeypatch.setattr(
         translator._sampler, "_in_batches", lambda *given: calls.append(given[2]) or in_batches(*given)
     )
     sample = translator(SOURCE, volume=True, names=["p100"])
     np.testing.assert_allclose(sample[..., 0], summary["output_0"], atol=0.05)
-    assert len(calls) == translator.default_steps == 3
+    assert len(calls) == translator.default_steps == 2
     assert np.array_equal(translator(SOURCE, 1, volume=True), translator.estimate(SOURCE, volume=True))
 
 
@@ -250,9 +250,9 @@ def test_evaluate_scores_what_sample_writes(run, summary, tmp_path):
 
 def test_a_trajectory_runs_from_the_estimate_to_the_sample(translator):
     sources = translator._prepared(SOURCE[:4], True)[0][None]
-    first, *between, last = translator.trajectory(sources[0], *ids("a"))
+    first, *between, last = translator.trajectory(sources[0], *ids("a"), steps=3)
     np.testing.assert_allclose(first, translator.estimated(sources)[0], atol=1e-5)
-    np.testing.assert_allclose(last, translator.translate(sources, ids(["a"]))[0, 0], atol=1e-5)
+    np.testing.assert_allclose(last, translator.translate(sources, ids(["a"]), steps=3)[0, 0], atol=1e-5)
     assert len(between) == 1
 
 
