@@ -358,7 +358,7 @@ class EmaSettings:
 @dataclass(frozen=True)
 class SampleSettings:
     steps: int = key(
-        0, "Network calls. 0 is 20; from an estimate 3, or 4 with a clean finish", auto=0, resume="always"
+        0, "Network calls. 0 is 20; from an estimate 3, 2 in 3-D, or 4 if clean", auto=0, resume="always"
     )
     eta: float = key(1.0, "Fresh noise at each step", at_most=1, resume="always")
     carry_above: float = key(0.6, "Steps that end above this m draw no noise", at_most=1, resume="always")
