@@ -18,7 +18,7 @@ from bbdm_jax import Translator
 from bbdm_jax.cli.main import main
 from bbdm_jax.run.workdir import Run
 from bbdm_jax.training import previews
-from bbdm_jax.translation import inputs, regions
+from bbdm_jax.translation import inputs, regions, tiling
 from bbdm_jax.workflows.setup import resolve
 
 RECIPE = {
@@ -153,6 +153,15 @@ def test_a_volume_that_is_split_along_every_axis_has_no_seam(run, tmp_path, monk
     np.testing.assert_allclose(parts, from_python(translator, source, "a"), atol=0.05)
     other = from_python(translator, source, "b")
     assert np.abs(parts - whole).max() < 0.1 * error(parts, other)
+
+
+def test_the_generators_tiles_share_two_slices_and_the_estimators_none(run, monkeypatch):
+    starts, tile_starts = [], tiling.tile_starts
+    monkeypatch.setattr(
+        tiling, "tile_starts", lambda *given: starts.append(tile_starts(*given)) or starts[-1]
+    )
+    Translator.load(run)(np.ones((12, 8, 8, 1)), 2, volume=True)
+    assert {tuple(own) for own in starts} == {(0,), (0, 4, 8), (0, 2, 4, 6, 8)}
 
 
 def test_each_time_point_is_a_volume_of_its_own(run, tmp_path):
