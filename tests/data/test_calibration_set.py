@@ -134,7 +134,7 @@ def test_an_example_holds_its_own_volumes_neighbours_and_in_training_sometimes_n
 @pytest.mark.parametrize(
     ("changes", "chosen"),
     [
-        ({}, ("estimate", 3, 3)),
+        ({}, ("estimate", 3, 2)),
         ({"process": "diffusion"}, ("source", 3, 20)),
         ({"bridge.objective": "grad"}, ("source", 3, 20)),
         ({"bridge.start": "source", "data.depth": 2}, ("source", 2, 20)),

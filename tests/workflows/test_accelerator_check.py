@@ -82,5 +82,5 @@ def test_the_default_recipe_is_timed(module, tmp_path):
     group = [speed.Workload(case, "ours", small=True, data=data) for case in ("default_train", "absent")]
     found = dict(speed._timed(group, SimpleNamespace(quick=True, device={"platform": "cpu"})))
     timed = found["default_train/ours"]
-    assert timed["voxels_per_second"] == pytest.approx(256 * timed["examples_per_second"])
+    assert timed["voxels_per_second"] == pytest.approx(4 * 16 * 16 * timed["examples_per_second"])
     assert timed["busy_share"] > 0 and timed["peak_bytes"] > 0 and "status 1" in found["absent/ours"]["error"]

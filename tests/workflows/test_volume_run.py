@@ -140,7 +140,7 @@ def test_a_volume_that_is_split_along_every_axis_has_no_seam(run, tmp_path, monk
     translator = Translator.load(run)
     monkeypatch.setattr(regions, "_voxels", lambda run: source.size - 1)
     with monkeypatch.context() as patch:
-        patch.setattr(regions, "_SLAB_STRIDES", 11)
+        patch.setattr(regions, "_SLAB_STRIDES", 16)
         patch.setattr(regions, "_MIN_STRIDES", 9)
         assert len(translator.regions(source.shape)) == 1
         whole = from_python(translator, source, "a")
