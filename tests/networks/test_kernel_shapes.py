@@ -18,9 +18,13 @@ def exact_convolution(x, kernel, bias, upsample):
 
 
 def exact_norm(x, scale, bias, modulation=None, *, groups, silu):
-    grouped = x.reshape(len(x), -1, groups, x.shape[-1] // groups)
-    centred = grouped - grouped.mean((1, 3), keepdims=True)
-    z = (centred / (grouped.var((1, 3), keepdims=True) + 1e-5) ** 0.5).reshape(x.shape) * scale + bias
+    if groups:
+        grouped = x.reshape(len(x), -1, groups, x.shape[-1] // groups)
+        centred = grouped - grouped.mean((1, 3), keepdims=True)
+        unit = (centred / (grouped.var((1, 3), keepdims=True) + 1e-5) ** 0.5).reshape(x.shape)
+    else:
+        unit = x / ((x**2).mean(-1, keepdims=True) + 1e-5) ** 0.5
+    z = unit * scale + bias
     if modulation is not None:
         factor, shift = jax.numpy.split(modulation[:, None, None], 2, -1)
         z = z * (1 + factor) + shift
@@ -40,7 +44,7 @@ def drawn_layer(kind, rng):
         )
     else:
         channels, rows = 8 * (1 + inputs // 8), int(rng.choice([0, 1, n]))
-        options = {"groups": int(rng.choice([1, 2, 4])), "silu": bool(rng.integers(2))}
+        options = {"groups": int(rng.choice([0, 0, 1, 2, 4])), "silu": bool(rng.integers(2))}
         pair, shapes = (norm, exact_norm), [(n, h + 1, w, channels), (channels,), (channels,)]
         shapes += [(rows, 2 * channels)] * bool(rows)
     return *(functools.partial(function, **options) for function in pair), shapes
