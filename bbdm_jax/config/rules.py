@@ -31,7 +31,7 @@ def validate(settings: Settings) -> None:
 def _validate_dims(settings: Settings) -> None:
     model, patch = settings.model, settings.data.patch
     asking = [f"model.{name}" for name in ("slice_kernels", "slice_strides") if getattr(model, name)]
-    asking += [f"data.patch={patch}"] * (patch != "auto" and len(settings.data.patch_shape) == 3)
+    asking += [f"data.patch={patch}"] * (patch != "auto" and settings.data.is_3d)
     if model.dims == "2" and asking:
         raise UserError(f"{asking[0]} is for 3-D networks, and model.dims is 2. Leave one of them out.")
     asking += ["model.dims=3"] * (model.dims == "3")

@@ -157,6 +157,11 @@ class DataSettings:
         return tuple(map(int, sides))
 
     @property
+    def is_3d(self) -> bool:
+        """Whether the patch has slices. Once a run is planned, that is whether its networks are 3-D."""
+        return len(self.patch_shape) == 3
+
+    @property
     def millimetres(self) -> tuple[float, ...]:
         """`spacing` between slices, rows and columns. It is empty if nothing is resampled."""
         if self.spacing in ("auto", "none"):

@@ -35,7 +35,7 @@ def image_source(examples: Examples) -> Source:
 
     def load(i: int, rng: np.random.Generator | None) -> Example:
         flip = rng is not None and examples.spec.flip and bool(rng.integers(2))
-        if len(examples.spec.patch_shape) == 3:
+        if examples.spec.is_3d:
             source, target = patch_at(examples, i, rng or np.random.default_rng(i), flip)
         else:
             source, target = examples.load(i, flip=flip, rng=rng, neighbours=True)

@@ -76,7 +76,7 @@ def check_data(dataset: Dataset, examples: Examples, sheet_path: str | os.PathLi
         log.warning("The sources equal their targets, so there is nothing to learn. Check the data's paths.")
     if parallel.is_lead():
         shown: dict[str, Any] = sides
-        if len(spec.patch_shape) == 3:  # A patch shows too little of a slice.
+        if spec.is_3d:  # A patch shows too little of a slice.
             wholes = [examples.load_whole(i) for i in _spaced(examples, _QUICK_PAIRS)]
             shown = {side: [pair[k] for pair in wholes] for k, side in enumerate(sides)}
         save_sheet(sheet_path, {side: list(map(domains[side].preview, shown[side])) for side in sides})

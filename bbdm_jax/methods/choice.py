@@ -56,7 +56,7 @@ def defaults(settings: Settings, colour_pictures: bool, platform: str) -> dict[s
     is_residual = is_bridge and start == "estimate"
     if finish == "auto":
         finish = "clean" if is_residual and colour_pictures else "noisy"
-    steps = _VOLUME_STEPS if len(settings.data.patch_shape) == 3 else _RESIDUAL_STEPS[finish]
+    steps = _VOLUME_STEPS if settings.data.is_3d else _RESIDUAL_STEPS[finish]
     return {
         "bridge.start": start,
         "bridge.finish": finish,

@@ -205,7 +205,7 @@ class ResidualBridge(Method):
         missing: Array,
     ) -> dict[str, Array]:
         """The energy score of two samples, LPIPS if it is used, and their weighted `total`."""
-        count = 5 if len(self.patch) == 3 else 3
+        count = 5 if self.settings.data.is_3d else 3
         time, noise = randomness.time_and_noise((count, *target.shape[1:]), self.settings.train.stratified)
         index, noise, (median, scale) = self.training_index(time), noise.swapaxes(0, 1), context[1]
         residual = jnp.clip((target - median) / scale, -MAX_RESIDUAL, MAX_RESIDUAL)

@@ -5,7 +5,6 @@ They take images [n, h, w, c] or volumes [n, d, h, w, c].
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -102,15 +101,11 @@ class Norm(nnx.Module):
         return group_norm(x, gain, offset, self.groups, self.epsilon, silu)
 
 
-def as_slices(x: Float[Any, "*batch h w c"]) -> Float[Any, "slices h w c"]:
-    return x.reshape(-1, *x.shape[-3:])
-
-
 def by_slice(
     function: Callable[[Array], Array], x: Float[Array, "*batch h w i"]
 ) -> Float[Array, "*batch rows columns o"]:
     """A function of a batch of images, on every slice of a batch of volumes."""
-    y = function(as_slices(x))
+    y = function(x.reshape(-1, *x.shape[-3:]))
     return y.reshape(*x.shape[:-3], *y.shape[1:])
 
 

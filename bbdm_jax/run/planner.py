@@ -108,7 +108,7 @@ def _plan_volume(spec: DataSettings, data: Survey, platform: str) -> DataSetting
     if spec.size == spec.patch == "auto" and spec.may_crop and data.is_aligned:
         side = max(min(int(np.quantile(data.sizes[:, 1].min(-1), 0.25)), side) // 8 * 8, 8)
         spec = dataclasses.replace(spec, fit="crop", size=str(side))
-    if len((spec := plan_patch(spec, data)).patch_shape) == 3:
+    if (spec := plan_patch(spec, data)).is_3d:
         return spec
     if spec.patch == "auto":  # A larger `size` leaves room for fewer slices.
         slices = min(slices * side**2 // math.prod(spec.shape), slices)
@@ -151,7 +151,7 @@ def _unet(settings: Settings, factor: int, channels: int, platform: str) -> dict
     """
     side, model = max(settings.data.shape) / factor, settings.model
     patch = model.patch or (2 if factor == 1 and side >= 32 else 1)
-    deepest = 4 if len(settings.data.patch_shape) == 3 and side <= 32 else 8
+    deepest = 4 if settings.data.is_3d and side <= 32 else 8
     levels = min(max(round(math.log2(side / patch / deepest)) + 1, 2), 5)
     levels = len(model.slice_kernels or model.slice_strides) or levels
     return {

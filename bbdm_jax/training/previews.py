@@ -41,7 +41,7 @@ class Translating(Protocol):
 
 def save_translations(run: Run, examples: Examples, translator: Translating, name: str) -> None:
     """Writes previews/<name>.png: a 3-D model's first case in three planes, or else a few whole images."""
-    is_3d, steps = len(run.method.patch) == 3, min(run.settings.sample.steps, MAX_STEPS)
+    is_3d, steps = run.settings.data.is_3d, min(run.settings.sample.steps, MAX_STEPS)
     samples = _samples(run)
 
     def translated(i: int, source: np.ndarray, target: np.ndarray) -> Row:
@@ -62,7 +62,7 @@ def cost_in_steps(run: Run, examples: Examples) -> float:
     """Roughly how many training steps take as long as `save_translations`."""
     sides, patch = np.minimum(examples.size_of(0), _MAX_SIDE).tolist(), run.method.patch
     pixels = min(ROWS, len(examples)) * math.prod(sides)
-    if len(patch) == 3:
+    if run.settings.data.is_3d:
         pixels = math.prod(shape := (len(examples.slab(0, _MAX_SIDE)), *sides))
         pixels *= np.minimum(np.divide(patch, shape), 1).sum() if pixels > _WHOLE_VOXELS else 1
     calls = run.method.calls(min(run.settings.sample.steps, MAX_STEPS))
@@ -70,7 +70,7 @@ def cost_in_steps(run: Run, examples: Examples) -> float:
 
 
 def _samples(run: Run) -> int:
-    most = VOLUME_SAMPLES if len(run.method.patch) == 3 else SAMPLES
+    most = VOLUME_SAMPLES if run.settings.data.is_3d else SAMPLES
     return most if run.method.has_samples(run.settings.sample.steps) else 1
 
 

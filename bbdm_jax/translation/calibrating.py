@@ -74,7 +74,7 @@ def _run_length(examples: Examples) -> int:
 
 def _batches(examples: Examples, rows: int) -> Iterator[tuple[Sequence[ImageId], np.ndarray, np.ndarray]]:
     """The ids, sources and targets of windows that hold each measured pair once."""
-    is_3d = len(examples.spec.patch_shape) == 3
+    is_3d = examples.spec.is_3d
     windows = _slabs(examples) if is_3d else (_slice(examples, i) for i in measured_indices(examples))
     for _, alike in itertools.groupby(windows, lambda window: window[1].shape):
         while batch := list(itertools.islice(alike, 1 if is_3d else rows)):

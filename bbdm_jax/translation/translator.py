@@ -172,7 +172,7 @@ class Translator:
     @property
     def is_3d(self) -> bool:
         """Whether the methods below take batches of volumes, in place of batches of images."""
-        return len(self._method.patch) == 3
+        return self.run.settings.data.is_3d
 
     @property
     def batch_size(self) -> int:

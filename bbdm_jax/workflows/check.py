@@ -38,7 +38,7 @@ def check(settings: Settings, workdir: str | None, output: str | None, quick: bo
     if failures:
         raise UserError(f"{len(failures):,} pair(s) cannot be used:{listed(failures, 20)}")
     check_data(setup.dataset, setup.examples, os.path.join(folder, "data.png"))
-    if len(setup.run.method.patch) == 3:
+    if setup.run.settings.data.is_3d:
         log.info(planner.described(setup.run.settings))
 
     weights = setup.run.read("vqgan") if setup.resumed and setup.run.has("vqgan") else setup.pretrained

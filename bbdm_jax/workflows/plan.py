@@ -49,7 +49,7 @@ def plan(
     devices = slices.devices(topology) if topology else jax.local_devices()
     settings, channels, data, assumptions = _described(settings, channels)
     run = weightless_run(settings, channels, len(devices), devices[0].platform, data)
-    if len(run.method.patch) == 3:
+    if run.settings.data.is_3d:
         log.info(planner.described(run.settings))
     to_compile = list(planned_steps(run, parallel.mesh_of(devices))) if only != "sample" else []
     if only != "train" and not settings.vqgan.only:  # Devices sample independently, so plan for one.
@@ -109,7 +109,7 @@ def weightless_run(
 
 
 def _asks_for_volumes(settings: Settings) -> bool:
-    return settings.data.depth > 1 or settings.model.dims == "3" or len(settings.data.patch_shape) == 3
+    return settings.data.depth > 1 or settings.model.dims == "3" or settings.data.is_3d
 
 
 def _described(

@@ -124,7 +124,7 @@ def _provide_vqgan(setup: Setup, profile: bool, began: float) -> Run:
 
 def _images(setup: Setup) -> tuple[pipeline.Source, pipeline.Source]:
     validation = pipeline.image_source(setup.validation)
-    if len(setup.run.method.patch) == 3:  # There is a patch for each slice, so they overlap.
+    if setup.run.settings.data.is_3d:  # There is a patch for each slice, so they overlap.
         validation = pipeline.thinned(validation, _VALIDATION_PATCHES)
     return pipeline.image_source(setup.examples), validation
 
@@ -160,7 +160,7 @@ def _describe(setup: Setup) -> None:
             f"Model: {networks} of {count(shapes(method.networks)):,} parameters, {conditioned} on {source}, "
             f"in {space}; data.size={settings.data.size}, data.fit={settings.data.fit}."
         )
-        if len(method.patch) == 3:
+        if settings.data.is_3d:
             log.info(planner.described(settings))
         perceptual = f"and {method.perceptual:g} x LPIPS" if method.perceptual else "alone"
         log.info(f"Method: {method.title.lower()}, trained on {loss} {perceptual}.")
