@@ -1,5 +1,6 @@
 """Muon (Jordan et al., 2024) for the hidden convolutions, and Adam for the rest."""
 
+import collections
 import math
 from typing import Any
 
@@ -18,21 +19,8 @@ _OUTER = "conv_in.kernel", "conv_fine.kernel", "conv_out.kernel"
 
 
 def muon(spec: OptimizerSettings, rate: optax.Schedule, platform: str) -> optax.GradientTransformation:
-    """`optax.contrib.muon`. On a CPU, an equivalent with the same state that takes fewer operations."""
-    if platform != "cpu":
-        return optax.contrib.muon(
-            rate,
-            ns_coeffs=POLYNOMIAL,
-            ns_steps=ITERATIONS,
-            beta=MOMENTUM,
-            eps=EPSILON,
-            weight_decay=spec.weight_decay,
-            adam_weight_decay=spec.weight_decay,
-            adam_b1=spec.beta1,
-            adam_b2=spec.beta2,
-            muon_weight_dimension_numbers=_as_matrices,
-            consistent_rms=RMS,
-        )
+    """The state and the updates of `optax.contrib.muon`, in fewer operations."""
+    orthogonalise = _one_by_one if platform == "cpu" else _stacked_by_shape
     hidden = optax.chain(
         # With no iterations, this is the momentum scaled to unit norm.
         optax.contrib.scale_by_muon(
@@ -42,7 +30,7 @@ def muon(spec: OptimizerSettings, rate: optax.Schedule, platform: str) -> optax.
             nesterov=True,
             weight_dimension_numbers=_as_matrices,
         ),
-        optax.stateless_with_tree_map(lambda update, _: _orthogonalised(update)),
+        optax.stateless(lambda updates, _: orthogonalise(updates)),
         optax.add_decayed_weights(spec.weight_decay),
         optax.scale_by_learning_rate(rate),
     )
@@ -67,6 +55,27 @@ def _as_matrices(params: Any) -> Any:
         return optax.contrib.MuonDimensionNumbers(tuple(inputs), outputs) if inputs else None
 
     return jax.tree.map_with_path(axes, params)
+
+
+def _stacked_by_shape(kernels: Any) -> Any:
+    """Newton-Schulz, unrolled, on all matrices of one shape at once. A GPU pays for each launch and loop."""
+    (leaves, tree), (a, b, c) = jax.tree.flatten(kernels), POLYNOMIAL
+    alike = collections.defaultdict(list)
+    for k, kernel in enumerate(leaves):
+        alike[math.prod(kernel.shape[:-1]), kernel.shape[-1]].append(k)
+    for shape, members in alike.items():
+        x, wide = jnp.stack([leaves[k].reshape(shape) for k in members]), shape[0] < shape[1]
+        for _ in range(ITERATIONS):
+            gram = x @ x.mT if wide else x.mT @ x
+            factor = b * gram + c * gram @ gram
+            x = a * x + (factor @ x if wide else x @ factor)
+        for k, matrix in zip(members, RMS * math.sqrt(max(shape)) * x, strict=True):
+            leaves[k] = matrix.reshape(leaves[k].shape)
+    return tree.unflatten(leaves)
+
+
+def _one_by_one(kernels: Any) -> Any:
+    return jax.tree.map(_orthogonalised, kernels)
 
 
 @jax.jit

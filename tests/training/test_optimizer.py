@@ -6,6 +6,7 @@ import pytest
 
 from bbdm_jax.config.schema import EmaSettings, OptimizerSettings, PlateauSettings, Settings, TrainSettings
 from bbdm_jax.training import optimizer
+from bbdm_jax.training.muon import muon
 
 
 def adam(plateau=None, **changes):
@@ -71,16 +72,32 @@ def test_muon_evens_out_the_directions_of_hidden_convolutions_only():
 
 @pytest.mark.parametrize("rank", [0, 1, 3, 24])
 @pytest.mark.parametrize("inputs", [1, 16])
-def test_the_cpus_muon_has_the_state_and_the_updates_of_optax(rank, inputs):
-    rng, spec = np.random.default_rng(0), adam(name="muon", weight_decay=0.1, beta1=0.7, beta2=0.8)
+@pytest.mark.parametrize("platform", ["cpu", "gpu"])
+def test_muon_has_the_state_and_the_updates_of_optax(rank, inputs, platform):
+    rng = np.random.default_rng(0)
+    spec = OptimizerSettings(weight_decay=0.1, beta1=0.7, beta2=0.8)
+
+    def kernel(*taps):
+        return rng.normal(size=(*taps, inputs, rank)) * 0.7 ** np.arange(rank) @ rng.normal(size=(rank, 24))
 
     def drawn():
-        kernel = rng.normal(size=(3, 3, inputs, rank)) * 0.7 ** np.arange(rank) @ rng.normal(size=(rank, 24))
-        return optax.tree.cast({"conv1.kernel": kernel, "conv_in.kernel": kernel + 1}, np.float32)
+        hidden = {"a.kernel": kernel(3, 3), "b.kernel": kernel(3, 3, 3), "c.kernel": 9 * kernel(3, 3)}
+        return optax.tree.cast(hidden | {"conv_in.kernel": kernel(3, 3) + 1}, np.float32)
 
+    rate, axes = optax.constant_schedule(1.0), optax.contrib.MuonDimensionNumbers
+    matrices = {"a.kernel": axes((0, 1, 2), 3), "b.kernel": axes((0, 1, 2, 3), 4)}
+    matrices |= {"c.kernel": matrices["a.kernel"], "conv_in.kernel": None}
+    theirs = optax.contrib.muon(
+        rate,
+        weight_decay=0.1,
+        adam_weight_decay=0.1,
+        adam_b1=0.7,
+        adam_b2=0.8,
+        muon_weight_dimension_numbers=matrices,
+        consistent_rms=0.2,
+    )
     params, steps, found = drawn(), [drawn(), drawn()], []
-    for platform in ("cpu", "tpu"):
-        rule = optimizer.build(spec, platform=platform)
+    for rule in (muon(spec, rate, platform), theirs):
         state, update = rule.init(params), jax.jit(rule.update)
         for grads in steps:
             updates, state = update(grads, state, params)
@@ -88,6 +105,16 @@ def test_the_cpus_muon_has_the_state_and_the_updates_of_optax(rank, inputs):
     assert jax.tree.structure(found[0]) == jax.tree.structure(found[1])
     for ours, theirs in zip(*map(jax.tree.leaves, found), strict=True):
         np.testing.assert_allclose(ours, theirs, atol=2e-3)
+
+
+def test_on_a_gpu_muon_has_no_loop_and_more_kernels_of_a_shape_add_no_products():
+    def lowered(count):
+        params = {f"{k}.kernel": np.ones((3, 3, 4, 4), np.float32) for k in range(count)}
+        rule = optimizer.build(adam(name="muon"), platform="gpu")
+        return jax.jit(rule.update).trace(params, rule.init(params), params).lower().as_text()
+
+    assert "stablehlo.while" not in (many := lowered(6))
+    assert many.count("dot_general") == lowered(1).count("dot_general") > 0
 
 
 @pytest.mark.parametrize("name", ["adam", "muon"])
