@@ -20,6 +20,7 @@ class Fake:
     """Returns the source, plus noise drawn from the seed, the name and the sample."""
 
     default_steps, batch_size, identity, calibration, is_3d = 10, 2, "weights", None, False
+    familiarity, checkpoint = None, "latest"
 
     def __init__(self, spec=None, source=None, target=None, noise=0.0, batches=None):
         spec = spec or DataSettings(size="8x12", fit="resize")

@@ -7,13 +7,13 @@ import math
 import os
 from typing import Any
 
-from bbdm_jax.cli.flags import add_path, add_side_flags
+from bbdm_jax.cli.flags import add_cover_flag, add_path, add_side_flags
 from bbdm_jax.errors import UserError, log
 from bbdm_jax.system.locations import locate
 
 METRICS = (
-    "mae, mae_units, mae_of_mean, psnr, ssim, lpips, crps, spread, coverage, interval, diversity, swd, "
-    "swd_side, stripes, fd_dino, kd_dino, fid, kid"
+    "mae, mae_units, mae_of_mean, bias, psnr, ssim, lpips, crps, spread, coverage, interval, "
+    "interval_width, interval_score, diversity, swd, swd_side, stripes, fd_dino, kd_dino, fid, kid"
 )
 
 
@@ -23,14 +23,27 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     several = functools.partial(add, nargs="+", action="extend", type=_folders, default=[], metavar="DIR")
     several("--workdir", help="a run to sample, or several to compare (default: the latest)")
     several("--outputs", help="saved outputs, as NAME.png or NAME/output_K.png; nothing is sampled")
-    add_path(group, "--data", "DIR", "pairs whose held-out split to use, instead of the run's", default="")
+    add_path(group, "--data", "DIR", "other pairs to score on, instead of the run's", default="")
     add_side_flags(group)
+    add(
+        "--split",
+        choices=["held_out", "all", "folds"],
+        help="folds scores each training case by the model that never saw it (default: held_out, or all of "
+        "unseen pairs that have no splits)",
+    )
     add("--metrics", default="", help=f"some of {METRICS} (default: all)")
     add("--samples", type=int, help="for each input (default: 5 if a metric uses them; all that are saved)")
     add("--limit", type=int, metavar="N", help="score only N evenly spaced cases")
     inside = "score only inside these: a folder of masks, a pattern with *, or one file for all"
     add_path(group, "--mask", "PATH", inside, default="")
     add_path(group, "--masks", "DIR", "the same as --mask", dest="mask", default="")
+    add_path(
+        group,
+        "--regions",
+        "PATH",
+        "label maps, likewise: each label is also scored (default: the run's)",
+        default="",
+    )
     add(
         "--group",
         default="auto",
@@ -41,9 +54,10 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     )
     add("--partial", action="store_true", help="leave out cases that lack an output, a target or a mask")
 
-    add = parser.add_argument_group("sampling a run").add_argument
+    add = (group := parser.add_argument_group("sampling a run")).add_argument
     add("--steps", help="sampling steps, or a sweep such as 10,20,50 (default: the run's)")
     add("--seed", type=int, help="for the noise (default: 0)")
+    add_cover_flag(group)
     add(
         "--checkpoint",
         choices=["auto", "latest", "best"],
@@ -94,10 +108,18 @@ def _check_flags(args: argparse.Namespace) -> None:
                 raise UserError(f"--{flag} {reason}")
 
     if not args.outputs:
-        flags = "targets sources half" if args.mask else "targets sources half partial"
+        flags = "targets sources half" if args.mask or args.regions else "targets sources half partial"
         refuse(flags, "is for saved outputs. Add --outputs=DIR.")
     else:
-        refuse("steps seed checkpoint", "is for sampling a run, but --outputs are already made. Drop one.")
+        refuse(
+            "steps seed checkpoint cover", "is for sampling a run, but --outputs are already made. Drop one."
+        )
+        if args.split == "folds":
+            raise UserError("--split=folds samples each fold's own model. Leave --outputs out.")
+        if not (args.workdir or args.data):
+            refuse(
+                "split", "needs pairs with splits. Give --data, or leave it out: all --targets are scored."
+            )
         if args.workdir:
             refuse("targets sources half", "clashes with --workdir, which has its own. Drop one.")
         elif args.data:

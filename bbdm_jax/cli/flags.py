@@ -56,6 +56,7 @@ def add_data_flag(parser: argparse.ArgumentParser) -> None:
     add_path(parser, "--data", "DIR", "your pairs: a folder, or a CSV list of them")
     add_side_flags(parser)
     add_path(parser, "--mask", "PLACE", "masks, likewise: only what is above 0 in them counts", default="")
+    add_path(parser, "--regions", "PLACE", "label maps of the structures that matter, likewise", default="")
 
 
 def add_side_flags(parser: Any) -> None:
@@ -87,7 +88,15 @@ def add_checkpoint_flag(parser: argparse.ArgumentParser) -> None:
         "--checkpoint",
         choices=("auto", "latest", "best"),
         default="auto",
-        help="best is by validation loss (default: the best if it is calibrated, else the latest)",
+        help="best is by validation loss (default: the latest, or the best if that costs no guarantee)",
+    )
+
+
+def add_cover_flag(parser: Any) -> None:
+    parser.add_argument(
+        "--cover",
+        choices=("all", "regions"),
+        help="where the interval's level holds: over the scan (default), or in the regions of training",
     )
 
 
@@ -96,12 +105,14 @@ def add_profile_flag(parser: argparse.ArgumentParser) -> None:
 
 
 def changes_from(args: argparse.Namespace) -> dict[str, Any]:
-    """The config keys that --data, --source, --target, --mask and --config.KEY set."""
+    """The config keys that --data, --source, --target, --mask, --regions and --config.KEY set."""
     from bbdm_jax.config.places import Places
 
     if args.data == "":
         raise UserError("--data is empty. Give it a folder of pairs.")
-    return Places(args.data or "", args.source, args.target, args.mask).changes() | args.overrides
+    return (
+        Places(args.data or "", args.source, args.target, args.mask, args.regions).changes() | args.overrides
+    )
 
 
 def settings_from(args: argparse.Namespace) -> "Settings":

@@ -2,12 +2,12 @@
 
 import argparse
 
-from bbdm_jax.cli.flags import add_checkpoint_flag, add_path, add_side_flags
+from bbdm_jax.cli.flags import add_checkpoint_flag, add_cover_flag, add_path, add_side_flags
 from bbdm_jax.errors import log
 
 _PASSED_ON = (
     "workdir output checkpoint precision input data source target mask steps seed samples summary trajectory "
-    "overwrite batch_size eta estimate level"
+    "overwrite batch_size eta estimate level cover"
 )
 
 
@@ -32,6 +32,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     add("--estimate", action="store_true", help="write the point estimate instead of a sample")
     add("--summary", action="store_true", help="also write mean, spread and the interval (low, high)")
     add("--level", type=float, help="the prediction interval's coverage (default: 0.9)")
+    add_cover_flag(parser)
     add("--trajectory", action="store_true", help="also write the states from source to target")
     add(
         "--overwrite",

@@ -5,8 +5,9 @@ from typing import Any
 
 from bbdm_jax.errors import UserError
 
-FORMAT = 5
-"""2 added the calibration set, 3 time budgets and `data.reading`, 4 the stored manifest, and 5 volumes."""
+FORMAT = 6
+"""2 added the calibration set, 3 time budgets and `data.reading`, 4 the stored manifest, 5 volumes, and 6
+folds and calibration by group."""
 
 
 def upgraded(stored: Mapping[str, Any], where: str) -> dict[str, Any]:
@@ -15,4 +16,5 @@ def upgraded(stored: Mapping[str, Any], where: str) -> dict[str, Any]:
         raise UserError(
             f"{where} has format {stored['format']}, and this release reads up to {FORMAT}. Upgrade bbdm-jax."
         )
-    return {"timed": (), **({"aside": ()} if stored["format"] == 1 else {}), **stored}
+    added: dict[str, Any] = {"timed": (), "folds": (), "flip_axis": None, "channel_words": (), "record": {}}
+    return {**added, **({"aside": ()} if stored["format"] == 1 else {}), **stored}

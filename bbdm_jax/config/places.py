@@ -4,12 +4,13 @@ from typing import NamedTuple
 
 
 class Places(NamedTuple):
-    """`--data`, `--source`, `--target` and `--mask`. Each is empty unless it was given."""
+    """`--data`, `--source`, `--target`, `--mask` and `--regions`. Each is empty unless it was given."""
 
     data: str = ""
     source: str = ""
     target: str = ""
     mask: str = ""
+    regions: str = ""
 
     @property
     def names_pairs(self) -> bool:
@@ -20,7 +21,8 @@ class Places(NamedTuple):
         changes = {"data.path": self.data} if self.names_pairs else {}
         if self.source or self.target:
             changes |= {"data.source": self.source, "data.target": self.target}
-        return changes | ({"data.mask": self.mask} if self.mask else {})
+        maps = {"data.mask": self.mask, "data.regions": self.regions}
+        return changes | {name: place for name, place in maps.items() if place}
 
 
 OWN_DATA = Places()

@@ -42,6 +42,13 @@ class DataSettings:
         resume="same data",
         before="",
     )
+    regions: str = key(
+        "",
+        "What `--regions` sets: [label maps](intervals.md#regions) of the structures that matter",
+        place=True,
+        resume="same data",
+        before="",
+    )
     dataset: str = key("", "`shapes`, or a TFDS name", resume="same data")
     source_feature: str = key("source", "The TFDS feature that is the source", resume="same data")
     target_feature: str = key("target", "The TFDS feature that is the target", resume="same data")
@@ -267,6 +274,13 @@ class ModelSettings:
         at_most=6,
         before=0,
     )
+    bounds: str = key(
+        "auto",
+        "[The pairs of bounds](intervals.md#the-bounds) that an estimator learns. `regions` adds a second",
+        choices=("auto", "none", "all", "regions"),
+        auto="auto",
+        before="none",
+    )
     groups: int = key(8, "Of group normalisation", above=0)
     patch: int = key(0, "Block side folded into channels. 0 is 2 for pixels from 32x32, else 1", auto=0)
     init: str = key("zero", "Branches start at zero, or all at N(0, 0.02)", choices=("zero", "original"))
@@ -309,6 +323,9 @@ class TrainSettings:
     steps: int = key(3000, "Optimizer steps", above=0, resume="always")
     minutes: float = key(
         0.0, "[A time budget](usage.md#a-time-budget), which sets the steps", before=0.0, resume="always"
+    )
+    folds: int = key(
+        1, "[Models that each leave out some groups](intervals.md#folds), and translate as one", before=1
     )
     batch_size: int = key(0, "Global. 0 is 8, rounded up to what divides", auto=0, resume="untrained")
     accumulate: int = key(1, "Micro-batches in a step", above=0, resume="always")

@@ -1,4 +1,4 @@
-"""The calibration set: training-split pairs that choose the best checkpoint and calibrate it.
+"""The calibration set: training-split pairs on which a model is validated and calibrated.
 
 They are neither trained on nor reported. A run stores their keys.
 """
@@ -6,10 +6,14 @@ They are neither trained on nor reported. A run stores their keys.
 import collections
 from collections.abc import Sequence
 
+from bbdm_jax.bridge.risk_control import groups_needed
+from bbdm_jax.config.schema import KEYS
 from bbdm_jax.data.manifest import rank
 from bbdm_jax.data.pairs import Dataset, Pairs
 
 MIN_PAIRS = 10
+ENOUGH_GROUPS = groups_needed(0.95)
+"""With fewer, a guarantee of 90% takes an interval that holds over 95% of their values, and with 9 all."""
 _MIN_GROUPS = 5  # With fewer, training cannot spare a whole one.
 _MAX_PARTS = 200
 _SLAB = 4  # Adjacent slices that are taken together.
@@ -48,6 +52,8 @@ def _choose_groups(sizes: collections.Counter[str], share: float) -> set[str]:
     if len(sizes) < _MIN_GROUPS:
         return set()
     requested, room = _count(share * len(sizes)), min(2.5 * share, (1 + share) / 2) * sizes.total()
+    if share == KEYS["data.calibration"].default and requested >= groups_needed(0.9):
+        requested = max(requested, ENOUGH_GROUPS)
     chosen: set[str] = set()
     for group in sorted(sizes, key=lambda group: rank(f"aside {group}")):
         if len(chosen) < requested and sizes[group] <= room:

@@ -7,6 +7,7 @@ from typing import Protocol
 
 from bbdm_jax.bridge.noise import ImageId
 from bbdm_jax.data import levels
+from bbdm_jax.data.label_maps import Labels
 from bbdm_jax.data.manifest import Entry
 from bbdm_jax.data.views import View
 from bbdm_jax.formats.format import ALL, Region
@@ -89,6 +90,10 @@ class Case(abc.ABC):
         if self.entry:
             return ",".join(self.entry.sources), ",".join(self.entry.targets)
         return f"the source of {self.name}", f"the target of {self.name}"
+
+    def regions(self, box: Region = WHOLE) -> Labels | None:
+        """A box of its label map, on the grid that `read` uses."""
+        return None
 
     def brightness(self, side: int) -> levels.Brightness:
         """The foreground intensity of the whole source (side 0) or target (side 1)."""

@@ -1,5 +1,6 @@
 """Pairs as the model takes them: one size, float32, about -1 to 1."""
 
+import copy
 import functools
 import hashlib
 import json
@@ -29,7 +30,8 @@ class Examples:
     """The pairs of one split, or those at `indices`, under a planned spec. It is thread-safe.
 
     With `neighbours`, a source has `spec.depth` adjacent slices in its channels. The target is NaN where
-    either side has no data, which is an error unless `gaps`.
+    either side has no data, which is an error unless `gaps`. If `labelled`, the target has its label map as a
+    further channel, the last.
     """
 
     pairs: Pairs
@@ -38,10 +40,9 @@ class Examples:
     target: Domain
     indices: Sequence[int] | None = None
     gaps: bool = True
+    labelled: bool = False
     # Decoded pairs, up to a fixed number of bytes: small datasets are decoded only once.
-    _cache: dict[int, tuple[Pixels, Pixels]] = field(
-        default_factory=dict, init=False, repr=False, compare=False
-    )
+    _cache: dict[int, tuple[Pixels, ...]] = field(default_factory=dict, init=False, repr=False, compare=False)
     _cache_bytes: list[int] = field(default_factory=lambda: [0], init=False, repr=False, compare=False)
 
     def __len__(self) -> int:
@@ -53,6 +54,13 @@ class Examples:
     @property
     def domains(self) -> dict[str, Domain]:
         return {"source": self.source, "target": self.target}
+
+    def subset(self, indices: Sequence[int]) -> "Examples":
+        """Those of all its `pairs` at `indices`. The two share their decoded pairs."""
+        own = copy.copy(self)
+        own.__dict__.pop("_members", None)
+        own.__dict__["indices"] = indices
+        return own
 
     def stacked(
         self, indices: Iterable[int], neighbours: bool = False
@@ -74,14 +82,16 @@ class Examples:
     ) -> tuple[Image, Image]:
         """A pair at the training size. `rng` draws the crop and the hole; without it both are fixed."""
         i = self._index(i)
-        (source, target), axis = self._cached(i), self._flipped_axis(i) if flip else None
+        (source, *targets), axis = self._cached(i), self._flipped_axis(i) if flip else None
         others = self._neighbours(i, rng, backwards=axis == 0)
         sources = [source, *(self._cached(k)[0] for k in others if neighbours)]
         if self.spec.fit == "crop":
             size = self.spec.shape
-            corner = resizing.crop_corner(target.shape, size, rng)
-            *sources, target = (resizing.crop(image, corner, size) for image in (*sources, target))
-        x, y = self._scale(i, sources, target, rng)
+            corner = resizing.crop_corner(source.shape, size, rng)
+            sources, targets = (
+                [resizing.crop(one, corner, size) for one in own] for own in (sources, targets)
+            )
+        x, y = self._scale(i, sources, targets, rng)
         return (np.flip(x, axis - 1).copy(), np.flip(y, axis - 1).copy()) if axis else (x, y)
 
     def slab(self, i: int, depth: int, before: int = 0) -> range:
@@ -105,20 +115,22 @@ class Examples:
         boxes = {
             k: [side[rows, columns].copy() for side in self._cached(k)] for k in np.unique(stacks).tolist()
         }
-        scaled = self.source.scale(np.stack([source for source, _ in boxes.values()]))
+        scaled = self.source.scale(np.stack([source for source, *_ in boxes.values()]))
         source = np.concatenate(list(scaled[np.searchsorted(list(boxes), stacks.T)]), -1)
         target = self.target.scale(np.stack([boxes[k][1] for k in slices]))
         target[np.isnan(source[..., 0])] = np.nan
         target[[k not in self._members for k in slices]] = np.nan
+        if self.labelled:
+            target = np.concatenate([target, np.stack([boxes[k][2] for k in slices])], -1)
         source = filled(source)
         return (source, target) if axis is None else (np.flip(source, axis), np.flip(target, axis))
 
     def load_whole(self, i: int, neighbours: bool = False) -> tuple[Image, Image]:
         """A pair as translation sees it: at the training size for `resize`, at its own for `crop`."""
         i = self._index(i)
-        source, target = self._read(i)
+        source, *targets = self._read(i)
         others = [self._read(k)[0] for k in self._neighbours(i, None) if neighbours]
-        return self._scale(i, [source, *others], target, None)
+        return self._scale(i, [source, *others], targets, None)
 
     def _index(self, i: int) -> int:
         return int(i if self.indices is None else self.indices[i])
@@ -138,17 +150,29 @@ class Examples:
         span = range(i, i + 1) if alone else self.pairs.volume_of(i)
         return around(i, span, self.spec.depth, backwards)[1:]
 
-    def _cached(self, i: int) -> tuple[Pixels, Pixels]:
+    def _cached(self, i: int) -> tuple[Pixels, ...]:
         if i in self._cache:
             return self._cache[i]
         pair = self._read(i)
-        size = pair[0].nbytes + pair[1].nbytes
+        size = sum(side.nbytes for side in pair)
         if self._cache_bytes[0] + size <= _CACHE_BYTES:
             self._cache_bytes[0] += size
             self._cache[i] = pair
         return pair
 
-    def _read(self, i: int) -> tuple[Pixels, Pixels]:
+    def _read(self, i: int) -> tuple[Pixels, ...]:
+        """The source, the target and, if `labelled`, the label map."""
+        sides = self._sides(i)
+        if not self.labelled:
+            return sides
+        labels = (pair := self.pairs[i]).case.regions(pair.box)
+        assert labels is not None
+        plane = labels[0, ..., None].astype(np.float32)
+        return *sides, plane if self.spec.fit == "crop" else resizing.resize(
+            plane, self.spec.shape, nearest=True
+        )
+
+    def _sides(self, i: int) -> tuple[Pixels, Pixels]:
         source, target = self.pairs.read(i)
         labels = (case := self.pairs[i].case).labels
         if not self.gaps and (np.ma.is_masked(source) or np.ma.is_masked(target)):
@@ -176,14 +200,15 @@ class Examples:
         return source, target
 
     def _scale(
-        self, i: int, sources: list[Pixels], target: Pixels, rng: np.random.Generator | None
+        self, i: int, sources: list[Pixels], targets: list[Pixels], rng: np.random.Generator | None
     ) -> tuple[Image, Image]:
-        scaled = self.target.scale(target)
+        scaled, labels = self.target.scale(targets[0]), targets[1:]
         if self.spec.task != "pairs":
-            return tasks.derive_source(self.spec.task, filled(scaled), self.pairs.name(i), rng), scaled
-        given = np.concatenate([self.source.scale(source) for source in sources], -1)
-        scaled[np.isnan(given[..., 0])] = np.nan
-        return filled(given), scaled
+            given = tasks.derive_source(self.spec.task, filled(scaled), self.pairs.name(i), rng)
+        else:
+            given = np.concatenate([self.source.scale(source) for source in sources], -1)
+            scaled[np.isnan(given[..., 0])] = np.nan
+        return filled(given), np.concatenate([scaled, *labels], -1) if labels else scaled
 
 
 def filled(x: np.ndarray) -> np.ndarray:
@@ -195,6 +220,16 @@ def around(i: int, span: range, depth: int, backwards: bool = False) -> list[int
     """Slice i and its neighbours, in the order i, i - 1, i + 1, i - 2... Indices are clamped to `span`."""
     offsets = [(k + 1) // 2 * (-1) ** (k + backwards) for k in range(depth)]
     return [min(max(i + offset, span[0]), span[-1]) for offset in offsets]
+
+
+def flipped(images: Float[np.ndarray, "n *space c"], axis: int | None, depth: int = 1) -> np.ndarray:
+    """Along their slices (0), rows or columns, as in training. Channels hold an odd `depth` of slices."""
+    if axis == 0:
+        slices = np.split(images, depth, -1)
+        images = np.concatenate(
+            [slices[0], *(slices[k + 1 if k % 2 else k - 1] for k in range(1, depth))], -1
+        )
+    return images if axis is None or (axis == 0 and images.ndim == 4) else np.flip(images, axis - 4)
 
 
 def with_neighbours(slices: Sequence[Image], i: int, depth: int) -> Image:

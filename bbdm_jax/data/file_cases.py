@@ -13,6 +13,7 @@ from bbdm_jax.data import levels
 from bbdm_jax.data.cases import WHOLE, Case
 from bbdm_jax.data.channels import Picked
 from bbdm_jax.data.grids import AS_STORED, Grid
+from bbdm_jax.data.label_maps import Labels, labels_of
 from bbdm_jax.data.manifest import Entry
 from bbdm_jax.data.pairs import Pairs
 from bbdm_jax.data.resampling import Spacing
@@ -87,11 +88,23 @@ class Access:
             )
         return source, target
 
+    def label_map(self, path: str, source: View, shape: Sequence[int]) -> View:
+        """On the grid of a source whose case has this `shape`."""
+        scan = self.scan(path)
+        view = View(
+            [scan], Grid(scan) if self.target_half else source.grid, labels=True, spacing=self.spacing
+        )
+        if tuple(view.shape) != tuple(shape):
+            raise source.grid.misfit(scan)
+        self.notes.say({kind: note for kind, note in view.notes().items() if kind == "resampled"})
+        return view
+
 
 class FileCase(Case):
     """A case of the manifest. Headers are cached only for volumes and very large images, to save memory."""
 
     _views: tuple[View, View] | None = None
+    _regions: View | None = None
     _brightness: tuple[levels.Brightness | None, ...] = (None, None)
 
     def __init__(self, entry: Entry, access: Access) -> None:
@@ -157,6 +170,14 @@ class FileCase(Case):
             )
         left, right = planes[:, :, :half][box], planes[:, :, half:][box]
         return (left, right) if self._access.target_half == "right" else (right, left)
+
+    def regions(self, box: Region = WHOLE) -> Labels | None:
+        if not self._entry.regions:
+            return None
+        view = self._regions or self._access.label_map(self._entry.regions, self.views[0], self.shape)
+        if self._access.stack or self._access.part:
+            self._regions = view
+        return labels_of(view.read(*box), view.scans[0])
 
     def brightness(self, side: int) -> levels.Brightness:
         if not (found := self._brightness[side]):

@@ -12,7 +12,7 @@ from bbdm_jax.data.pairs import Pairs
 from bbdm_jax.system.ledger import checksum
 from bbdm_jax.system.threads import read_ahead
 
-SAMPLED_PAIRS = 256
+SAMPLED_PAIRS, _SEARCHED_PAIRS = 256, 2048
 _SAMPLED_VALUES = 100_000_000  # Reading stops after this many values.
 _THREADS = 8
 
@@ -76,6 +76,20 @@ def compare(before: Sample, pairs: Pairs) -> Comparison:
         reasons.append(f"{changed.sum()} of {len(names)} sampled pairs have other pixels, such as {example}")
     mostly = present.mean() >= 1 / 4 and telling.mean() <= 1 / 4
     return Comparison(not reasons, bool(mostly), "; ".join(reasons))
+
+
+def overlaps(before: Sample, pairs: Pairs) -> bool:
+    """Whether any of the sampled pairs is among these, whatever its name. Of many, some are looked at."""
+    known = set(before.pixels[~before.blank].tolist() or before.pixels.tolist())
+    others = np.random.default_rng(0).permutation(len(pairs))[:_SEARCHED_PAIRS].tolist()
+    order, values = [i for i in before.places[:_THREADS].tolist() if i < len(pairs)] + others, 0
+    for first in range(0, len(order), _THREADS):
+        found = _summarise(pairs, order[first : first + _THREADS])
+        if any(one.pixels in known for one in found):
+            return True
+        if (values := values + sum(one.values for one in found)) > _SAMPLED_VALUES:
+            break
+    return False
 
 
 def digest(pairs: Pairs) -> str:

@@ -6,12 +6,15 @@
 import hashlib
 import json
 import unicodedata
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from bbdm_jax.bridge.noise import ImageId
 
 HELD_OUT = "held-out"
 """The split that is made when the data have none."""
+ALL = "all"
+"""The one split of pairs that are all to be translated or scored."""
 
 
 class Entry(NamedTuple):
@@ -23,6 +26,7 @@ class Entry(NamedTuple):
         group: its patient, slide or scene.
         more, more_targets: further files, whose channels follow the first's.
         slice_of: the name of a volume and an index, if the case is a 2-D file of that volume.
+        regions: its label map, which translation never reads.
     """
 
     key: str
@@ -34,6 +38,7 @@ class Entry(NamedTuple):
     mask: str = ""
     more_targets: tuple[str, ...] = ()
     slice_of: tuple[str, int] | None = None
+    regions: str = ""
 
     @property
     def sources(self) -> tuple[str, ...]:
@@ -60,6 +65,8 @@ class Manifest(NamedTuple):
         holdout: the share that `HELD_OUT` was made with.
         warnings: what a user must know whenever these splits are used.
         checksum: of the settings and the file listing that it was made from. It is empty if unknown.
+        question: if the training cases' names leave their groups open, the choices.
+        shared_with_training: the splits that are known to share a group with `train`.
     """
 
     splits: dict[str, list[Entry]]
@@ -70,6 +77,13 @@ class Manifest(NamedTuple):
     holdout: float
     warnings: list[str]
     checksum: str = ""
+    question: str = ""
+    shared_with_training: Sequence[str] = ()
+
+    @property
+    def is_unsplit(self) -> bool:
+        """Whether the files came with no splits of their own."""
+        return self.splits.keys() <= {"train", HELD_OUT}
 
     def to_json(self) -> str:
         rows = {split: [entry._asdict() for entry in own] for split, own in self.splits.items()}
@@ -82,6 +96,7 @@ class Manifest(NamedTuple):
             return Entry(**values)
 
         stored = json.loads(text)
+        stored["shared_with_training"] = tuple(stored.get("shared_with_training", ()))
         return cls(
             **stored | {"splits": {name: list(map(entry, own)) for name, own in stored["splits"].items()}}
         )

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -9,8 +10,8 @@ from bbdm_jax.config.schema import DataSettings
 from bbdm_jax.data.datasets.shapes import Shapes
 from bbdm_jax.data.file_cases import Access, file_pairs, reading_of
 from bbdm_jax.data.grids import AS_STORED, Grid, orientation_of
-from bbdm_jax.data.manifest import HELD_OUT, Entry, Manifest
-from bbdm_jax.data.pairing import discovery
+from bbdm_jax.data.manifest import ALL, HELD_OUT, Entry, Manifest
+from bbdm_jax.data.pairing import discovery, splits
 from bbdm_jax.data.pairs import Dataset, Pairs
 from bbdm_jax.errors import UserError, log
 from bbdm_jax.formats import known
@@ -22,15 +23,23 @@ _MIN_PART, _CASES_CHECKED, _SPACINGS_READ = 512, 8, 64
 _COARSER = 1.5  # An axis with this many times the slices' spacing takes their place.
 
 
-def open_dataset(spec: DataSettings, cut: bool = True, stored: Manifest | None = None) -> Dataset:
+def open_dataset(
+    spec: DataSettings,
+    cut: bool = True,
+    stored: Manifest | None = None,
+    whole: Callable[[Manifest], bool] | None = None,
+) -> Dataset:
     """Finds and pairs the files, reading only a few of them. Applies `spec.reverse`.
 
-    With `cut`, very large images that are to be cropped come in parts. `stored` is a run's manifest.
+    With `cut`, very large images that are to be cropped come in parts. `stored` is a run's manifest. If
+    `whole` says so of the files' splits, they are merged into one test split.
     """
     if spec.path or spec.source or spec.target:
-        return _of_manifest(discovery.manifest_for(spec, stored), spec, cut)
-    if spec.mask:
-        raise UserError("data.mask needs pairs of files. Pass --data, or --source and --target.")
+        manifest = discovery.manifest_for(spec, stored)
+        return of_manifest(splits.whole(manifest) if whole and whole(manifest) else manifest, spec, cut)
+    if spec.mask or spec.regions:
+        key = "data.mask" if spec.mask else "data.regions"
+        raise UserError(f"{key} needs pairs of files. Pass --data, or --source and --target.")
     if spec.source_channels or spec.target_channels:
         raise UserError(
             "data.source_channels and data.target_channels need files. Pass --data, or leave them out."
@@ -47,7 +56,7 @@ def open_dataset(spec: DataSettings, cut: bool = True, stored: Manifest | None =
     return open_tfds(spec)
 
 
-def _of_manifest(manifest: Manifest, spec: DataSettings, cut: bool) -> Dataset:
+def of_manifest(manifest: Manifest, spec: DataSettings, cut: bool) -> Dataset:
     for warning in manifest.warnings:
         log.warning(warning)
     entries = manifest.splits.get("train") or next(iter(manifest.splits.values()))
@@ -60,15 +69,17 @@ def _of_manifest(manifest: Manifest, spec: DataSettings, cut: bool) -> Dataset:
     pairs = {split: file_pairs(own, access) for split, own in manifest.splits.items()}
     pieces = "slices of {:,} volume(s)" if access.stack else "parts of {:,} image(s)" if access.part else ""
     counts = ", ".join(
-        f"{len(pairs[split]):,} {split} {pieces.format(len(pairs[split].cases))}".strip()
-        for split in ("train", "val", "test", HELD_OUT)
+        f"{len(pairs[split]):,} {pieces.format(len(pairs[split].cases)) or 'pairs'}"
+        if split == ALL
+        else f"{len(pairs[split]):,} {split} {pieces.format(len(pairs[split].cases))}".strip()
+        for split in ("train", "val", "test", HELD_OUT, ALL)
         if split in pairs
     )
     where = " and ".join(map(", ".join, discovery.named_places(spec)))
     how = ", reversed" if spec.reverse and not manifest.side_by_side else ""
     how += ", in masks" if first.mask else ""
     how += f"; {spec.task} of the targets" if spec.task != "pairs" else ""
-    validation = next(split for split in ("val", "test", HELD_OUT, "train") if split in pairs)
+    validation = next(split for split in ("val", "test", HELD_OUT, ALL, "train") if split in pairs)
     test = "test" if "test" in pairs else validation
     return Dataset(
         train=pairs.get("train", file_pairs([], access)),

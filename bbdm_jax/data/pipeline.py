@@ -39,7 +39,13 @@ def image_source(examples: Examples) -> Source:
             source, target = patch_at(examples, i, rng or np.random.default_rng(i), flip)
         else:
             source, target = examples.load(i, flip=flip, rng=rng, neighbours=True)
-        return {"source": source, "target": target}
+        if not examples.labelled:
+            return {"source": source, "target": target}
+        return {
+            "source": source,
+            "target": target[..., :-1],
+            "regions": (target[..., -1:] != 0).astype(np.float32),
+        }
 
     return Source(len(examples), load, examples.spec.turns == "early")
 

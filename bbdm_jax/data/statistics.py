@@ -1,5 +1,7 @@
 """The pixel statistics that the residual bridge needs before it trains."""
 
+import dataclasses
+
 import numpy as np
 from jaxtyping import Float
 
@@ -9,10 +11,26 @@ from bbdm_jax.errors import UserError
 _PAIRS = 64
 _KEPT_PIXELS = 4096  # Of each.
 _MIN_STD = 0.02
+_LABELLED_PAIRS, _MIN_SHARE = 2048, 1e-4
 
 
 def of_pixels(examples: Examples) -> dict[str, Float[np.ndarray, " channels"]]:
-    """For each channel: the sources' mean and deviation, and the targets' commonest value."""
+    """For each channel: the sources' mean and deviation, and the targets' commonest value.
+
+    If the examples are labelled, there is also the share of their pixels that lie in regions.
+    """
+    found = _of_values(dataclasses.replace(examples, labelled=False) if examples.labelled else examples)
+    return found | ({"region_share": _region_share(examples)} if examples.labelled else {})
+
+
+def _region_share(examples: Examples) -> Float[np.ndarray, " 1"]:
+    """A rare structure takes many more pairs to measure."""
+    chosen = np.random.default_rng(0).permutation(len(examples))[:_LABELLED_PAIRS]
+    maps = (pair.case.regions(pair.box) for pair in map(examples.__getitem__, np.sort(chosen)))
+    return np.array([max(np.mean([np.mean(one != 0) for one in maps]), _MIN_SHARE)], np.float32)
+
+
+def _of_values(examples: Examples) -> dict[str, Float[np.ndarray, " channels"]]:
     rng, kept = np.random.default_rng(0), []
     for i in rng.permutation(len(examples)):
         source, target = examples.load(i, rng=rng)

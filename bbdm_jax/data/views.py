@@ -66,8 +66,12 @@ class View:
     @functools.cached_property
     def chosen(self) -> list[int]:
         """Its channels, among those of all its scans."""
-        names = [dict(enumerate(self.scans[k].header.channel_names)).get(own, "") for k, own in self._origins]
-        return self.picked.among(names, self.path)
+        return self.picked.among(self._channel_names, self.path)
+
+    @property
+    def channel_origins(self) -> list[tuple[str, str]]:
+        """Each channel's file, and its name there, if it has one."""
+        return [(self.scans[self._origins[k][0]].path, self._channel_names[k]) for k in self.chosen]
 
     @property
     def may_have_gaps(self) -> bool:
@@ -138,6 +142,10 @@ class View:
     def _origins(self) -> list[tuple[int, int]]:
         """Each of the scans' channels, as its scan's number and its own."""
         return [(k, channel) for k, scan in enumerate(self.scans) for channel in range(scan.header.shape[-1])]
+
+    @functools.cached_property
+    def _channel_names(self) -> list[str]:
+        return [dict(enumerate(self.scans[k].header.channel_names)).get(own, "") for k, own in self._origins]
 
     @property
     def _all(self) -> list[Scan]:

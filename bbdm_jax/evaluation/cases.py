@@ -11,6 +11,7 @@ from bbdm_jax.data import levels, resizing
 from bbdm_jax.data.domain import Domain
 from bbdm_jax.data.examples import Examples, filled
 from bbdm_jax.data.grids import Grid
+from bbdm_jax.data.label_maps import Labels, labels_of, name_of
 from bbdm_jax.data.views import View, inside
 from bbdm_jax.errors import UserError
 from bbdm_jax.formats.pixels import missing_in
@@ -42,6 +43,8 @@ class Reference(NamedTuple):
         views: its source and target, if they are whole files.
         mask: the path of its mask, or empty.
         model_span: the same as `span` in `References.resampled`.
+        regions: the path of its label map, or empty.
+        fold: the one model that translates it, if it is a training case that is scored out of fold.
     """
 
     name: str
@@ -51,6 +54,8 @@ class Reference(NamedTuple):
     target_file: str = ""
     mask: str = ""
     model_span: range = range(0)
+    regions: str = ""
+    fold: int | None = None
 
     @property
     def is_volume(self) -> bool:
@@ -65,6 +70,7 @@ class EvaluationCase(NamedTuple):
         bounds: the lower and upper ends of the model's own 90% prediction interval, if it has one.
         estimate: the point estimate that comes with those.
         missing: the pixels with no data, if any. They lie outside `mask` and hold fill values.
+        labels: its label map, if it has one.
     """
 
     reference: Reference
@@ -75,6 +81,15 @@ class EvaluationCase(NamedTuple):
     bounds: Real[np.ndarray, "2 z h w c"] | None = None
     missing: Bool[np.ndarray, "z h w"] | None = None
     estimate: Stack | None = None
+    labels: Labels | None = None
+
+    def within(self, label: int) -> "EvaluationCase":
+        """The case with only that region in its mask."""
+        if not (mask := self.mask & (self.labels == label)).any():
+            raise UserError(
+                f"The outputs for {self.reference.name} hold no data in region {name_of(label)}. Repair them."
+            )
+        return self._replace(mask=mask)
 
     def without(self, missing: Bool[np.ndarray, "z h w"] | None, remark: str) -> "EvaluationCase":
         """The case with `missing` removed from its mask, and a remark that says how much that was."""
@@ -156,13 +171,19 @@ class References:
             truth = domain.intensity_normalised(truth, levels.of_array(planes).level)
             remarks[_NORMALISED] = label
         mask = np.broadcast_to(True, truth.shape[:3])
-        if reference.mask:
-            mask = inside(placed(scan := Scan(reference.mask), reference, "Masks", remarks, True), scan)
-            if mask.shape != truth.shape[:3] and mask.shape != (len(truth), *(size or ())):
+
+        def on_truth(path: str, role: str) -> tuple[Stack, Scan]:
+            planes = placed(scan := Scan(path), reference, f"{role.capitalize()}s", remarks, True)
+            if planes.shape[:3] not in (truth.shape[:3], (len(truth), *(size or ()))):
                 raise UserError(
-                    f"The mask {reference.mask} is {_shape(mask)}, but {label} is {_shape(truth)}. "
-                    "Resample the mask onto the target's grid."
+                    f"The {role} {path} is {_shape(planes)}, but {label} is {_shape(truth)}. "
+                    f"Resample the {role} onto the target's grid."
                 )
+            return planes, scan
+
+        labels = labels_of(*on_truth(reference.regions, "label map")) if reference.regions else None
+        if reference.mask:
+            mask = inside(*on_truth(reference.mask, "mask"))
             if mask.all():
                 remarks[_ALL_INSIDE] = reference.mask
         if size and size != truth.shape[1:3]:
@@ -172,7 +193,9 @@ class References:
             mask = resized(mask[..., None].astype(np.uint8), truth.shape[1:3], True)[..., 0] > 0
         if not mask.any():
             raise UserError(f"Nothing of the mask {reference.mask} is left at {_shape(truth)}. Widen it.")
-        case = EvaluationCase(reference, truth, mask, remarks, np.empty((0, *truth.shape)))
+        if labels is not None:
+            labels = resized(labels[..., None], truth.shape[1:3], True)[..., 0].astype(np.int32)
+        case = EvaluationCase(reference, truth, mask, remarks, np.empty((0, *truth.shape)), labels=labels)
         # A pixel that resizing mixed with a gap is left out too.
         found = [
             resized(one[..., None].astype(np.float32), truth.shape[1:3], False)[..., 0] > 0

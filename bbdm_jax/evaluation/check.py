@@ -1,5 +1,6 @@
 """Find what would spoil a training run before it starts: bad files, leaks, an unsuitable VQGAN."""
 
+import collections
 import dataclasses
 import functools
 import hashlib
@@ -12,17 +13,20 @@ import numpy as np
 from jaxtyping import Array, Float
 from tqdm import tqdm
 
+from bbdm_jax.data import label_maps
 from bbdm_jax.data.examples import Examples, filled
 from bbdm_jax.data.pairs import Dataset, Pairs
 from bbdm_jax.data.sheets import save_sheet
 from bbdm_jax.errors import UserError, listed, log
 from bbdm_jax.evaluation.fidelity import MAX_PSNR
+from bbdm_jax.evaluation.registration import check_registration
 from bbdm_jax.methods.codec import Codec
 from bbdm_jax.networks.params import Params
 from bbdm_jax.system import parallel
 from bbdm_jax.system.threads import read_ahead, returning_errors
 
-_QUICK_PAIRS = 8
+_QUICK_PAIRS, _REGISTERED_PAIRS = 8, 200
+_ALIKE = 0.4  # Of the difference between images whose names lie far apart.
 
 # Decibels by which a round trip must beat a blank image of the picture's mean colour. PSNR alone would
 # flatter any VQGAN on mostly empty images. Sources get the lower bar because they are never decoded.
@@ -46,8 +50,13 @@ class RoundTrip(NamedTuple):
         return self.psnr >= self.blank_psnr + _NEEDED_GAIN[self.side]
 
 
-def check_data(dataset: Dataset, examples: Examples, sheet_path: str | os.PathLike[str]) -> None:
-    """Log a summary of the data, and save a contact sheet of a few pairs as the model receives them."""
+def check_data(
+    dataset: Dataset, examples: Examples, sheet_path: str | os.PathLike[str], thorough: bool = False
+) -> None:
+    """Log a summary of the data, and save a contact sheet of a few pairs as the model receives them.
+
+    If `thorough`, more cases are checked for a shift between their sides.
+    """
     spec = examples.spec
     log.info("Data: %s", dataset.description)
     if dataset.manifest and len({*(first := examples.pairs.cases[0].labels)}) > 1:
@@ -74,6 +83,8 @@ def check_data(dataset: Dataset, examples: Examples, sheet_path: str | os.PathLi
         log.info(f"{gaps:.1%} of their pixels hold no data or lie outside the masks, and are left out.")
     if np.array_equal(sides["source"], sides["target"]):
         log.warning("The sources equal their targets, so there is nothing to learn. Check the data's paths.")
+    check_registration(examples, _spaced(examples, _REGISTERED_PAIRS if thorough else _QUICK_PAIRS))
+    _check_independence(dataset, examples)
     if parallel.is_lead():
         shown: dict[str, Any] = sides
         if spec.is_3d:  # A patch shows too little of a slice.
@@ -81,6 +92,20 @@ def check_data(dataset: Dataset, examples: Examples, sheet_path: str | os.PathLi
             shown = {side: [pair[k] for pair in wholes] for k, side in enumerate(sides)}
         save_sheet(sheet_path, {side: list(map(domains[side].preview, shown[side])) for side in sides})
         log.info("Contact sheet: %s. If source and target are swapped, set data.reverse.", sheet_path)
+
+
+def check_regions(dataset: Dataset, place: str) -> None:
+    """Read every training case's label map, if `place` names any, and say which structures they hold."""
+    if not place:
+        return
+    groups = collections.defaultdict(set)
+    labels = read_ahead(lambda case: label_maps.present_in(np.asarray(case.regions())), dataset.train.cases)
+    for case, own in zip(dataset.train.cases, labels, strict=True):
+        for label in own:
+            groups[label].add(case.group)
+    label_maps.require_classes(len(groups), place)
+    counts = [f"{label_maps.name_of(label)} in {len(groups[label]):,}" for label in sorted(groups)]
+    log.info(f"Regions, by label, in so many training groups: {', '.join(counts)}.")
 
 
 def check_vqgan(
@@ -171,6 +196,29 @@ def check_every_pair(dataset: Dataset, examples: Examples) -> list[str]:
                     *(len(names), split, side, domain, listed(names)),
                 )
     return failures
+
+
+def _check_independence(dataset: Dataset, examples: Examples) -> None:
+    """Warn if pictures that were taken as independent look like the frames of a series."""
+    manifest, count = dataset.manifest, len(examples)
+    if not manifest or manifest.grouped_by.get("train") or examples.spec.group != "auto":
+        return
+    if count < _QUICK_PAIRS or len(examples.pairs) > len(examples.pairs.cases):
+        return
+    near, far = np.median(
+        [
+            [np.abs(first - examples.load(k % count)[0]).mean() for k in (i + 1, i + count // 2)]
+            for i in _spaced(examples, _QUICK_PAIRS)
+            for first in [examples.load(i)[0]]
+        ],
+        0,
+    )
+    if near < _ALIKE * far:
+        log.warning(
+            "Each pair is taken as independent, but those with adjacent names look alike, as the frames or "
+            "slices of one specimen do. That would flatter scores and intervals. Set data.group to a regular "
+            "expression that matches the specimen's name, or to none if they are independent."
+        )
 
 
 def _inspect(examples: Examples, i: int) -> tuple[bytes, list[str]]:

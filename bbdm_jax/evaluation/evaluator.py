@@ -1,32 +1,71 @@
 """Scores models, their baselines, and the differences between them. Every host calls these functions."""
 
+import collections
 import dataclasses
+import posixpath
 
 from tqdm import tqdm
 
+from bbdm_jax.data import label_maps
 from bbdm_jax.errors import log
 from bbdm_jax.evaluation import gallery, under_test
+from bbdm_jax.evaluation.cases import Reference
 from bbdm_jax.evaluation.metrics import Metrics
 from bbdm_jax.evaluation.results import Result, compared
 from bbdm_jax.evaluation.scoring import Scorer
-from bbdm_jax.evaluation.under_test import ModelUnderTest
+from bbdm_jax.evaluation.under_test import ModelUnderTest, depth
 from bbdm_jax.system import parallel
+from bbdm_jax.system.threads import read_ahead
 
 
 def score(model: ModelUnderTest, metrics: Metrics) -> Result:
     """Stream this host's share of the cases through the metrics, and combine all hosts' shares."""
-    references = model.references
+    references, members = model.references, _cases_by_label(model)
     scorer, share = Scorer(metrics, references), parallel.host_share(len(references))
+    parts = {label: references.keeping([references.cases[i] for i in own]) for label, own in members.items()}
+    scorers = {label: Scorer(metrics, part) for label, part in parts.items()}
     quiet = None if parallel.is_lead() else True
     with parallel.failing_together():
         cases = model.cases([references.cases[position] for position in share])
         shown = tqdm(cases, model.label, len(share), leave=False, unit="case", disable=quiet)
         for position, case in zip(share, shown, strict=True):
             scorer.add(position, case)
+            for label in (label for label, own in members.items() if position in own):
+                scorers[label].add(members[label][position], case.within(label))
     scores = scorer.finish()
-    named = metrics.networks["dino"].facts if "dino" in metrics.networks else {}
-    warnings = (*references.notes, *model.notes, *scores.warnings)
-    return Result(model.label, references, scores, metrics.names, model.facts | named, warnings)
+    regions = {
+        label_maps.name_of(label): Result(model.label, part, scorers[label].finish(), metrics.names, {}, ())
+        for label, part in parts.items()
+    }
+    facts = model.facts | (metrics.networks["dino"].facts if "dino" in metrics.networks else {})
+    is_empty = not regions and any(one.regions for one in references.cases)
+    warnings = (
+        *["The label maps hold no region where the cases are scored."] * is_empty,
+        *references.notes,
+        *model.notes,
+        *scores.warnings,
+    )
+    return Result(model.label, references, scores, metrics.names, facts, warnings, regions=regions)
+
+
+def _cases_by_label(model: ModelUnderTest) -> dict[int, dict[int, int]]:
+    """For each label, the positions of the cases in which it is scored, and their number among those."""
+    references = model.references
+
+    def labels(reference: Reference) -> list[int]:
+        case = references.load(reference, model.size(reference)) if reference.regions else None
+        return label_maps.present_in(case.labels[case.mask]) if case and case.labels is not None else []
+
+    if not (maps := [one.regions for one in references.cases if one.regions]):
+        return {}
+    found: dict[int, dict[int, int]] = collections.defaultdict(dict)
+    with parallel.failing_together():
+        for position, own in enumerate(read_ahead(labels, references.cases, depth(references.cases))):
+            for label in own:
+                found[label][position] = len(found[label])
+        if found:
+            label_maps.require_classes(len(found), posixpath.dirname(maps[0]))
+    return dict(sorted(found.items()))
 
 
 class Evaluator:
@@ -56,9 +95,7 @@ class Evaluator:
         if translator and translator.run.vqgan:
             shown.append(ceiling := under_test.round_trip(translator, references, model.size))
             baselines["round_trip"] = self._baseline(ceiling, str(translator.run.path), *same_cases)
-        comparison = compared(result, self._first) if self._first else None
-        self._first = self._first or result
-        result = dataclasses.replace(result, baselines=baselines, comparison=comparison)
+        result, self._first = _beside(result, baselines, self._first), self._first or result
         return self._illustrated(result, *shown) if self._with_examples and parallel.is_lead() else result
 
     def _baseline(self, model: ModelUnderTest, *key: object) -> Result:
@@ -81,3 +118,17 @@ class Evaluator:
             for example, trip in zip(examples, trips, strict=True):
                 example.outputs[ceiling.label] = trip.outputs["Output"]
         return dataclasses.replace(result, examples=examples)
+
+
+def _beside(result: Result, baselines: dict[str, Result], first: Result | None) -> Result:
+    """With its baselines and its differences from the `first` result, over whole cases and in each region."""
+    regions = {
+        label: _beside(
+            own,
+            {key: one.regions[label] for key, one in baselines.items() if label in one.regions},
+            first and first.regions.get(label),
+        )
+        for label, own in result.regions.items()
+    }
+    comparison = compared(result, first) if first else None
+    return dataclasses.replace(result, baselines=baselines, comparison=comparison, regions=regions)

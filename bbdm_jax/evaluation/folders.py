@@ -8,6 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from etils import epath
 
+from bbdm_jax.data import levels
+from bbdm_jax.data.domain import Domain
 from bbdm_jax.data.pairing import matching, places
 from bbdm_jax.errors import UserError, listed, log
 from bbdm_jax.evaluation.cases import OUTPUTS, EvaluationCase, Reference, References, Size, in_units, placed
@@ -24,6 +26,11 @@ from bbdm_jax.system.threads import read_ahead
 _SAMPLE = re.compile(r"(.+)/output_(\d+)", re.DOTALL)
 _EXTRAS = ("mean", "spread", "low", "high", "trajectory")  # What `bbdm sample` writes beside the samples.
 _MISSING_OUTPUT = "Outputs hold no data at pixels where the truth does. Those go unscored, which flatters."
+_OTHER_LEVEL = 1.3
+_OTHER_UNITS = (
+    "Outputs are much brighter or darker than their targets, which counts as error. If their model "
+    "normalises each scan's intensity, pass its --workdir too, and the targets are normalised likewise."
+)
 _ORIGINAL_TARGETS, _ORIGINAL_SOURCES = "ground_truth", "condition"
 
 Outputs = dict[str, list[list[Scan]]]
@@ -82,6 +89,14 @@ def list_outputs(folder: str, reading: Reading | None = None) -> Outputs:
         for name, files in found.items()
         if not (posixpath.dirname(name) in found and known.stem(posixpath.basename(name)) in _EXTRAS)
     }
+
+
+def recorded_target(folder: str) -> Domain | None:
+    """The targets of the run that wrote these outputs, if `bbdm sample` has recorded them."""
+    found = [record.facts.get("target") for record in Ledger(folder).current()]
+    return (
+        Domain.from_json(found[0]) if found and found[0] and all(one == found[0] for one in found) else None
+    )
 
 
 def match(folder: str, outputs: Outputs, references: References, partial: bool) -> tuple[Outputs, References]:
@@ -175,6 +190,10 @@ def saved(
             if (missing := missing_in(planes)) is not None:
                 case = case.without(missing, _MISSING_OUTPUT)
             loaded.append(in_units(np.asarray(planes), domain, scans[0].path, OUTPUTS, case.remarks))
+        if not domain.levels and reference.views and any(levels.may_be_arbitrary(reference.views[1])):
+            ours, theirs = (levels.of_array(one).level.max() for one in (loaded[0], case.truth))
+            if max(ours, theirs) > _OTHER_LEVEL * min(ours, theirs) > 0:
+                case.remarks[_OTHER_UNITS] = f"a foreground of {ours:.4g}, against {theirs:.4g}"
         return case._replace(outputs=np.stack(loaded))
 
     facts = {"outputs": folder.path, "steps": folder.steps, "seed": None}

@@ -1,4 +1,4 @@
-"""Finds each case's mask."""
+"""Finds each case's mask and label map."""
 
 import dataclasses
 import posixpath
@@ -21,7 +21,7 @@ def masked(references: References, place: str, partial: bool) -> References:
     if not place:
         return references
     place = paths.absolute(place)
-    found = _find(references, place)
+    found = _find(references, place, "--mask")
     cases = [one._replace(mask=found[one.name]) for one in references.cases if one.name in found]
     filled = read_ahead(lambda one: inside((scan := Scan(one.mask)).read(), scan).any(), cases)
     usable = [one for one, anything in zip(cases, filled, strict=True) if anything]
@@ -46,19 +46,37 @@ def masked(references: References, place: str, partial: bool) -> References:
     return dataclasses.replace(references, masks=place)
 
 
+def labelled(references: References, place: str, partial: bool) -> References:
+    """Attach label maps, which are found as masks are. A case without one is an error unless `partial`."""
+    if not place:
+        return references
+    found = _find(references, place := paths.absolute(place), "--regions")
+    lacking = [one.name for one in references.cases if one.name not in found]
+    if lacking and not (partial and found):
+        leave = ", or pass --partial to score regions without them" if found else ""
+        raise UserError(
+            f"{len(lacking):,} case(s) have no label map in {place}. Give each a map of its own name, all 0 "
+            f"if it has no such structure{leave}.{listed(lacking)}"
+        )
+    note = lacking and f"{len(lacking):,} case(s) have no label map, and are left out of the regions' scores."
+    return references.keeping(
+        [one._replace(regions=found.get(one.name, "")) for one in references.cases], note or ""
+    )
+
+
 def _is_named_after(case: Reference) -> bool:
     names = case.name, _target_name(case), posixpath.dirname(case.name)
     return any(name and f"/{name}" in case.mask for name in names)
 
 
-def _find(references: References, place: str) -> dict[str, str]:
+def _find(references: References, place: str, flag: str) -> dict[str, str]:
     """Each case's mask file. If the masks are in split folders, only the cases' own split is searched."""
-    cases, found = references.cases, places.find(place, "--mask")
+    cases, found = references.cases, places.find(place, flag)
     in_split = [
         one._replace(name=name)
         for one in found
         for folder, _, name in [one.name.partition("/")]
-        if name and places.split_of(folder) == references.split
+        if name and places.split_of(folder) == references.split.replace("folds", "train")
     ]
     return matching.masks_of(
         [one.name for one in cases], list(map(_target_name, cases)), in_split or found, place

@@ -62,6 +62,9 @@ METRICS = {
     "mae_of_mean": Metric(
         "MAE of the mean", FIDELITY, _LOW, 2, "The error once an input's samples are averaged, in 255ths."
     ),
+    "bias": Metric(
+        "Signed error", FIDELITY, 0.0, None, "Output minus truth, in the files' units. Below 0 is too dark."
+    ),
     "psnr": Metric("PSNR", FIDELITY, _HIGH, 2, "In decibels. It weighs large errors more than MAE does."),
     "ssim": Metric("SSIM", FIDELITY, _HIGH, 4, "Agreement in local structure. 1 is perfect."),
     "lpips": Metric(
@@ -83,7 +86,11 @@ METRICS = {
         "The samples' standard deviation divided by the error of their mean. Under 1 is overconfident.",
     ),
     "coverage": Metric(
-        "Coverage", UNCERTAINTY, 0.9, 3, "The share of true values inside the samples' 90% interval."
+        "Coverage of the samples",
+        UNCERTAINTY,
+        0.9,
+        3,
+        "The share of true values inside the 90% interval that their spread gives.",
     ),
     "interval": Metric(
         "Coverage of the prediction interval",
@@ -91,6 +98,16 @@ METRICS = {
         0.9,
         3,
         "The share of true values inside the 90% interval that bbdm sample --summary writes.",
+    ),
+    "interval_width": Metric(
+        "Its width", UNCERTAINTY, None, None, "From bound to bound, in the files' units."
+    ),
+    "interval_score": Metric(
+        "Its interval score",
+        UNCERTAINTY,
+        _LOW,
+        None,
+        "That width, plus 20 times the distance by which the truth lies outside. Training optimises it.",
     ),
     "diversity": Metric("Diversity", UNCERTAINTY, None, 2, "How much an input's samples differ, in 255ths."),
     "swd": Metric(
@@ -133,7 +150,10 @@ METRICS = {
 NEED_SAMPLES = ("spread", "coverage", "diversity")
 NEED_VOLUMES = ("swd_side", "stripes")
 GAIN_BY_SAMPLES = (*NEED_SAMPLES, "crps", "mae_of_mean")
-_COME_WITH = {"mae_units": "mae", "interval": "coverage"}
+NEED_BOUNDS = ("interval", "interval_width", "interval_score")
+_COME_WITH = {"mae_units": {"mae"}, "bias": {"mae"}} | {
+    name: {"coverage", "interval"} for name in NEED_BOUNDS
+}
 NETWORKS = {"lpips": ("lpips",), "dino": ("fd_dino", "kd_dino"), "inception": ("fid", "kid")}
 """The metrics that each network serves."""
 
@@ -152,7 +172,7 @@ class Metrics:
 
     @property
     def reported(self) -> tuple[str, ...]:
-        return tuple(name for name in METRICS if name in self.names or _COME_WITH.get(name) in self.names)
+        return tuple(name for name in METRICS if {name, *_COME_WITH.get(name, ())} & {*self.names})
 
 
 def load_metrics(names: Sequence[str], loaders: Mapping[str, Callable[[], Any]]) -> Metrics:

@@ -2,15 +2,17 @@
 
 import dataclasses
 import posixpath
+from itertools import chain
 
 import numpy as np
 
 from bbdm_jax.config.places import Places
 from bbdm_jax.config.schema import DataSettings, Settings
+from bbdm_jax.data import folds
 from bbdm_jax.data.domain import Domain
 from bbdm_jax.data.examples import Examples
 from bbdm_jax.data.file_cases import Access, file_pairs
-from bbdm_jax.data.manifest import Entry
+from bbdm_jax.data.manifest import ALL, HELD_OUT, Entry, Manifest
 from bbdm_jax.data.opening import open_dataset
 from bbdm_jax.data.pairing import groups, matching, places
 from bbdm_jax.data.pairs import Dataset, Pairs
@@ -24,28 +26,55 @@ from bbdm_jax.system import parallel, paths
 
 DataRange = tuple[float, float]
 
+NO_OWN_REGIONS = "The run's label maps do not cover these cases, so no region is scored. Pass --regions."
 _SURVEYED = 8  # Pairs read to learn the channels and the number type.
 
 
-def of_run(run: Run, data: Places, data_range: DataRange | None) -> References:
-    """The held-out split of `data`, or else of the run's own. The range defaults to the run's scaling."""
+def of_run(run: Run, data: Places, data_range: DataRange | None, split: str = "auto") -> References:
+    """A `split` of `data`, or else of the run's own pairs. The range defaults to the run's scaling."""
+    if split == "folds" and not (run.folds and run.is_own(data)):
+        raise UserError(
+            "--split=folds needs the workdir of a run with train.folds, and takes that run's own pairs. "
+            "Give one, and leave --data out."
+        )
     try:
-        found = _held_out(*run.held_out(data))
+        dataset, examples = run.held_out(data, split.replace("folds", "train"))
     except UserError as error:
         if data.names_pairs:
             raise
         raise UserError(f"{error}\nThat is the data of {run.path}. Name other pairs with --data.") from error
-    if data_range is None:
-        return found
-    low, high = ((end,) * run.target.channels for end in data_range)
-    return dataclasses.replace(found, scale=dataclasses.replace(run.target, low=low, high=high))
+    found = _held_out(dataset, examples)
+    found = (
+        _out_of_fold(found, run, dataset)
+        if split == "folds"
+        else _with_caution(found, run, data, dataset, split)
+    )
+    if run.settings.data.regions and run.is_own(data) and not data.regions:
+        found = _with_own_regions(found, run)
+    return in_range(found, run.target, data_range)
 
 
-def of_dataset(data: Places, reverse: bool, data_range: DataRange | None) -> References:
-    """The held-out split of pairs in any layout that training reads."""
+def in_range(references: References, target: Domain, data_range: DataRange | None) -> References:
+    """With the targets normalised as a run's are, and in its range unless another is given."""
+    low, high = ((end,) * target.channels for end in data_range) if data_range else (target.low, target.high)
+    examples = dataclasses.replace(references.examples, target=target)
+    return dataclasses.replace(
+        references, examples=examples, scale=dataclasses.replace(target, low=low, high=high)
+    )
+
+
+def of_dataset(
+    data: Places, reverse: bool, data_range: DataRange | None, split: str = "held_out"
+) -> References:
+    """A `split` of pairs in any layout that training reads. `auto` is all of them if they have no splits."""
     changes = data.changes() | {"data.reverse": reverse, "data.spacing": "none"}
-    dataset = open_dataset(Settings().changed(changes).data, cut=False)
-    return _held_out(dataset, _examples(dataset.test, data_range))
+
+    def whole(manifest: Manifest) -> bool:
+        return split == "all" or (split == "auto" and manifest.is_unsplit)
+
+    dataset = open_dataset(Settings().changed(changes).data, cut=False, whole=whole)
+    examples = _examples(dataset.test, data_range)
+    return _held_out(dataset, dataclasses.replace(examples, spec=DataSettings(regions=data.regions)))
 
 
 def of_folder(
@@ -87,10 +116,46 @@ def grouped(references: References, rule: str) -> References:
     return dataclasses.replace(references, cases=cases, grouped_by=found.how)
 
 
+def _out_of_fold(found: References, run: Run, dataset: Dataset) -> References:
+    of_key = folds.fold_by_key(folds.assign(dataset.train.cases, len(run.folds), run.folds))
+    cases = [
+        one._replace(fold=of_key[case.key])
+        for one, case in zip(found.cases, dataset.train.cases, strict=True)
+    ]
+    note = "The interval was calibrated on these same errors, so its coverage here tests nothing."
+    found = dataclasses.replace(found, split="folds", notes=(note,) * run.method.has_interval)
+    return found.keeping(sorted(cases, key=lambda one: one.fold or 0))
+
+
+def _with_caution(found: References, run: Run, data: Places, dataset: Dataset, split: str) -> References:
+    """With a note if the run has trained on these cases, or if more of them might have been scored."""
+    if not (manifest := dataset.manifest):
+        return found
+    if split == "all" and (run.is_own(data) or run.has_seen(manifest, found.examples.spec)):
+        return found.keeping(found.cases, "These cases include the run's training pairs, which flatters it.")
+    if split == "auto" and found.split == HELD_OUT and not run.is_own(data):
+        note = (
+            f"Only the held-out {len(found):,} of {len(found) + len(dataset.train.cases):,} cases are "
+            "scored, as the run may have trained on the others. If it has not, pass --split=all."
+        )
+        return found.keeping(found.cases, note)
+    return found
+
+
+def _with_own_regions(found: References, run: Run) -> References:
+    """With the label maps that training found, if every case still has one."""
+    entries = chain(*stored.splits.values()) if (stored := run.manifest()) else ()
+    maps = {entry.target: entry.regions for entry in entries}
+    cases = [one._replace(regions=maps.get(one.target_file, "")) for one in found.cases]
+    if all(one.regions and known.is_scan(one.regions) for one in cases):
+        return found.keeping(cases)
+    return found.keeping(found.cases, NO_OWN_REGIONS)
+
+
 def _held_out(dataset: Dataset, examples: Examples) -> References:
     split, trained_on = dataset.test_split, "Nothing is held out, so these are scores on the training pairs."
     own = dataclasses.replace(examples, pairs=examples.pairs.on_own_grids())
-    both = zip(_cases(own.pairs), examples.pairs.spans(), strict=True)
+    both = zip(_cases(own.pairs, bool(examples.spec.regions)), examples.pairs.spans(), strict=True)
     cases = [case._replace(model_span=span) for case, span in both]
     validates = dataset.test is dataset.validation
     found = References(
@@ -99,12 +164,16 @@ def _held_out(dataset: Dataset, examples: Examples) -> References:
     if manifest := dataset.manifest:
         masks = (examples.spec.mask or "the list") if manifest.splits[split][0].mask else ""
         found = dataclasses.replace(found, masks=masks, grouped_by=manifest.grouped_by[split])
+        if manifest.question and split == ALL:
+            found = found.keeping(cases, manifest.question.replace("--config.data.group", "--group"))
     return found.keeping(found.cases, trained_on if split == "train" else "")
 
 
-def _cases(pairs: Pairs) -> list[Reference]:
+def _cases(pairs: Pairs, listed_regions: bool = False) -> list[Reference]:
     return [
-        Reference(case.name, span, entry.group, case.views if case.source_view else None, entry.target)
+        Reference(
+            case.name, span, entry.group, case.views if case.source_view else None, entry.target
+        )._replace(regions=entry.regions * listed_regions)
         if (entry := case.entry)
         else Reference(case.name, span, "")
         for case, span in zip(pairs.cases, pairs.spans(), strict=True)

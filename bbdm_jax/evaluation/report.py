@@ -10,7 +10,7 @@ from etils import epath
 
 from bbdm_jax.evaluation import curves, fidelity, gallery, tables
 from bbdm_jax.evaluation.metrics import METRICS
-from bbdm_jax.evaluation.results import Result, columns, notes, reported
+from bbdm_jax.evaluation.results import Result, by_region, columns, notes, reported
 from bbdm_jax.evaluation.scoring import background_of
 
 _PROCESSES = {
@@ -47,7 +47,7 @@ def render(results: Sequence[Result]) -> bytes:
         if any(result.scores.values.get(name) is not None for result in results):
             questions.setdefault(METRICS[name].question, []).append(name)
     calibrated = [result for result in results if result.scores.calibration]
-    observed = {str(i): result.scores.calibration for i, result in enumerate(calibrated) if _varies(result)}
+    observed = {str(i): result.scores.calibration for i, result in enumerate(calibrated)}
     page = environment.from_string(template).render(
         results=results,
         columns=list(columns(results)),
@@ -55,6 +55,8 @@ def render(results: Sequence[Result]) -> bytes:
         questions=questions,
         processes=_PROCESSES,
         notes=notes(results),
+        regions=by_region(results),
+        listed=columns,
         calibrated=calibrated,
         calibration=curves.calibration(fidelity.NOMINAL, observed),
         background=not results[0].references.masks and background_of(results[0].scores.rows),
@@ -114,16 +116,10 @@ def _verdict(name: str, value: float, margin: float | None) -> str:
     return "better" if metric.badness(value) < 0 else "worse"
 
 
-def _varies(result: Result) -> bool:
-    return any(row.ratio_terms["diversity"][0] for row in result.scores.rows)
-
-
 def _coverage_verdict(result: Result) -> str:
     """Coverage counts pixels and spread weighs large errors, so either can show overconfidence."""
     held, spread = result.scores.values["coverage"], result.scores.values.get("spread")
     assert held is not None
-    if not _varies(result):
-        return "always gives the same output, so it says nothing of where it may be wrong."
     if held < 0.85:
         words = "overconfident"
     elif spread is not None and spread < 0.85:

@@ -1,6 +1,8 @@
 """One model's result, paired differences between results, and their JSON form."""
 
+import collections
 import dataclasses
+import functools
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -26,9 +28,17 @@ class Comparison(NamedTuple):
     differences: dict[str, Difference]
 
 
+class Worst(NamedTuple):
+    group: str
+    value: float
+
+
 @dataclasses.dataclass(frozen=True)
 class Result:
-    """`asked` are the metrics that were asked for by name, and `origin` says where the outputs came from."""
+    """`asked` are the metrics that were asked for by name, and `origin` says where the outputs came from.
+
+    `regions` holds the result inside each label, by its name.
+    """
 
     label: str
     references: References
@@ -39,6 +49,23 @@ class Result:
     baselines: dict[str, "Result"] = dataclasses.field(default_factory=dict)
     comparison: Comparison | None = None
     examples: Sequence[Example] = ()
+    regions: dict[str, "Result"] = dataclasses.field(default_factory=dict)
+
+    @functools.cached_property
+    def worst(self) -> dict[str, Worst]:
+        """The patient or scene with the worst value of each metric. The worst coverage is the least."""
+        groups = collections.defaultdict(list)
+        for position, case in enumerate(self.references.cases):
+            groups[case.group or case.name].append(position)
+        found = {}
+        for name, ratio in self.scores.ratios.items():
+            each = [Worst(g, v) for g, own in groups.items() if (v := ratio.of(own).value) is not None]
+            if each and METRICS[name].ideal is not None:
+                is_share = name in ("coverage", "interval")
+                found[name] = max(
+                    each, key=lambda one: -one.value if is_share else METRICS[name].badness(one.value)
+                )
+        return found
 
     @property
     def facts(self) -> dict[str, Any]:
@@ -89,6 +116,7 @@ def to_json(results: Sequence[Result]) -> dict[str, Any]:
         **result.facts,
         "confidence": intervals.CONFIDENCE,
         "intervals": _intervals(scores),
+        "worst": {name: one._asdict() for name, one in result.worst.items()},
         "unavailable": scores.unavailable,
         "warnings": list(result.warnings),
         "baselines": {
@@ -97,6 +125,8 @@ def to_json(results: Sequence[Result]) -> dict[str, Any]:
         },
         "baseline_intervals": {key: _intervals(one.scores) for key, one in baselines},
     }
+    if result.regions:
+        found["regions"] = {label: to_json([one]) for label, one in result.regions.items()}
     if scores.calibration:
         found["calibration"] = {"nominal": fidelity.NOMINAL, "observed": scores.calibration}
     if comparison := result.comparison:
@@ -120,6 +150,11 @@ def _interval(value: float | None, margin: float | None) -> list[float] | None:
 
 def reported(results: Sequence[Result]) -> list[str]:
     return [name for name in METRICS if any(name in result.scores.values for result in results)]
+
+
+def by_region(results: Sequence[Result]) -> dict[str, list[Result]]:
+    labels = dict.fromkeys(label for result in results for label in result.regions)
+    return {label: [one.regions[label] for one in results if label in one.regions] for label in labels}
 
 
 def columns(results: Sequence[Result]) -> Iterator[tuple[Result, bool]]:

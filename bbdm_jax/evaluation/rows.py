@@ -1,5 +1,6 @@
 """Per-case measurements, which are all that is kept of a case once it has been scored."""
 
+import collections
 import dataclasses
 import hashlib
 from collections.abc import Container
@@ -11,6 +12,7 @@ from bbdm_jax.data.planes import centre_of
 from bbdm_jax.evaluation import fidelity, stripes
 from bbdm_jax.evaluation.cases import EvaluationCase, References
 from bbdm_jax.evaluation.metrics import LEVELS
+from bbdm_jax.methods.method import BOUNDS_LEVEL
 
 _SURVEYED = 20_000  # Pixels in which the background is looked for.
 _SAMPLES = 2  # Of each input's, in which stripes are measured.
@@ -53,10 +55,7 @@ def measure(position: int, case: EvaluationCase, references: References, names: 
         "diversity": errors.deviation * LEVELS,
         "coverage": errors.covered[fidelity.NOMINAL.index(0.9)],
     }
-    if case.bounds is not None:
-        means["interval"] = ((case.bounds[0] <= case.truth) & (case.truth <= case.bounds[1]))[
-            case.mask
-        ].mean()
+    means |= _signed(case)
     if "ssim" in names:
         means["ssim"] = fidelity.ssim(case.outputs, case.truth, span, _clear_of_gaps(case)).mean()
     ratio_terms = {name: (float(value), 1.0) for name, value in means.items()}
@@ -86,6 +85,21 @@ def measure(position: int, case: EvaluationCase, references: References, names: 
         shown=(*centre_of(case.truth, case.mask), slices[np.argmax(by_slice)]),
         remarks=case.remarks,
     )
+
+
+def _signed(case: EvaluationCase) -> dict[str, float]:
+    """The signed error, and the prediction interval's scores if there is one, in the files' units."""
+    sums: dict[str, float] = collections.defaultdict(float)
+    for z in case.scored_slices:
+        truth = case.truth[z][inside := case.mask[z]].astype(np.float64)
+        sums["bias"] += (case.outputs[:, z][:, inside].mean(0, np.float64) - truth).sum()
+        if case.bounds is not None:
+            low, high = case.bounds[:, z][:, inside].astype(np.float64)
+            outside = np.maximum(low - truth, 0) + np.maximum(truth - high, 0)
+            sums["interval"] += np.count_nonzero(outside == 0)
+            sums["interval_width"] += (high - low).sum()
+            sums["interval_score"] += (high - low + 2 / (1 - BOUNDS_LEVEL) * outside).sum()
+    return {name: total / np.count_nonzero(case.mask) / case.truth.shape[-1] for name, total in sums.items()}
 
 
 def _clear_of_gaps(case: EvaluationCase) -> np.ndarray:

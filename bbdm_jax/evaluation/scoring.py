@@ -15,7 +15,7 @@ from bbdm_jax.evaluation.batching import Batcher
 from bbdm_jax.evaluation.cases import EvaluationCase, References
 from bbdm_jax.evaluation.features import FeatureSets
 from bbdm_jax.evaluation.intervals import Ratio
-from bbdm_jax.evaluation.metrics import METRICS, NEED_SAMPLES, NEED_VOLUMES, NETWORKS, Metrics
+from bbdm_jax.evaluation.metrics import METRICS, NEED_BOUNDS, NEED_SAMPLES, NEED_VOLUMES, NETWORKS, Metrics
 from bbdm_jax.evaluation.rows import Row, measure
 from bbdm_jax.system import parallel
 
@@ -109,15 +109,19 @@ class Scorer:
 
         reported, unavailable = self._metrics.reported, dict(self._metrics.unavailable)
         if "interval" not in rows[0].ratio_terms:
-            if self._metrics.names == ("interval",):
-                unavailable["interval"] = "Give the --workdir of a run with bridge.start=estimate."
+            if set(self._metrics.names) <= set(NEED_BOUNDS):
+                unavailable |= dict.fromkeys(
+                    reported, "Give the --workdir of a run with bridge.start=estimate."
+                )
             else:
-                reported = tuple(name for name in reported if name != "interval")
+                reported = tuple(name for name in reported if name not in NEED_BOUNDS)
         if not self._volumes and len(self._metrics.names) == len(METRICS):  # They were not asked for by name.
             reported = tuple(name for name in reported if name not in NEED_VOLUMES)
         if rows[0].shape[0] < 2:
             reason = "It needs several samples of each input: sample with --samples=5."
             unavailable |= {name: reason for name in NEED_SAMPLES if name in reported}
+        elif "coverage" in reported and not any(row.ratio_terms["diversity"][0] for row in rows):
+            unavailable["coverage"] = "It gives the same output every time, so its samples make no interval."
         ratios = {
             name: _ratio(rows, name)
             for name in reported

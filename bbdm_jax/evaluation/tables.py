@@ -8,22 +8,39 @@ from typing import IO
 from bbdm_jax.errors import aligned, as_text
 from bbdm_jax.evaluation.intervals import CONFIDENCE
 from bbdm_jax.evaluation.metrics import METRICS
-from bbdm_jax.evaluation.results import Result, columns, reported
+from bbdm_jax.evaluation.results import Result, by_region, columns, reported
 
 FACTS = ("split", "count", "size", "samples", "steps", "seed")
+_WORST = ("mae_units", "bias", "interval")
 _HEADS = ("label", "case", "group", "slices")
 
 
 def summary(results: Sequence[Result]) -> str:
+    """The scores of whole cases, and then inside each region."""
+    lines = _table(results)
+    for label, own in by_region(results).items():
+        lines += ["", *_table(own, label)]
+    ranges = "; ".join(dict.fromkeys(map(describe_range, results)))
+    lines.append(f"Data range: {ranges}. mae, crps and diversity are in 255ths of it, and swd in percent.")
+    return "\n".join([*lines, *dict.fromkeys(describe_intervals(result, "+-") for result in results)])
+
+
+def _table(results: Sequence[Result], region: str = "") -> list[str]:
     """A row for each metric and a column for each result; then the differences from the first."""
     shown = [result for result, _ in columns(results)]
-    cells = [["", *(result.label for result in shown)]]
+    cells = [[region and f"Region {region}", *(result.label for result in shown)]]
     for name in reported(results):
         cells.append(
             [name, *(_cell(name, one.scores.values.get(name), one.scores.margins.get(name)) for one in shown)]
         )
+    for name in (name for name in _WORST if region and any(name in one.worst for one in shown)):
+        worst = [one.worst.get(name) for one in shown]
+        cells.append(
+            [f"worst {name}", *(f"{METRICS[name].text(w.value)} ({w.group})" if w else "-" for w in worst)]
+        )
     facts = [result.facts for result in shown]
-    cells += [[fact, *("-" if own.get(fact) is None else str(own[fact]) for own in facts)] for fact in FACTS]
+    for fact in ("count",) if region else FACTS:
+        cells.append([fact, *("-" if own.get(fact) is None else str(own[fact]) for own in facts)])
     lines = aligned(cells)
 
     paired = [(one.label, one.comparison.differences) for one in results if one.comparison]
@@ -31,9 +48,18 @@ def summary(results: Sequence[Result]) -> str:
         cells = [[f"Minus {results[0].label}, case by case", *(label for label, _ in paired)]]
         cells += [[n, *(_cell(n, *own[n], "+") if n in own else "-" for _, own in paired)] for n in names]
         lines += ["", *aligned(cells)]
-    ranges = "; ".join(dict.fromkeys(map(describe_range, results)))
-    lines.append(f"Data range: {ranges}. mae, crps and diversity are in 255ths of it, and swd in percent.")
-    return "\n".join([*lines, *dict.fromkeys(describe_intervals(result, "+-") for result in results)])
+    return lines
+
+
+def describe_scoring(result: Result) -> str:
+    facts = result.facts
+    which = {"folds": "each by the model that left it out", "all": "all that were given"}
+    split = which.get(facts["split"], f"the {facts['split']} split")
+    return (
+        f"It was scored on {facts['count']:,} case(s) ({split}), each counting equally, with "
+        f"{facts['samples']} output(s) for each from {facts['steps']} network call(s). "
+        + describe_intervals(result, "Each ±")
+    )
 
 
 def describe_range(result: Result) -> str:
@@ -55,16 +81,19 @@ def describe_intervals(result: Result, sign: str) -> str:
 
 
 def by_case(results: Sequence[Result]) -> bytes:
-    """A row for each case of each result, with the metrics that single cases have."""
+    """A row for each case of each result, with the metrics that single cases have; then for each region."""
     names = [name for name in METRICS if any(name in result.scores.ratios for result in results)]
+    regions = by_region(results)
     writer = csv.writer(text := io.StringIO())
-    writer.writerow([*_HEADS, *names])
-    for result in results:
-        for position, case in enumerate(result.references.cases):
-            values = [
-                result.scores.of_case(n, position) if n in result.scores.ratios else None for n in names
-            ]
-            writer.writerow([*map(as_text, (result.label, case.name, case.group)), len(case.span), *values])
+    writer.writerow([*_HEADS, *["region"] * bool(regions), *names])
+    for region, own in {"": results, **regions}.items():
+        for result in own:
+            for position, case in enumerate(result.references.cases):
+                values = [
+                    result.scores.of_case(n, position) if n in result.scores.ratios else None for n in names
+                ]
+                about = [*map(as_text, (result.label, case.name, case.group)), len(case.span)]
+                writer.writerow([*about, *[region] * bool(regions), *values])
     return text.getvalue().encode(errors="replace")
 
 

@@ -2,6 +2,7 @@
 
 import collections
 import dataclasses
+import functools
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, Protocol
@@ -16,6 +17,7 @@ from bbdm_jax.evaluation.cases import EvaluationCase, Reference, References, Siz
 from bbdm_jax.formats.pixels import masked
 from bbdm_jax.formats.scan import volume_id
 from bbdm_jax.methods.codec import match_channels
+from bbdm_jax.methods.method import BOUNDS_LEVEL
 from bbdm_jax.run.workdir import Run
 from bbdm_jax.system.threads import read_ahead
 
@@ -35,7 +37,11 @@ class Translating(Protocol):
     @property
     def translate(self) -> Callable[..., np.ndarray]: ...
 
-    def estimate_and_bounds(self, sources: np.ndarray, level: float) -> np.ndarray: ...
+    def has_samples(self, steps: int) -> bool: ...
+
+    def of_fold(self, fold: int) -> "Translating": ...
+
+    def estimate_and_bounds(self, sources: np.ndarray, level: float, *, cover: str) -> np.ndarray: ...
 
     def round_trip(self, targets: np.ndarray) -> np.ndarray: ...
 
@@ -73,20 +79,37 @@ def written_size(run: Run) -> Callable[[Reference], Size | None]:
 
 
 def sampled(
-    translator: Translating, references: References, label: str, *, steps: int, seed: int, samples: int
+    translator: Translating,
+    references: References,
+    label: str,
+    *,
+    steps: int,
+    seed: int,
+    samples: int,
+    cover: str = "all",
 ) -> ModelUnderTest:
-    """What `bbdm sample` would write with these settings."""
+    """What `bbdm sample` would write with these settings. A reference with a `fold` takes that model."""
+    run, size = translator.run, written_size(translator.run)
 
-    def translate(sources: np.ndarray, ids: list[ImageId]) -> np.ndarray:
-        outputs = translator.translate(sources, ids, steps=steps, seed=seed, samples=samples)
-        return (
-            np.concatenate([outputs, translator.estimate_and_bounds(sources, 0.9)], 1) if bounded else outputs
+    def translate(model: Translating, sources: np.ndarray, ids: list[ImageId]) -> np.ndarray:
+        if not run.method.has_interval:
+            return model.translate(sources, ids, steps=steps, seed=seed, samples=samples)
+        bounded = model.estimate_and_bounds(sources, BOUNDS_LEVEL, cover=cover)
+        if not model.has_samples(steps):
+            return np.concatenate([bounded[:, :1].repeat(samples, 1), bounded], 1)
+        return np.concatenate(
+            [model.translate(sources, ids, steps=steps, seed=seed, samples=samples), bounded], 1
         )
 
-    run, size = translator.run, written_size(translator.run)
-    facts, bounded = {"workdir": str(run.path), "steps": steps, "seed": seed}, run.method.has_interval
-    cases = _computed(translator, references, size, 0, translate, bounded)
-    return ModelUnderTest(label, references, cases, size, facts)
+    def cases(some: Sequence[Reference]) -> Iterator[EvaluationCase]:
+        for fold, own in itertools.groupby(some, lambda one: one.fold):
+            compute = functools.partial(translate, translator if fold is None else translator.of_fold(fold))
+            yield from _computed(translator, references, size, 0, compute, run.method.has_interval)(list(own))
+
+    facts = {"workdir": str(run.path), "steps": steps, "seed": seed}
+    return ModelUnderTest(
+        label, references, cases, size, facts | ({"cover": cover} if run.method.has_interval else {})
+    )
 
 
 def round_trip(

@@ -51,6 +51,7 @@ def sort_out(folder: str, legacy: Legacy = CURRENT, deep: bool = True) -> tuple[
     slices = collections.defaultdict(list)
     found = set(walk(folder, legacy) if deep else paths.names_in(folder))
     found -= {name + ending for name in found for ending in _GDAL_SIDECARS}
+    found -= {paths.INPUTS}
     names = sorted(name for name in found if not _SIDECAR.search(name))
     stems = collections.Counter(map(known.stem, names))
     for name in names:

@@ -48,7 +48,7 @@ def dtype_of(settings: Settings, platform: str) -> str:
     return "float32" if platform == "gpu" and gpus_lack_bfloat16() else "bfloat16"
 
 
-def defaults(settings: Settings, colour_pictures: bool, platform: str) -> dict[str, Any]:
+def defaults(settings: Settings, colour_pictures: bool, has_regions: bool, platform: str) -> dict[str, Any]:
     """Values for the method's own keys. `colour_pictures` is whether the targets are whole RGB images."""
     start, finish, is_bridge = settings.bridge.start, settings.bridge.finish, settings.process == "bridge"
     if start == "auto":
@@ -60,6 +60,7 @@ def defaults(settings: Settings, colour_pictures: bool, platform: str) -> dict[s
     return {
         "bridge.start": start,
         "bridge.finish": finish,
+        "model.bounds": ("regions" if has_regions else "all") if is_residual else "none",
         "sample.steps": min(steps if is_residual else _STEPS, settings.bridge.steps),
         "sample.grid": "even" if is_residual and finish == "noisy" else "quadratic",
         # On a CPU, the time that this saves is better spent on more steps.

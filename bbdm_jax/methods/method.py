@@ -28,6 +28,8 @@ Losses = tuple[Float[Array, " n"], dict[str, Array]]
 """Each example's training objective, and its metrics by name. Validation averages the metric `loss`."""
 FLAT_SCALE = 1e-6
 """The `Estimate.scale` of a pixel that is certainly background."""
+BOUNDS_LEVEL, GAUSSIAN_OFFSET = 0.9, 1.6448536
+"""The level that `Estimate.offsets` are learnt for, and a Gaussian's offsets in standard deviations."""
 
 
 class Frozen(NamedTuple):
@@ -60,10 +62,15 @@ class Randomness(NamedTuple):
 
 
 class Estimate(NamedTuple):
-    """Each target pixel's predicted median, and the scale of its error as a Gaussian standard deviation."""
+    """Each target pixel's predicted median, and the scale of its error as a Gaussian standard deviation.
+
+    `offsets` are how far a 90% interval reaches below and above the median, before calibration: over the
+    scan, and then perhaps inside regions. A run with `model.bounds=none` has none.
+    """
 
     median: Float[Any, "*shape c"]
     scale: Float[Any, "*shape c"]
+    offsets: tuple[tuple[Float[Any, "*shape c"], Float[Any, "*shape c"]], ...] = ()
 
 
 @dataclass(frozen=True)
@@ -92,7 +99,7 @@ class Method(abc.ABC):
 
     @abc.abstractmethod
     def loss(self, params: Params, frozen: Frozen, batch: Batch, randomness: Randomness) -> Losses:
-        """`batch` holds `source` and `target`. The target is NaN where there are no data."""
+        """`batch` holds `source`, `target` and perhaps `regions`. A target is NaN where it has no data."""
 
     @abc.abstractmethod
     def plan(self, steps: int, eta: float | None) -> Plan:
@@ -206,6 +213,11 @@ class Method(abc.ABC):
         return 0.0
 
     @property
+    def needs_regions(self) -> bool:
+        """Whether its training examples include `regions`, which is 1 inside any and else 0."""
+        return False
+
+    @property
     def needs_teacher(self) -> bool:
         return False
 
@@ -218,6 +230,11 @@ class Method(abc.ABC):
     def description(self) -> tuple[str, str]:
         """Its networks and its loss, in words."""
         return "a U-Net", "its own loss"
+
+    @property
+    def further_losses(self) -> list[str]:
+        """In words, those beside the main loss and LPIPS."""
+        return []
 
     @property
     def unused_keys(self) -> list[str]:

@@ -3,20 +3,20 @@
 An estimator predicts each pixel's median and the scale of its error. The bridge then runs from 0 to the
 residual r = (target - median) / scale, so its noise is large only where the estimate is uncertain. At each
 step a generator samples r from the posterior instead of predicting its mean, which is why a few long steps
-keep the spread. Both networks train on every batch, and no gradient passes between them.
+keep the spread. Both networks train on every batch, and no gradient passes between them. The estimator also
+learns the bounds of an interval.
 """
 
 import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from bbdm_jax.bridge import sampler
 from bbdm_jax.bridge.energy import energy_score
@@ -27,7 +27,8 @@ from bbdm_jax.bridge.schedule import index_at, position, times
 from bbdm_jax.compat.drift import with_drift
 from bbdm_jax.config.schema import KEYS
 from bbdm_jax.methods.codec import CodecWeights, spec_fields, standardise
-from bbdm_jax.methods.method import FLAT_SCALE, Batch, Estimate, Frozen, Images, Losses, Method, Randomness
+from bbdm_jax.methods.heads import INITIAL_SCALE, MIN_SCALE, Heads
+from bbdm_jax.methods.method import Batch, Estimate, Frozen, Images, Losses, Method, Randomness
 from bbdm_jax.networks.layers import by_slice
 from bbdm_jax.networks.lpips import perceptual_loss
 from bbdm_jax.networks.params import Params, bind
@@ -39,43 +40,12 @@ Samples = Float[Array, "samples n *space c"]
 Context = tuple[Images, Estimate]
 """The source and its estimate."""
 
-MIN_SCALE, INITIAL_SCALE = 0.002, 0.15
-CERTAIN_LOGIT = 3.0
-"""Above this logit, a probability of 95%, a pixel counts as background and its scale is `FLAT_SCALE`."""
-AUXILIARY_WEIGHT = 0.1
-"""The weight of the scale and background losses. Much lower, the scale blurs across regions' edges."""
 FIRST_STEP_SHARE, STUDENT_FIRST_STEP_SHARE = 0.3, 0.75
 """The share of the generator's training examples that lie at m = 1."""
 NOISE_GATE = 0.3
 """The initial weight of the generator's skip connection from its noise to its output."""
 MAX_RESIDUAL = 6.0
 _MIN_CELLS = 4  # Along a tile's side, or tiles could not overlap by a quarter.
-
-
-class Heads(NamedTuple):
-    """The estimator's outputs. `background` is the logit that a pixel has exactly the background value."""
-
-    median: Images
-    scale: Images
-    background: Images
-
-    def estimate(self, background: Float[Array, " c"]) -> Estimate:
-        """A value with a probability above one half is the median, so empty regions come out exactly flat."""
-        return Estimate(
-            jnp.where(self.background > 0, background, self.median),
-            jnp.where(self.background > CERTAIN_LOGIT, FLAT_SCALE, self.scale),
-        )
-
-    def loss(
-        self, target: Images, background: Array, missing: Bool[Array, "n *space c"]
-    ) -> Float[Array, " n"]:
-        """Minimal at the median, at a scale of sqrt(pi / 2) mean absolute errors, and at the true odds."""
-        error = jnp.abs(self.median - target)
-        laplace = math.sqrt(math.pi / 2) * jax.lax.stop_gradient(error) / self.scale + jnp.log(self.scale)
-        is_background = jnp.abs(target - background) < FLAT_SCALE
-        entropy = optax.sigmoid_binary_cross_entropy(self.background, is_background)
-        losses = jnp.where(missing, 0, error + AUXILIARY_WEIGHT * (laplace + entropy))
-        return losses.mean(range(1, losses.ndim))
 
 
 class ResidualBridge(Method):
@@ -89,13 +59,19 @@ class ResidualBridge(Method):
             context_channels=self.depth * self.source_channels + self.contrast_channels,
             remat=self.settings.train.remat,
             octaves=0 if self.clean_finish else self.settings.model.octaves,
+            bounds={"all": 1, "regions": 2}.get(self.settings.model.bounds, 0),
             **spec_fields(UNetSpec, self.settings.model),
         )
 
     @property
     def statistics(self) -> dict[str, int]:
         source, target = self.source_channels, self.target_channels
-        return {"source_mean": source, "source_std": source, "target_background": target}
+        needed = {"source_mean": source, "source_std": source, "target_background": target}
+        return needed | ({"region_share": 1} if self.needs_regions else {})
+
+    @property
+    def needs_regions(self) -> bool:
+        return self.settings.model.bounds == "regions"
 
     @property
     def clean_finish(self) -> bool:
@@ -119,6 +95,14 @@ class ResidualBridge(Method):
         return *(_cell(own, slices) for own in across), in_plane, in_plane
 
     @property
+    def further_losses(self) -> list[str]:
+        bounds = [
+            "the pinball loss of the 5% and 95% quantiles",
+            "the same for a second pair, weighted to regions",
+        ]
+        return ["the likelihood of its error's scale and of the background", *bounds[: self.networks.bounds]]
+
+    @property
     def unused_keys(self) -> list[str]:
         keys = ["train.loss", "sample.carry_above"] + ["train.perceptual"] * (not self.clean_finish)
         return [key for key in keys if self.settings[key] and self.settings[key] != KEYS[key].default]
@@ -138,7 +122,7 @@ class ResidualBridge(Method):
     def loss(self, params: Params, frozen: Frozen, batch: Batch, randomness: Randomness) -> Losses:
         source, statistics, train = batch["source"], frozen.codec.statistics, self.settings.train
         heads, background = self._heads(params, statistics, source), statistics["target_background"]
-        estimate: Estimate = jax.lax.stop_gradient(heads.estimate(background))
+        estimate: Estimate = jax.lax.stop_gradient(heads.estimate(background)._replace(offsets=()))
         target = jnp.where(missing := jnp.isnan(batch["target"]), estimate.median, batch["target"])
         metrics = _on_every_nth_row(
             functools.partial(self._generator_losses, params, frozen),
@@ -148,7 +132,8 @@ class ResidualBridge(Method):
         )
         generator, error = metrics.pop("total"), distance("l1", estimate.median, target)
         metrics |= {"estimate_error": error, "loss": error + generator}
-        return heads.loss(target, background, missing) + generator, metrics
+        regions = batch["regions"] / statistics["region_share"] if "regions" in batch else None
+        return heads.loss(target, background, missing, regions) + generator, metrics
 
     def training_index(self, time: Float[Array, " n"]) -> Array:
         """Maps uniform times to the first step, and else to the indices of a quadratic sampling grid."""
@@ -170,7 +155,7 @@ class ResidualBridge(Method):
         return self._heads(params, codec.statistics, source).estimate(codec.statistics["target_background"])
 
     def start(self, source: Images, encoded: Estimate) -> tuple[Images, Context]:
-        return np.zeros(encoded.median.shape, np.float32), (source, encoded)
+        return np.zeros(encoded.median.shape, np.float32), (source, encoded._replace(offsets=()))
 
     def predict(
         self, params: Params, statistics: Params, index: Array, x: Images, context: Context, noise: Any
@@ -207,7 +192,7 @@ class ResidualBridge(Method):
         """The energy score of two samples, LPIPS if it is used, and their weighted `total`."""
         count = 5 if self.settings.data.is_3d else 3
         time, noise = randomness.time_and_noise((count, *target.shape[1:]), self.settings.train.stratified)
-        index, noise, (median, scale) = self.training_index(time), noise.swapaxes(0, 1), context[1]
+        index, noise, (median, scale, _) = self.training_index(time), noise.swapaxes(0, 1), context[1]
         residual = jnp.clip((target - median) / scale, -MAX_RESIDUAL, MAX_RESIDUAL)
         m = position(times(self.bridge), index, target)
         x = marginal(residual, 0, m, self.bridge.variance).draw(noise[0])
@@ -231,9 +216,7 @@ class ResidualBridge(Method):
                 lambda x: estimator(x, jnp.zeros(1), None, self.codec.dtype),
                 self._standardised(statistics, source),
             )
-        median, log_scale, logit = jnp.split(outputs, 3, -1)
-        capped = 3 - jnp.logaddexp(0, 3 - 2 * log_scale)
-        return Heads(median, MIN_SCALE + INITIAL_SCALE * jnp.exp(capped), 4 * logit)
+        return Heads.of(outputs, self.target_channels)
 
     def _generate(
         self, params: Params, statistics: Params, index: Array, x: Images, context: Context, noise: Samples
@@ -243,7 +226,7 @@ class ResidualBridge(Method):
         The generator's input is the posterior mean that white residuals would have. With a clean finish, it
         is that of a residual that is one colour over the whole image.
         """
-        source, (median, scale) = context
+        source, (median, scale, _) = context
         m, pixels = position(times(self.bridge), index, x), jnp.ones(())
         if self.clean_finish:
             weights = scale / scale.sum((1, 2), keepdims=True)

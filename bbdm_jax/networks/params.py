@@ -2,7 +2,7 @@
 
 import functools
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Protocol, TypeVar
 
 import jax
@@ -53,6 +53,21 @@ def bind(spec: Spec[Network], params: Mapping[str, Any]) -> Network:
         for path, _ in nnx.to_flat_state(state)
     ]
     return nnx.merge(graph, nnx.from_flat_state(filled))
+
+
+def joined(models: Sequence[Params]) -> Params:
+    """Several models' weights in one dictionary, under `K/NAME`."""
+    return {f"{k}/{name}": weight for k, weights in enumerate(models) for name, weight in weights.items()}
+
+
+def separated(weights: Params) -> list[Params]:
+    """Undoes `joined`. One model's own dictionary is returned as it is."""
+    models: dict[int, Params] = {}
+    for key, weight in weights.items():
+        if "/" in key:
+            number, name = key.split("/")
+            models.setdefault(int(number), {})[name] = weight
+    return [models[k] for k in sorted(models)] or [weights]
 
 
 def count(params: Params) -> int:

@@ -23,10 +23,12 @@ features, so brightness has to be read against a fixed reference."""
 class ResidualSpec(UNetSpec):
     """The shape of both U-Nets. `channels` are the target's, and `context_channels` the source's.
 
-    `octaves` are those of the generator's filters. With 0 it has none.
+    `octaves` are those of the generator's filters. With 0 it has none. `bounds` is how many pairs of them
+    the estimator gives.
     """
 
     octaves: int = 0
+    bounds: int = 0
 
     def build(self, rng: Rng) -> "ResidualNetworks":  # type: ignore[override]
         return ResidualNetworks(self, rng)
@@ -86,9 +88,8 @@ class ResidualNetworks(nnx.Module):
     def __init__(self, spec: ResidualSpec, rng: Rng) -> None:
         source, target = spec.context_channels, spec.channels
         in_plane = dataclasses.replace(spec, slice_kernels=(), slice_strides=())
-        self.estimator = UNet(
-            dataclasses.replace(in_plane, channels=source, context_channels=0), rng, 3 * target
-        )
+        heads = (3 + 2 * spec.bounds) * target
+        self.estimator = UNet(dataclasses.replace(in_plane, channels=source, context_channels=0), rng, heads)
         self.estimator.conv_in.bias = normal((spec.width,), ANCHOR, rng)
         self.drawer = Generator(dataclasses.replace(spec, context_channels=source + 2 * target), rng)
 

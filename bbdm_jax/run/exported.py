@@ -1,7 +1,8 @@
 """A trained run as one safetensors file, which translates as its workdir does.
 
-Its tensors are named PART/NAME, for the parts `weights`, `vqgan`, `statistics` and `calibration`. Its
-metadata `bbdm` is JSON: the run's `run.json`, which checkpoint it holds, and a checksum for each part.
+Its tensors are named PART/NAME, for the parts `weights`, `vqgan`, `statistics`, `calibration`,
+`familiarity` and `pairs`. Its metadata `bbdm` is JSON: the run's `run.json`, which checkpoint it holds,
+and a checksum for each part.
 """
 
 import dataclasses
@@ -21,7 +22,8 @@ from bbdm_jax.run import calibration
 from bbdm_jax.run.workdir import Run
 from bbdm_jax.system import files, paths
 
-FORMAT = 1
+FORMAT = 2
+"""2 added the weights of folds, and the parts `familiarity` and `pairs`."""
 _KEY = "bbdm"
 _LONGEST_HEADER = 10**8  # Bytes, as safetensors allows.
 
@@ -90,6 +92,9 @@ def encoded(run: Run, checkpoint: calibration.Checkpoint) -> bytes:
     parts = {"weights": checkpoint.weights, **run.codec_weights()._asdict()}
     if checkpoint.calibration:
         parts["calibration"] = calibration.as_arrays({digest("", checkpoint.weights): checkpoint.calibration})
+    parts |= {name: run.read(name) for name in ("familiarity", "pairs") if run.has(name)}
+    if "pairs" in parts:  # Only the hashes of pixels: a name could be guessed from its hash.
+        parts["pairs"]["names"] = np.zeros_like(parts["pairs"]["names"])
     parts = {
         part: {name: np.asarray(array, order="C") for name, array in arrays.items()}
         for part, arrays in parts.items()
@@ -109,7 +114,7 @@ def _anonymous(run: Run) -> Run:
     if run.settings.data.path or run.settings.data.source:
         changes["data.dataset"] = ""  # Otherwise a preset's dataset would replace the removed paths.
         run = dataclasses.replace(run, calibration_set=())  # File names. A dataset's indices may stay.
-    return dataclasses.replace(run.configured(changes), data_identity="", timed=())
+    return dataclasses.replace(run.configured(changes), data_identity="", timed=(), folds=())
 
 
 def _about(file: IO[bytes]) -> Any:

@@ -45,7 +45,8 @@ def plan(settings: Settings, data: Survey, devices: int, platform: str, factor: 
         "data.turns": "early" if settings.data.flip and not whole and not settings.vqgan.used else "never",
         "train.batch_size": batch_size(settings, devices),
     }
-    chosen |= choice.defaults(settings, data.target.is_colour and whole, platform)
+    has_regions = bool(settings.data.regions)
+    chosen |= choice.defaults(settings, data.target.is_colour and whole, has_regions, platform)
     settings = _filled(settings, chosen | _unet(settings, factor, data.target.channels, platform))
     if dims == 3:
         settings = _filled(settings, _across_slices(settings, data.source.spacing))

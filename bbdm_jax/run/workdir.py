@@ -16,19 +16,20 @@ from etils import epath
 
 from bbdm_jax.compat import workdirs
 from bbdm_jax.config.places import OWN_DATA, Places
-from bbdm_jax.config.schema import Settings
-from bbdm_jax.data import depth
+from bbdm_jax.config.schema import DataSettings, Settings
+from bbdm_jax.data import depth, identity
 from bbdm_jax.data.domain import Domain
 from bbdm_jax.data.examples import Examples
+from bbdm_jax.data.folds import Folds
 from bbdm_jax.data.manifest import Manifest
-from bbdm_jax.data.opening import open_dataset
+from bbdm_jax.data.opening import of_manifest, open_dataset
 from bbdm_jax.data.pairing.discovery import named_places
 from bbdm_jax.data.pairs import Dataset
 from bbdm_jax.errors import UserError
 from bbdm_jax.methods.choice import method_of
 from bbdm_jax.methods.codec import CodecWeights
 from bbdm_jax.methods.method import Method
-from bbdm_jax.networks.params import Params, equal
+from bbdm_jax.networks.params import Params, equal, joined
 from bbdm_jax.networks.vqgan import VQGANSpec
 from bbdm_jax.run import checkpoints
 from bbdm_jax.system import files
@@ -36,11 +37,12 @@ from bbdm_jax.system import files
 DESCRIPTION = "run.json"
 MANIFEST = "data_manifest.json"
 LOCK = ".lock"
-RUNS = "runs"
+RUNS, FOLDS = "runs", "folds"
 _CHECKPOINTS = {"latest": "checkpoints", "best": "best"}
 _CONTENTS = (
     *("checkpoints", "best", "vqgan", "previews", "metrics.jsonl", MANIFEST),
     *("vqgan.npz", "statistics.npz", "initial.npz", "pairs.npz", "calibration.npz"),
+    *(FOLDS, "familiarity.npz"),
 )
 """The names that a run may overwrite, delete, or mistake for its own."""
 
@@ -51,8 +53,12 @@ class Run:
 
     Attributes:
         data_identity: a hash of the training pairs. It is empty before training.
-        calibration_set: the keys of the pairs that choose the checkpoint and calibrate it.
+        calibration_set: the keys of the pairs that validate and calibrate a single model.
         timed: the keys, of `vqgan.steps` and `train.steps`, that `train.minutes` has set.
+        folds: for each of several models, the keys of the cases that it leaves out.
+        flip_axis: of slices, rows and columns, the one that training flips, if estimates average over that.
+        channel_words: for each channel of the sources and then of the targets, what its files were called.
+        record: facts about its training that no setting holds, for a report's methods.
     """
 
     path: epath.Path
@@ -63,6 +69,10 @@ class Run:
     data_identity: str = ""
     calibration_set: tuple[str, ...] = ()
     timed: tuple[str, ...] = ()
+    folds: Folds = ()
+    flip_axis: int | None = None
+    channel_words: tuple[tuple[str, ...], ...] = ()
+    record: dict[str, Any] = dataclasses.field(default_factory=dict, compare=False)
 
     @staticmethod
     def exists(workdir: epath.PathLike) -> bool:
@@ -99,7 +109,9 @@ class Run:
         source, target = Domain.from_json(stored["source"]), Domain.from_json(stored["target"])
         settings = Settings.stored(stored["config"])
         calibration_set, timed = tuple(stored["aside"]), tuple(stored["timed"])
-        return cls(path, settings, source, target, vqgan, stored["data_identity"], calibration_set, timed)
+        folds, words = (tuple(map(tuple, stored[name])) for name in ("folds", "channel_words"))
+        about_data = stored["data_identity"], calibration_set, timed, folds, stored["flip_axis"], words
+        return cls(path, settings, source, target, vqgan, *about_data, stored["record"])
 
     def create(self, weights: dict[str, Params], flag: str) -> None:
         """Make a run of given weights, in a folder that holds none. `flag` is the one that named it.
@@ -107,7 +119,7 @@ class Run:
         `run.json` is written last. Weights that an interrupted attempt wrote are not in the way.
         """
         written = [f"{name}.npz" for name, arrays in weights.items() if self.holds(name, arrays)]
-        require_vacant(self.path, flag, apart_from=written)
+        require_vacant(self.path, flag, apart_from=[*written, FOLDS])
         for name, arrays in weights.items():
             self.write(name, arrays)
         self.save()
@@ -131,6 +143,10 @@ class Run:
             "data_identity": self.data_identity,
             "aside": self.calibration_set,
             "timed": self.timed,
+            "folds": self.folds,
+            "flip_axis": self.flip_axis,
+            "channel_words": self.channel_words,
+            "record": self.record,
         }
 
     def manifest(self) -> Manifest | None:
@@ -165,18 +181,55 @@ class Run:
         """This run with some config keys changed, in memory only."""
         return dataclasses.replace(self, settings=self.settings.changed(values))
 
-    def held_out(self, places: Places = OWN_DATA) -> tuple[Dataset, Examples]:
-        """The pairs at `places`, by default the run's own; and their test split as the model takes it."""
+    @property
+    def model_folders(self) -> list[epath.Path]:
+        """Where each model's checkpoints and logs are."""
+        count = self.settings.train.folds
+        return [self.path / FOLDS / str(k + 1) for k in range(count)] if count > 1 else [self.path]
+
+    def held_out(self, places: Places = OWN_DATA, split: str = "auto") -> tuple[Dataset, Examples]:
+        """The pairs at `places`, by default the run's own; and those to test on, as the model takes them.
+
+        `split` is `held_out`, `all`, `train`, or `auto`. That is the held-out split, but all of the pairs if
+        they have no splits and the run is known not to have trained on them.
+        """
         unmasked = {"data.mask": ""} if places.names_pairs else {}  # The run's masks fit only its own pairs.
-        spec = self.settings.changed(unmasked | places.changes()).data
-        own = self.settings.data
-        is_own = not places.names_pairs or (
-            bool(own.path or own.source) and named_places(spec) == named_places(own)
-        )
-        stored = self.manifest() if is_own else None
-        pairs = (dataset := open_dataset(spec, cut=False, stored=stored)).test
+        spec = self.settings.changed(unmasked | {"data.regions": ""} | places.changes()).data
+        is_own = self.is_own(places)
+
+        def whole(manifest: Manifest) -> bool:
+            return split == "all" or (
+                split == "auto"
+                and manifest.is_unsplit
+                and not is_own
+                and self.has_seen(manifest, spec) is False
+            )
+
+        dataset = open_dataset(spec, cut=False, stored=self.manifest() if is_own else None, whole=whole)
+        if split == "all" and not dataset.manifest:
+            raise UserError(
+                "--split=all takes pairs of files, and this is a dataset of records. Leave it out."
+            )
+        if split == "train":
+            dataset = dataclasses.replace(dataset, test=dataset.train, test_split="train")
+        pairs = dataset.test
         source = self.source_for(lambda: (pairs.read(i)[0] for i in range(len(pairs))))
         return dataset, Examples(pairs, spec, source, self.target)
+
+    def is_own(self, places: Places) -> bool:
+        """Whether these are the paths of its own pairs."""
+        own, given = self.settings.data, self.settings.changed(places.changes()).data
+        return not places.names_pairs or (
+            bool(own.path or own.source) and named_places(given) == named_places(own)
+        )
+
+    def has_seen(self, manifest: Manifest, spec: DataSettings) -> bool | None:
+        """Whether its training pairs are among these. None if it cannot tell."""
+        if not self.has("pairs") or self.source.masked != bool(next(iter(manifest.splits.values()))[0].mask):
+            return None
+        dataset = of_manifest(manifest._replace(warnings=[]), spec, cut=True)
+        sample = identity.Sample(**self.read("pairs"))
+        return any(identity.overlaps(sample, pairs) for pairs in {dataset.train, dataset.test} if len(pairs))
 
     def source_for(self, images: Callable[[], Iterable[np.ndarray]]) -> Domain:
         """The source domain for one job, whose images decide the bit depth of an 8-bit model's inputs."""
@@ -190,7 +243,9 @@ class Run:
     def has_weights(self) -> bool:
         """Whether there are weights to resume from. A VQGAN that can be reimported does not count."""
         own_vqgan = self.vqgan and self.settings.vqgan.trained_here
-        saved = (checkpoints.steps(folder / "checkpoints") for folder in (self.path, self.path / "vqgan"))
+        saved = (
+            checkpoints.steps(folder / "checkpoints") for folder in (*self.model_folders, self.path / "vqgan")
+        )
         return self.has("initial") or bool(own_vqgan and self.has("vqgan")) or any(saved)
 
     def has_best(self) -> bool:
@@ -201,7 +256,7 @@ class Run:
         return "latest"
 
     def write(self, name: str, arrays: Params) -> None:
-        """Store `vqgan`, `statistics`, `initial`, `pairs` or `calibration`."""
+        """Store `vqgan`, `statistics`, `initial`, `pairs`, `familiarity` or `calibration`."""
         files.write_arrays(self.path / f"{name}.npz", arrays)
 
     def read(self, name: str) -> Params:
@@ -214,7 +269,10 @@ class Run:
             raise UserError(f"{file} is damaged ({error}). Restore it from a copy.") from error
 
     def trained_weights(self, checkpoint: str = "latest") -> tuple[int, Params]:
-        """The step and EMA weights of the `latest` or `best` checkpoint, or else a converted run's own."""
+        """The step and EMA weights of the `latest` or `best` checkpoint, or else a converted run's own.
+
+        Those of several models are joined, as by `params.joined`.
+        """
         if checkpoint not in _CHECKPOINTS:
             raise UserError(f"There is no checkpoint {checkpoint!r}. Choose latest or best.")
         if self.settings.vqgan.only:
@@ -222,6 +280,8 @@ class Run:
                 f"{self.path} holds only a VQGAN. Train a bridge with --config.vqgan.checkpoint={self.path}, "
                 "or name another run with --workdir."
             )
+        if self.settings.train.folds > 1:
+            return self._weights_of_folds(checkpoint)
         if found := checkpoints.read_newest(self.path / _CHECKPOINTS[checkpoint], checkpoints.EMA):
             return found
         if checkpoint == "best" and checkpoints.steps(self.path / "checkpoints"):
@@ -233,6 +293,20 @@ class Run:
         raise UserError(
             f"{self.path} has no checkpoint yet. Let its training reach one, or name another --workdir."
         )
+
+    def _weights_of_folds(self, checkpoint: str) -> tuple[int, Params]:
+        if checkpoint == "best":
+            raise UserError(
+                "Folds have no best checkpoint: the cases that they leave out must choose nothing. Use the "
+                "latest."
+            )
+        found = [checkpoints.read_newest(one / "checkpoints", checkpoints.EMA) for one in self.model_folders]
+        steps = [one[0] if one else 0 for one in found]
+        if not all(steps):
+            raise UserError(
+                f"Fold {steps.index(0) + 1} of {self.path} has no checkpoint yet. Let its training reach one."
+            )
+        return min(steps), joined([one[1] for one in found if one])
 
     def codec_weights(self) -> CodecWeights:
         statistics = self.read("statistics") if self.method.statistics else {}

@@ -13,7 +13,7 @@ import threading
 import uuid
 from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass, field
-from typing import IO
+from typing import IO, Any
 
 from etils import epath
 
@@ -35,6 +35,7 @@ class Record:
     files: dict[str, str]  # Checksums by relative path.
     origin: str = ""  # The input's path. It is empty in older records.
     replaces: dict[str, str] = field(default_factory=dict)
+    facts: dict[str, Any] = field(default_factory=dict)  # Of the input, and of the outputs' units.
 
 
 def checksum(*parts: bytes | memoryview) -> str:

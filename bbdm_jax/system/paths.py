@@ -17,6 +17,7 @@ from bbdm_jax.errors import attempt, log
 from bbdm_jax.system.locations import locate
 
 LEDGER = ".bbdm-outputs"  # Starts the name of the file in which a sampling job records what it wrote.
+INPUTS = "inputs.csv"  # Where it says how familiar each input was.
 _JUNK = frozenset({"thumbs.db", "ehthumbs.db", "desktop.ini", "__macosx", "@eadir", "$recycle.bin", "icon\r"})
 
 # By default gcsfs remembers listings for ever, so a host would never see the files that the others write.

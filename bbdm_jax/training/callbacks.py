@@ -35,6 +35,7 @@ class BestMetric(NamedTuple):
         with parallel.failing_together():
             best, newest = (checkpoints.newest_notes(stage.folder / name) for name in ("best", "checkpoints"))
         losses = [notes.get("validation_loss", math.inf) for notes in (best, newest)]
+        losses[0] = losses[0] if stage.keeps_best else -math.inf
         return cls(*parallel.gather_objects([*losses, newest.get("validation_failed", False)])[0])
 
     @property

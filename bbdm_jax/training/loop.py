@@ -27,8 +27,11 @@ STOP_POLL_STEPS = 10
 PROFILED_STEPS = range(3, 8)
 
 
-def fit(stage: Stage) -> Params:
-    """Train to the last step, from the newest checkpoint if there is one. Returns the EMA weights."""
+def fit(stage: Stage, stop: list[int] | None = None) -> Params:
+    """Train to the last step, from the newest checkpoint if there is one. Returns the EMA weights.
+
+    `stop` is the caller's own `stop_requests`, if it has them.
+    """
     mesh, steps = stage.mesh, stage.settings.train.steps
     state, shardings = state_files.restore_or_start(
         stage.folder / "checkpoints", stage.task, stage.settings, mesh, stage.initial
@@ -44,7 +47,7 @@ def fit(stage: Stage) -> Params:
         log.info(f"{stage.title}: {mesh.size} cores share each batch.")
     frozen = parallel.place(stage.frozen, parallel.replicated(mesh))
 
-    with stop_requests() as signals:
+    with stop_requests() if stop is None else contextlib.nullcontext(stop) as signals:
         with contextlib.ExitStack() as cleanup:
             callbacks = Callbacks(stage, frozen, state, best_metric, cleanup)
             if start < steps:
@@ -65,7 +68,7 @@ def _take_steps(
     batches = pipeline.training_batches(
         stage.train, stage.settings.train.batch_size, stage.settings.seed, start, steps
     )
-    poll = STOP_POLL_STEPS if jax.process_count() > 1 else 1
+    poll = STOP_POLL_STEPS if parallel.host_count() > 1 else 1
     begun, per_step = set[bool](), stage.per_step()
     with contextlib.closing(batches), contextlib.ExitStack() as tracing:
         for step, (batch, waited) in enumerate(_timed(batches), start + 1):
@@ -119,7 +122,7 @@ def _timed(batches: Iterable[Any]) -> Iterator[tuple[Any, float]]:
             yield batch, time.monotonic() - asked
             asked = time.monotonic()
     except Exception as error:
-        if jax.process_count() > 1:  # The other hosts would not join the save.
+        if parallel.host_count() > 1:  # The other hosts would not join the save.
             raise
         yield error, 0.0
 

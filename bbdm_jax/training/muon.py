@@ -71,7 +71,7 @@ def _stacked_by_shape(kernels: Any) -> Any:
             x = a * x + (factor @ x if wide else x @ factor)
         for k, matrix in zip(members, RMS * math.sqrt(max(shape)) * x, strict=True):
             leaves[k] = matrix.reshape(leaves[k].shape)
-    return tree.unflatten(leaves)
+    return jax.tree.unflatten(tree, leaves)
 
 
 def _one_by_one(kernels: Any) -> Any:

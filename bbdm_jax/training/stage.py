@@ -32,6 +32,8 @@ class Stage:
         preview: (weights, step) -> None, called on the lead host at each checkpoint.
         preview_steps: how many steps take as long as that call.
         parameters: the model's size, which decides whether a CPU's cores share a batch.
+        devices: those that it trains on, if not all.
+        keeps_best: whether the checkpoint with the least validation loss is kept too.
         programs: the jitted step of each phase. Stages that differ only in length can share them.
     """
 
@@ -47,6 +49,8 @@ class Stage:
     preview_steps: float = 0
     profile: bool = False
     parameters: float = math.inf
+    devices: tuple[Any, ...] = ()
+    keeps_best: bool = True
     programs: dict[bool, Any] = field(default_factory=dict, compare=False, repr=False)
 
     @property
@@ -56,7 +60,11 @@ class Stage:
 
     @property
     def mesh(self) -> Mesh:
-        return parallel.training_mesh(self.parameters, self.rows)
+        return (
+            parallel.mesh_of(self.devices)
+            if self.devices
+            else parallel.training_mesh(self.parameters, self.rows)
+        )
 
     def step(self, shardings: TrainState, late: bool) -> Any:
         if late not in self.programs:

@@ -23,7 +23,7 @@ from bbdm_jax.training.step import Task
 from bbdm_jax.training.vqgan_task import vqgan_task, with_discriminator
 
 
-def unet_stage(run: Run, train: Source, validation: Source, **more: Any) -> Stage:
+def unet_stage(run: Run, train: Source, validation: Source, fold: int = 0, **more: Any) -> Stage:
     settings, method, codec = run.settings, run.method, run.codec_weights()
     frozen = Frozen(
         CodecWeights(codec.vqgan if settings.data.task == "inpainting" else {}, codec.statistics),
@@ -31,15 +31,16 @@ def unet_stage(run: Run, train: Source, validation: Source, **more: Any) -> Stag
         run.read("initial") if method.needs_teacher else {},
     )
     return Stage(
-        title=method.title,
-        folder=run.path,
+        title=f"{method.title}, fold {fold + 1}" if run.folds else method.title,
+        folder=run.model_folders[fold],
+        keeps_best=not run.folds,
         task=Task(
             lambda params, frozen, batch, randomness, late: method.loss(params, frozen, batch, randomness),
             dtype=method.codec.dtype,
         ),
         settings=settings,
         initial=lambda: (
-            run.read("initial") if run.has("initial") else initial(method.networks, settings.seed)
+            run.read("initial") if run.has("initial") else initial(method.networks, settings.seed + fold)
         ),
         frozen=frozen,
         train=train,
@@ -86,6 +87,8 @@ def planned_steps(run: Run, mesh: Mesh) -> Iterator[Program]:
     if settings.vqgan.only:
         return
     batch = {"source": floats(*size, run.input_channels), "target": floats(*size, run.target.channels)}
+    if run.method.needs_regions:
+        batch["regions"] = floats(*size, 1)
     if run.vqgan:
         cached = jax.eval_shape(latents.cached_arrays(run), run.read("vqgan"), batch)
         batch = cached if "source" in cached else cached | {"source_image": batch["source"]}

@@ -1,141 +1,161 @@
-"""Calibration: measuring a model's errors on pairs that it never trained on."""
+"""Calibration: measuring a model's errors, group by group, on pairs that it never trained on."""
 
+import collections
 import itertools
 import math
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
-from scipy import special
+from jaxtyping import Float
 
+from bbdm_jax.bridge import risk_control
 from bbdm_jax.bridge.noise import ImageId
-from bbdm_jax.compat import drift
-from bbdm_jax.config.schema import DataSettings
-from bbdm_jax.data import resizing
 from bbdm_jax.data.examples import Examples
+from bbdm_jax.data.label_maps import present_in
+from bbdm_jax.data.manifest import rank
 from bbdm_jax.errors import UserError
-from bbdm_jax.methods.method import FLAT_SCALE
-from bbdm_jax.run.calibration import LEVELS, Calibration
+from bbdm_jax.methods.method import FLAT_SCALE, Estimate
+from bbdm_jax.run.calibration import COVERS, Calibration
+from bbdm_jax.translation import intervals
 from bbdm_jax.translation.translator import Translator
 
-MAX_PAIRS = 128
-_IN_A_ROW = 4  # A 2-D model's pairs are taken in runs of this length, which share a window.
-_BINS, _MIN_IN_A_BIN = 8, 2000
-_VALUES_A_PAIR = 2**15
-_MIN_WINDOW = 128  # Pixels.
+MAX_GROUPS, MAX_PIXELS = 500, 2**25
+"""The groups share that many pixels equally. Of a larger group, windows are drawn at random."""
 SAMPLED_PIXELS = 2**20
 """The samples' spread is measured on about this many."""
+_WINDOW = 256
+_MIN_SLABS = 4  # That a group's pixels are drawn from, if it has them.
 
 
-def measured_indices(examples: Examples) -> list[int]:
-    """Which pairs of a calibration set are measured. Runs of them fill a 3-D model's patch."""
-    if (count := len(examples)) <= MAX_PAIRS:
-        return list(range(count))
-    length = min(_run_length(examples), MAX_PAIRS // 8)
-    runs = np.linspace(0, count // length - 1, MAX_PAIRS // length).astype(int).tolist()
-    return [run * length + k for run in runs for k in range(length)]
+class Window(NamedTuple):
+    """Part of a group's pairs. Unless it was `drawn`, it is measured only for the regions in it."""
+
+    group: str
+    id: ImageId
+    source: np.ndarray
+    target: np.ndarray
+    labels: np.ndarray | None
+    drawn: bool
 
 
-def window(spec: DataSettings) -> tuple[int, ...]:
-    """The most rows and columns of a pair that are measured."""
-    return tuple(max(2 * side, _MIN_WINDOW) for side in spec.shape)
+def groups_of(examples: Examples, most: int = MAX_GROUPS) -> dict[str, list[int]]:
+    """The pairs of each group that is measured."""
+    groups = collections.defaultdict(list)
+    for i in range(len(examples)):
+        groups[examples[i].case.group].append(i)
+    return {group: groups[group] for group in sorted(groups, key=rank)[:most]}
 
 
-def measure(translator: Translator, examples: Examples, groups: int, shares_groups: bool) -> Calibration:
-    """For a method that `has_interval`. The last two arguments describe the pairs, as in `Calibration`."""
-    translator.calibrate(None)
-    settings, steps = translator.run.settings, max(translator.default_steps, 2)
-    rng, scales, ratios = np.random.default_rng(0), [], []
-    variance, error, pairs = 0.0, 0.0, len(measured_indices(examples))
-    for k, (ids, sources, targets) in enumerate(_batches(examples, translator.batch_size)):
-        (median, scale), present = translator.median_and_scale(sources), ~np.isnan(targets)
-        valid, slices = np.flatnonzero(present), present.any((-3, -2, -1)).sum()
-        kept = valid[rng.choice(len(valid), min(len(valid), slices * _VALUES_A_PAIR), replace=False)]
-        scales.append(scale.ravel()[kept])
-        ratios.append((np.abs(targets - median) / scale).ravel()[kept])
-        if k % math.ceil(pairs * math.prod(targets.shape[-3:-1]) / SAMPLED_PIXELS) == 0:
-            samples = translator.translate(sources, ids, steps=steps, samples=2)
-            variance += float(samples.var(1, ddof=1)[present].sum(dtype=np.float64))
-            error += float(np.square(samples.mean(1) - targets)[present].sum(dtype=np.float64))
-    if not len(scale := np.concatenate(scales)):
+def measure(models: Sequence[tuple[Translator, Examples]], shares_groups: bool) -> Calibration:
+    """Of translators that have an interval, each on its own pairs. No group has pairs with two of them."""
+    first = models[0][0]
+    steps, eta = max(first.default_steps, 2), first.run.settings.sample.eta
+    groups = [groups_of(examples, math.ceil(MAX_GROUPS / len(models))) for _, examples in models]
+    total, seen, sampled, variance, error = sum(map(len, groups)), set[str](), 0, 0.0, 0.0
+    histograms: dict[int, dict[str, np.ndarray]] = collections.defaultdict(dict)  # By label; 0 is the scan.
+    for (translator, examples), own in zip(models, groups, strict=True):
+        translator.calibrate(None)
+        windows = (w for group in own for w in _windows(examples, group, own[group], MAX_PIXELS // total))
+        for batch in _batches(windows, 1 if examples.spec.is_3d else translator.batch_size):
+            sources, targets = (
+                np.stack([one.source for one in batch]),
+                np.stack([one.target for one in batch]),
+            )
+            for label, group, needed in _needed_factors(translator.median_and_scale(sources), batch):
+                histograms[label][group] = histograms[label].get(group, 0) + risk_control.histogram(needed)
+            seen.update(one.group for one in batch)
+            if batch[0].drawn and sampled <= SAMPLED_PIXELS * len(seen) / total:
+                samples = translator.translate(sources, [one.id for one in batch], steps=steps, samples=2)
+                present, sampled = ~np.isnan(targets), sampled + targets[..., 0].size
+                variance += float(samples.var(1, ddof=1)[present].sum(dtype=np.float64))
+                error += float(np.square(samples.mean(1) - targets)[present].sum(dtype=np.float64))
+    if not histograms[0]:
         raise UserError("The calibration set holds no data. Check its masks, or set data.calibration=0.")
-    edges, quantiles = _binned(scale, np.concatenate(ratios), groups if shares_groups else 0)
-    spread = math.sqrt((1 + 1 / 2) * variance / error) if error else 1.0
-    correlation = drift.SLICE_CORRELATION * (settings.data.legacy.tied_slices and settings.data.depth > 1)
+    labels = sorted(histograms.keys() - {0})
+    risks = [risk_control.Risk.of(list(histograms[label].values())) for label in (0, *labels)]
     return Calibration(
-        edges, quantiles, 0.0, steps, settings.sample.eta, correlation, groups, shares_groups, spread
+        *(steps, eta, risks[0].groups, shares_groups),
+        spread=math.sqrt((1 + 1 / 2) * variance / error) if error else 1.0,
+        losses=np.array([risk.losses for risk in risks]),
+        counts=np.array([risk.groups for risk in risks]),
+        labels=np.array(labels, np.int64),
+        slice_correlation=first.slice_correlation,
     )
 
 
-def _run_length(examples: Examples) -> int:
-    *slices, _, _ = examples.spec.patch_shape
-    return slices[0] if slices else _IN_A_ROW
+def _needed_factors(
+    estimate: Estimate, batch: list[Window]
+) -> Iterator[tuple[int, str, Float[np.ndarray, " values"]]]:
+    """By label and group, the factor at which the interval just covers each value.
 
-
-def _batches(examples: Examples, rows: int) -> Iterator[tuple[Sequence[ImageId], np.ndarray, np.ndarray]]:
-    """The ids, sources and targets of windows that hold each measured pair once."""
-    is_3d = examples.spec.is_3d
-    windows = _slabs(examples) if is_3d else (_slice(examples, i) for i in measured_indices(examples))
-    for _, alike in itertools.groupby(windows, lambda window: window[1].shape):
-        while batch := list(itertools.islice(alike, 1 if is_3d else rows)):
-            ids, sources, targets = zip(*batch, strict=True)
-            yield ids, np.stack(sources), np.stack(targets)
-
-
-def _box(examples: Examples, size: tuple[int, ...], i: int) -> tuple[slice, slice]:
-    height, width = np.minimum(size[:2], window(examples.spec)).tolist()
-    top, left = resizing.crop_corner(size, (height, width), np.random.default_rng(i // _IN_A_ROW))
-    return slice(top, top + height), slice(left, left + width)
-
-
-def _slice(examples: Examples, i: int) -> tuple[ImageId, np.ndarray, np.ndarray]:
-    source, target = examples.load_whole(i, neighbours=True)
-    return examples[i].image_id, source[box := _box(examples, target.shape, i)], target[box]
-
-
-def _slabs(examples: Examples) -> Iterator[tuple[ImageId, np.ndarray, np.ndarray]]:
-    """Each has the depth of a patch. Its target is NaN in the slices that it does not measure."""
-    left = {examples.slab(i, 1)[0]: i for i in measured_indices(examples)}
-    while left:
-        i = next(iter(left.values()))
-        slices = examples.slab(i, _run_length(examples))
-        source, target = examples.load_block(slices, *_box(examples, examples.size_of(i), i))
-        target[[left.pop(k, None) is None for k in slices]] = np.nan
-        yield examples[i].image_id, source, target
-
-
-def _binned(
-    scales: Float[np.ndarray, " n"], ratios: Float[np.ndarray, " n"], shared_groups: int
-) -> tuple[Float[np.ndarray, " edges"], Float[np.ndarray, "bins levels"]]:
-    """Each bin is calibrated separately, so that an easy background cannot make up for the rest."""
-    flat = 2 * FLAT_SCALE
-    others = scales[scales >= flat]
-    count = min(max(len(others) // _MIN_IN_A_BIN, 1), _BINS)
-    edges = np.array([flat, *(np.quantile(others, k / count) for k in range(1, count))])
-    bins = np.digitize(scales, edges)
-    members = [ratios[bins == k] for k in range(count + 1)]
-    gaussian = special.ndtri(0.5 + LEVELS / 2)  # For a bin that these pairs leave empty.
-    quantiles = np.array(
-        [np.quantile(own, LEVELS, method="higher") if len(own) else gaussian for own in members]
-    )
-    return edges, _for_new_patients(quantiles, scales, bins, shared_groups) if shared_groups else quantiles
-
-
-def _for_new_patients(
-    quantiles: Float[np.ndarray, "bins levels"],
-    scales: Float[np.ndarray, " n"],
-    bins: Int[np.ndarray, " n"],
-    groups: int,
-) -> Float[np.ndarray, "bins levels"]:
-    """Quantiles that were measured on the model's own training patients, widened for a new one.
-
-    A rule of thumb: a model fitted to G patients has 1/G more error variance on a new one. Half of that is
-    added to all pixels alike, since a new scan's offset also affects easy ones. The background stays flat.
+    Background that is rightly predicted to be flat is left out, so that it cannot make up for the rest.
     """
-    counts = np.bincount(bins, minlength=len(quantiles))[1:, None]
-    if not counts.any():
-        return quantiles
-    own, sums = quantiles[1:], np.bincount(bins, scales, len(quantiles))[1:, None]
-    mean_half_width = (own * sums).sum(0) / counts.sum()
-    even = mean_half_width * counts / np.maximum(sums, FLAT_SCALE)  # In units of each bin's mean scale.
-    return np.concatenate([quantiles[:1], np.sqrt(own**2 + (own**2 + even**2) / (2 * groups))])
+    for row, window in enumerate(batch):
+        residual, present = window.target - estimate.median[row], ~np.isnan(window.target)
+        beyond = np.maximum(np.abs(residual) - FLAT_SCALE, 0)
+        needed = {
+            cover: beyond
+            / np.where(residual < 0, *(side[row] for side in intervals.offsets_of(estimate, cover)))
+            for cover in COVERS
+        }
+        if window.drawn and present.any():
+            is_flat = (estimate.scale[row] < 2 * FLAT_SCALE) & (beyond == 0)
+            yield 0, window.group, needed["all"][present & ~is_flat]
+        if window.labels is not None:
+            labels = np.where(present, window.labels[..., None], 0)
+            yield from ((one, window.group, needed["regions"][labels == one]) for one in present_in(labels))
+
+
+def _batches(windows: Iterator[Window], rows: int) -> Iterator[list[Window]]:
+    for _, alike in itertools.groupby(windows, lambda window: window.source.shape):
+        while batch := list(itertools.islice(alike, rows)):
+            yield batch
+
+
+def _windows(examples: Examples, group: str, indices: list[int], pixels: int) -> Iterator[Window]:
+    """Windows that do not overlap, in random order, until they hold `pixels`; and as many with regions."""
+    rng, slabs = np.random.default_rng(rank(group)), _slabs(examples, indices)
+    drawn = in_regions = 0
+    for k in rng.permutation(len(slabs)):
+        if drawn >= pixels and (in_regions >= pixels or not examples.labelled):
+            return
+        i, slices, others = slabs[k]
+        whole = () if slices else examples.load_whole(i, neighbours=True)
+        cells = _cells(whole[1].shape[:2] if whole else examples.size_of(i), examples.spec.shape)
+        until = min(drawn + pixels / min(len(slabs), _MIN_SLABS), pixels) if cells[1:] else pixels
+        for box in (cells[j] for j in rng.permutation(len(cells))):
+            if drawn >= until and (in_regions >= pixels or not examples.labelled):
+                break
+            source, target = (side[box] for side in whole) if whole else examples.load_block(slices, *box)
+            labels = target[..., -1] if examples.labelled else None
+            target = target[..., : examples.target.channels].copy()
+            target[others] = np.nan
+            is_drawn, has_regions = drawn < until, labels is not None and bool(labels.any())
+            drawn, in_regions = (
+                drawn + is_drawn * target[..., 0].size,
+                in_regions + has_regions * target[..., 0].size,
+            )
+            if is_drawn or has_regions:
+                yield Window(group, examples[i].image_id, source, target, labels, is_drawn)
+
+
+def _slabs(examples: Examples, indices: list[int]) -> list[tuple[int, range, list[int]]]:
+    """Each pair. For a 3-D model, also a patch's depth of slices, and those that another slab measures."""
+    if not examples.spec.is_3d:
+        return [(i, range(0), []) for i in indices]
+    left, slabs = {examples.slab(i, 1)[0]: i for i in indices}, []
+    while left:
+        slices = examples.slab(i := next(iter(left.values())), examples.spec.patch_shape[0])
+        slabs.append((i, slices, [row for row, z in enumerate(slices) if left.pop(z, None) is None]))
+    return slabs
+
+
+def _cells(size: Sequence[int], patch: Sequence[int]) -> list[tuple[slice, ...]]:
+    """A partition of a slice into nearly equal windows, each with room for several tiles."""
+    counts = [max(side // max(2 * tile, _WINDOW), 1) for side, tile in zip(size, patch, strict=True)]
+    spans = (
+        [slice(side * k // n, side * (k + 1) // n) for k in range(n)]
+        for side, n in zip(size, counts, strict=True)
+    )
+    return list(itertools.product(*spans))

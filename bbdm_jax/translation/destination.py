@@ -1,20 +1,26 @@
 """The output folder of a sampling job: what may be written there, what is finished and what is stale."""
 
 import contextlib
+import csv
 import dataclasses
+import io
 import os
 import sys
 from collections.abc import Callable, Sequence
 from pathlib import PurePosixPath
+from typing import IO, Any
 
 from etils import epath
 
-from bbdm_jax.errors import UserError, attempt, listed, log
+from bbdm_jax.data.familiarity import Verdict
+from bbdm_jax.errors import UserError, as_text, attempt, listed, log
 from bbdm_jax.formats import known
 from bbdm_jax.system import files, paths
 from bbdm_jax.system.ledger import Ledger, Opener, Record
 from bbdm_jax.translation.inputs import Input
 from bbdm_jax.translation.outputs import Outputs
+
+_HEADS = ("name", "p_value", "unfamiliar")
 
 
 class Destination:
@@ -29,6 +35,8 @@ class Destination:
         if paths.exists(folder) and not epath.Path(folder).is_dir():
             raise UserError(f"{folder} is a file. --output takes a folder.")
         self.folder, self.outputs, self.settings = folder, outputs, settings
+        if not overwrite:
+            files.require_replaceable(f"{folder}/{paths.INPUTS}", "--output", _is_table_of_inputs)
         self.ledger = Ledger(folder)
         self._inputs = {paths.resolve(known.file_and_member(file)[0]) for file in input_files}
         self._overwrite = overwrite
@@ -99,18 +107,19 @@ class Destination:
             return False
         return self._ours[item.name] == record.files and list(record.files) == self.outputs.names(item)
 
-    def keep(self, item: Input) -> None:
+    def keep(self, item: Input, verdict: Verdict) -> None:
         """Leave finished outputs as they are, and record their input's current path."""
         record = self.ledger.records[item.name]
-        if record.origin != item.origin:
-            self.ledger.write(dataclasses.replace(record, origin=item.origin))
+        if (now := dataclasses.replace(record, origin=item.origin, facts=self._facts(verdict))) != record:
+            self.ledger.write(now)
 
-    def write(self, item: Input, source: str, produce: Callable[[Opener], None]) -> None:
+    def write(self, item: Input, source: str, verdict: Verdict, produce: Callable[[Opener], None]) -> None:
         """Write an input's outputs. Its earlier outputs are deleted only after the new ones are in place."""
         if self._may_be_from_another_file(item) and source != self.ledger.records[item.name].source:
             raise self._collision_error([item])
         earlier = self._ours[item.name]
-        self.ledger.write(Record(item.name, 0, self.settings, source, {}, item.origin, earlier), produce)
+        record = Record(item.name, 0, self.settings, source, {}, item.origin, earlier, self._facts(verdict))
+        self.ledger.write(record, produce)
         del self._ours[item.name]
         unwanted = earlier.keys() - set(self.outputs.names(item))
         self.ledger.remove(unwanted)
@@ -132,6 +141,10 @@ class Destination:
                 f"this job. Running it to its end replaces them:{listed(old, 3)}"
             )
 
+    def _facts(self, verdict: Verdict) -> dict[str, Any]:
+        target = self.outputs.target.to_json()
+        return {"p_value": verdict.p_value, "unfamiliar": bool(verdict.reason), "target": target}
+
     def _may_be_from_another_file(self, item: Input) -> bool:
         """Whether the folder holds outputs of this name, from an input at another path."""
         held = bool(self._ours[item.name]) and not self._overwrite
@@ -151,3 +164,19 @@ class Destination:
         return path in self._inputs or any(
             str(parent) in self._inputs for parent in PurePosixPath(path).parents
         )
+
+
+def write_table_of_inputs(ledger: Ledger) -> None:
+    """A row for each input that the folder holds outputs of, from this job or another."""
+    writer = csv.writer(text := io.StringIO())
+    writer.writerow(_HEADS)
+    for name, facts in sorted((record.name, record.facts) for record in ledger.current()):
+        p_value = facts.get("p_value")
+        writer.writerow(
+            [as_text(name), p_value and f"{p_value:.4g}", str(facts.get("unfamiliar", "")).lower()]
+        )
+    files.write_atomically(f"{ledger.folder}/{paths.INPUTS}", text.getvalue().encode(errors="replace"))
+
+
+def _is_table_of_inputs(file: IO[bytes]) -> bool:
+    return file.readline(64).rstrip() == ",".join(_HEADS).encode()

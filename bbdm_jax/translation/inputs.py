@@ -12,16 +12,18 @@ from jaxtyping import Bool
 
 from bbdm_jax.bridge.noise import ImageId
 from bbdm_jax.config.places import Places
-from bbdm_jax.data import levels
+from bbdm_jax.data import familiarity, levels
 from bbdm_jax.data.domain import Domain
 from bbdm_jax.data.examples import Block, around, filled, prepare_source
+from bbdm_jax.data.familiarity import THRESHOLD, Reference, Verdict
 from bbdm_jax.data.file_cases import Access
+from bbdm_jax.data.manifest import ALL as ALL_PAIRS
 from bbdm_jax.data.manifest import Entry
-from bbdm_jax.data.pairing import matching, places
+from bbdm_jax.data.pairing import channel_words, matching, places
 from bbdm_jax.data.pairing.groups import slice_of
 from bbdm_jax.data.tasks import Image
 from bbdm_jax.data.views import View
-from bbdm_jax.errors import Notes, UserError, log
+from bbdm_jax.errors import Notes, UserError, listed, log
 from bbdm_jax.formats import known
 from bbdm_jax.formats.format import ALL, MAX_PIXELS, Header
 from bbdm_jax.formats.pixels import missing_in
@@ -30,7 +32,7 @@ from bbdm_jax.run.workdir import Run
 from bbdm_jax.system import paths
 from bbdm_jax.system.ledger import checksum, of_file
 from bbdm_jax.translation import regions
-from bbdm_jax.translation.regions import Region
+from bbdm_jax.translation.regions import Region, Span
 
 IN_MEMORY_VALUES = 2**25
 """An input with more values is read, translated and stored piece by piece."""
@@ -143,7 +145,8 @@ def held_out_inputs(run: Run, data: Places) -> tuple[list[Input], list[str]]:
     except UserError as error:
         hint = "" if data.names_pairs else "\nThat is the run's own data."
         raise UserError(f"{error}{hint} To translate source images alone, pass --input.") from error
-    log.info("Translating the %s split of %s", dataset.test_split, dataset.description)
+    part = "all" if dataset.test_split == ALL_PAIRS else f"the {dataset.test_split} split"
+    log.info("Translating %s of %s", part, dataset.description)
     pairs = dataset.test
 
     def reader(span: Sequence[int], view: View | None = None) -> Callable[[], Sources]:
@@ -233,6 +236,26 @@ def warn_if_unlike(sources: np.ndarray, name: str, domain: Domain) -> None:
     if mismatch := domain.range_mismatch(sources):
         log.warning(
             f"{name} {mismatch} the range of the training sources ({domain}). Is it in the same units?"
+        )
+
+
+def verdict_on(item: Input, sources: Sources, run: Run, reference: Reference | None) -> Verdict:
+    """Whether an input is like the training sources, by its values and by its name."""
+    slices, *box = familiarity.measured_box((len(volume := sources.volumes()[0]), *sources.shape[1:]))
+    region = Region(tuple(Span(part, part.stop - part.start, part) for part in box))
+    is_whole = run.settings.data.fit != "crop"  # It is resized as it is read.
+    planes = [sources.plane(volume[z], Region() if is_whole else region)[0] for z in slices]
+    found = familiarity.verdict(reference, np.stack(planes)[:, *box] if is_whole else np.stack(planes))
+    named = channel_words.mismatch(run.channel_words, item.view, run.source.channels) if item.view else ""
+    return found._replace(reason=named or found.reason)
+
+
+def warn_of_unfamiliar(reasons: list[str], total: int) -> None:
+    if reasons:
+        log.warning(
+            f"{len(reasons):,} of {total:,} input(s) are unfamiliar, so neither their outputs nor their "
+            "intervals can be relied on. Check their contrast, order and units. By chance, 1 in "
+            f"{1 / THRESHOLD:g} right ones is named here:{listed(reasons)}"
         )
 
 

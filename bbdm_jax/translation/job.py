@@ -12,13 +12,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bbdm_jax.bridge.noise import ImageId
+from bbdm_jax.data.familiarity import Verdict
 from bbdm_jax.errors import Notes, UserError, attempt
 from bbdm_jax.system import parallel
 from bbdm_jax.system.paths import is_remote
 from bbdm_jax.system.progress import Progress
 from bbdm_jax.system.threads import read_ahead, returning_errors
 from bbdm_jax.translation.destination import Destination
-from bbdm_jax.translation.inputs import Input, Sources
+from bbdm_jax.translation.inputs import Input, Sources, verdict_on
 from bbdm_jax.translation.intervals import about_samples
 from bbdm_jax.translation.outputs import Result
 from bbdm_jax.translation.regions import Region, is_large
@@ -31,11 +32,12 @@ _FATAL = (errno.ENOSPC, errno.EDQUOT, errno.EROFS, errno.EACCES)  # Every later 
 
 @dataclass
 class JobResult:
-    """Counts of inputs over all hosts, and a message for each input that failed."""
+    """Counts of inputs over all hosts, and a message for each input that failed or is unfamiliar."""
 
     written: int = 0
     skipped: int = 0
     failures: list[str] = field(default_factory=list)
+    unfamiliar: list[str] = field(default_factory=list)
 
 
 @dataclass
@@ -47,6 +49,7 @@ class _Work:
 
     item: Input
     sources: Sources
+    verdict: Verdict
     units: list[range]
     regions: list[Region]
     result: Result
@@ -103,18 +106,24 @@ class Job:
         return self.result
 
     def _unfinished(self, items: Sequence[Input], depth: int) -> Iterator[_Work]:
-        read = read_ahead(returning_errors(lambda item: item.read()), items, depth)
-        for item, sources in zip(items, read, strict=True):
-            if isinstance(sources, UserError):
-                self._fail(item, sources, "an earlier version of the input", 1)
-            elif self.destination.is_finished(item, sources.checksum):
-                self.destination.keep(item)
+        def opened(item: Input) -> tuple[Sources, Verdict]:
+            sources = item.read()
+            return sources, verdict_on(item, sources, self.translator.run, self.translator.familiarity)
+
+        for item, found in zip(items, read_ahead(returning_errors(opened), items, depth), strict=True):
+            if isinstance(found, UserError):
+                self._fail(item, found, "an earlier version of the input", 1)
+                continue
+            sources, verdict = found
+            self.result.unfamiliar += [f"{item.name} {verdict.reason}"] * bool(verdict.reason)
+            if self.destination.is_finished(item, sources.checksum):
+                self.destination.keep(item, verdict)
                 self.result.skipped += 1
                 self.progress.add(1)
             else:
-                yield self._start(item, sources)
+                yield self._start(item, sources, verdict)
 
-    def _start(self, item: Input, sources: Sources) -> _Work:
+    def _start(self, item: Input, sources: Sources, verdict: Verdict) -> _Work:
         folder, (depth, *size) = self.destination.folder, sources.shape
         units = sources.volumes() if self.translator.is_3d else [range(z, z + 1) for z in range(depth)]
         size = [len(units[0])] * self.translator.is_3d + size
@@ -123,7 +132,7 @@ class Job:
             f"make room for {item.name} in {folder}", "Free some space, or choose another --output."
         ):
             result = Result(self.destination.outputs, item, sources, None if is_remote(folder) else folder)
-        return _Work(item, sources, units, parts, result, len(units) * len(parts))
+        return _Work(item, sources, verdict, units, parts, result, len(units) * len(parts))
 
     def _pieces(self, works: Iterable[_Work]) -> Iterator[_Piece]:
         for work in works:
@@ -165,20 +174,17 @@ class Job:
         ids = [piece.id for piece in batch]
         translator, outputs = self.translator, self.destination.outputs
         origin = batch[0].region.origin
+        has_interval = outputs.summary and translator.run.method.has_interval
+        if has_interval:
+            bounded = translator.estimate_and_bounds(sources, outputs.level, origin, outputs.cover)
+            if outputs.estimate:
+                return bounded
         if outputs.estimate:
-            results = translator.estimated(sources, origin=origin)[:, None]
-        else:
-            results = translator.translate(
-                sources, ids, samples=outputs.samples, **self.sampling, origin=origin
-            )
+            return translator.estimated(sources, origin=origin)[:, None]
+        results = translator.translate(sources, ids, samples=outputs.samples, **self.sampling, origin=origin)
         if not outputs.summary:
             return results
-        has_interval = translator.run.method.has_interval
-        bounds = (
-            translator.bounds(sources, outputs.level, origin=origin)
-            if has_interval
-            else about_samples(results, outputs.level)
-        )
+        bounds = bounded[:, 1:] if has_interval else about_samples(results, outputs.level)
         return np.concatenate([results, bounds], 1)
 
     def _add(self, piece: _Piece, images: np.ndarray) -> bool:
@@ -212,7 +218,7 @@ class Job:
     def _write(self, work: _Work, frames: np.ndarray | None) -> None:
         with contextlib.closing(work.result):
             self.destination.write(
-                work.item, work.sources.checksum, lambda begin: work.result.write(begin, frames)
+                work.item, work.sources.checksum, work.verdict, lambda begin: work.result.write(begin, frames)
             )
 
     def _wait_for_writes(self, leave: int) -> None:

@@ -44,6 +44,7 @@ class Outputs:
     trajectory: bool
     estimate: bool = False
     level: float = 0.9
+    cover: str = "all"
 
     def pictures(self, item: Input) -> list[Picture]:
         format, dtype = self._format(item), np.dtype(self.target.dtype)
@@ -57,7 +58,11 @@ class Outputs:
             for k in range(self.samples)
         ]
         for stem, end, number in (("low", "lower", 9004), ("high", "upper", 9005)) if self.summary else ():
-            label = _label(f"{end} {100 * self.level:.5g}% bound", number, image=False)
+            label = _label(
+                f"{end} {100 * self.level:.5g}% bound{' in regions' * (self.cover != 'all')}",
+                number,
+                image=False,
+            )
             pictures.append(Picture(f"{item.name}/{stem}", format, dtype, label))
         if self.summary and not self.estimate:
             exact = format if format.floats or self.target.is_picture else known.ANY_IMAGE

@@ -38,11 +38,12 @@ class Sampler:
     block of pixels that tiles are aligned to, with the sides of `Method.alignment`.
 
     Attributes:
+        model: which of several models' weights it uses.
         full_batches: compile the networks for `batch_size` rows, even if the first call has fewer.
         slice_correlation, drift: a legacy run's, as in `Calibration`.
     """
 
-    full_batches, slice_correlation, drift = False, 0.0, 0.0
+    model, full_batches, slice_correlation, drift = 0, False, 0.0, 0.0
 
     def __init__(self, run: Run, weights: Params, codec: CodecWeights) -> None:
         self.run, self._method, self._size = run, run.method, run.method.patch
@@ -53,10 +54,19 @@ class Sampler:
         self._tile = tuple(math.ceil(side / cell) for side, cell in zip(self._size, self._cell, strict=True))
         self._strides = tiling.strides_of(self._tile, self._cell)
         self._compiled_rows: dict[Any, int] = {}
-        self._weights, self._codec = self._moved(weights), CodecWeights(*map(self._moved, codec))
+        self._codec = CodecWeights(*map(self._moved, codec))
+        self.set_weights(weights)
 
     def set_weights(self, weights: Params) -> None:
-        self._weights = self._moved(weights)
+        self._models = params.separated(self._moved(weights))
+
+    @property
+    def model_count(self) -> int:
+        return len(self._models)
+
+    @property
+    def _weights(self) -> Params:
+        return self._models[self.model]
 
     @property
     def tile_and_stride(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
@@ -73,20 +83,20 @@ class Sampler:
         ids: Sequence[ImageId],
         plan: Plan,
         seed: int,
-        count: int,
+        numbers: range,
         origin: tuple[int, ...] = (),
         states: Sequence[int] = (),
-    ) -> Float[np.ndarray, "n count*states *space k"]:
-        """`count` samples of each source, decoded; or else these `states` of each. State 0 is the start.
+    ) -> Float[np.ndarray, "n numbers*states *space k"]:
+        """These samples of each source, decoded; or else these `states` of each. State 0 is the start.
 
         `origin` is where the sources start, if they are a region of a larger image.
         """
         tiled, padded = sources.shape[1:-1] != self._size, self._padded(sources)
         origin = tuple(n // self._method.codec.factor for n in origin)
         encoded, states, outputs = self._encode(padded), states or [len(plan.indices)], []
-        together = max(self.batch_size // len(sources) * self.full_batches, 1) if tiled else count
-        for first in range(0, count, together):
-            ks = range(first, min(first + together, count))
+        together = max(self.batch_size // len(sources) * self.full_batches, 1) if tiled else len(numbers)
+        for first in range(0, len(numbers), together):
+            ks = numbers[first : first + together]
             noises = [Noise(seed, one, k, self.slice_correlation, origin) for k in ks for one in ids]
             (endpoint, context), own = _repeated((self._method.start(padded, encoded), encoded), len(ks))
             found = self._states(

@@ -1,9 +1,10 @@
 """`Translator`: a trained run, ready to turn sources into targets."""
 
+import copy
 import functools
 import hashlib
 import json
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -11,12 +12,13 @@ import numpy as np
 from etils import epath
 from jaxtyping import Bool, Float
 
-from bbdm_jax.bridge import sampler
 from bbdm_jax.bridge.noise import ImageId
+from bbdm_jax.bridge.sampler import Plan
 from bbdm_jax.compat import drift, hashes
 from bbdm_jax.config.schema import KEYS, DataSettings
-from bbdm_jax.data import levels
-from bbdm_jax.data.examples import filled, prepare_source, with_neighbours
+from bbdm_jax.data import familiarity, levels
+from bbdm_jax.data.examples import filled, flipped, prepare_source, with_neighbours
+from bbdm_jax.data.familiarity import Reference
 from bbdm_jax.data.pairing.groups import slice_of
 from bbdm_jax.errors import UserError, log
 from bbdm_jax.formats.format import ALL
@@ -32,7 +34,7 @@ from bbdm_jax.run.exported import open_trained
 from bbdm_jax.run.workdir import Run
 from bbdm_jax.system.locations import locate
 from bbdm_jax.translation import intervals
-from bbdm_jax.translation.inputs import warn_if_unlike
+from bbdm_jax.translation.inputs import warn_if_unlike, warn_of_unfamiliar
 from bbdm_jax.translation.regions import Region, is_large, regions_of
 from bbdm_jax.translation.sampler import Sampler, Sources
 
@@ -54,6 +56,8 @@ class Translator:
     """
 
     checkpoint = "latest"
+    familiarity: Reference | None = None
+    _only: int | None = None
 
     def __init__(
         self, run: Run, weights: Params, codec: CodecWeights, identity: str = "", *, consume: bool = False
@@ -72,7 +76,8 @@ class Translator:
     ) -> "Translator":
         """The run in `workdir`, at its `latest` or `best` checkpoint, in the run's precision or another.
 
-        `auto` is the best if the run calibrated it, and else the latest. `workdir` may be an exported file.
+        `auto` is the latest, or the best if that is calibrated and costs no guarantee. `workdir` may be an
+        exported file.
         """
         run = open_trained(locate(workdir))
         return cls.of_run(run.configured({"precision": precision}) if precision else run, checkpoint)
@@ -87,6 +92,7 @@ class Translator:
         )
         translator = cls(run, weights, codec, identity, consume=True).calibrate(measured)
         translator.checkpoint = name
+        translator.familiarity = Reference(**run.read("familiarity")) if run.has("familiarity") else None
         return translator
 
     def __call__(
@@ -153,19 +159,23 @@ class Translator:
         return outputs[0] if single else outputs
 
     def interval(
-        self, images: Any, level: float = 0.9, *, volume: bool = False
+        self, images: Any, level: float = 0.9, *, volume: bool = False, cover: str = "all"
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The lower and upper bounds of a prediction interval that covers a share `level` of the pixels."""
-        intervals.check_level(level)
+        """The lower and upper bounds of a prediction interval that covers a share `level` of the pixels.
+
+        With `cover="regions"`, that is of the pixels in the regions that the run was trained with.
+        """
+        intervals.check(self.run, self.calibration, level, cover)
         if not self._method.has_interval:
             raise UserError(
                 f"{self.run.path} does not estimate its own error. Draw samples and look at their spread, "
                 "or train a run with bridge.start=estimate."
             )
-        if caveat := intervals.caveat(self.run, self.calibration):
+        if caveat := intervals.caveat(self.run, self.calibration, self.checkpoint, level, cover):
             log.warning(caveat)
         sources, missing, single = self._prepared(images, volume)
-        bounds = self.run.target.bounds(self._by_slice(lambda x: self.bounds(x, level), sources, volume))
+        found = self._by_slice(lambda x: self.estimate_and_bounds(x, level, cover=cover), sources, volume)
+        bounds = self.run.target.bounds(found[:, 1:])
         low, high = _marked(bounds, missing[:, None]).swapaxes(0, 1)
         return (low[0], high[0]) if single else (low, high)
 
@@ -191,6 +201,16 @@ class Translator:
         """Swap the U-Net's weights, keeping what is compiled."""
         self._sampler.set_weights(dict(weights))
         return self
+
+    def of_fold(self, fold: int) -> "Translator":
+        """One of its models alone. The two share their weights and programs, so one thread uses both."""
+        alone = copy.copy(self)
+        alone._only = fold
+        return alone
+
+    @property
+    def slice_correlation(self) -> float:
+        return self._sampler.slice_correlation
 
     def calibrate(self, measured: Calibration | None) -> "Translator":
         self.calibration = measured
@@ -229,36 +249,46 @@ class Translator:
         plan = self._plan(steps, eta)
         if not self.has_samples(steps):
             return self.estimated(sources, origin)[:, None].repeat(samples, 1)
-        return self._by_regions(
-            lambda x, at: self._sampler.samples(x, ids, plan, seed, samples, at), sources, origin
-        )
+
+        def compute(x: Sources, at: tuple[int, ...]) -> np.ndarray:
+            """Sample k is of model k modulo their number."""
+            numbers = [range(k, samples, len(self._models)) for k in range(min(len(self._models), samples))]
+            parts = [
+                sampler.samples(x, ids, plan, seed, own, at)
+                for own, sampler in zip(numbers, self._each_model(), strict=False)
+            ]
+            return np.concatenate(parts, 1)[:, np.argsort(np.concatenate(numbers))] if parts[1:] else parts[0]
+
+        return self._by_regions(compute, sources, origin)
 
     def estimated(self, sources: Sources, origin: tuple[int, ...] = ()) -> Float[np.ndarray, "n *space k"]:
         plan, ids = jax.device_get(self._method.estimate_plan()), [ImageId("")] * len(sources)
-        return self._by_regions(
-            lambda x, at: self._sampler.samples(x, ids, plan, 0, 1, at)[:, 0], sources, origin
-        )
+
+        def compute(x: Sources, at: tuple[int, ...]) -> np.ndarray:
+            return self._averaged(lambda sampler, x: sampler.samples(x, ids, plan, 0, range(1), at)[:, 0], x)
+
+        return self._by_regions(compute, sources, origin)
 
     def regions(self, size: tuple[int, ...]) -> list[Region]:
         return regions_of(self.run, size, *self._sampler.tile_and_stride)
 
     def median_and_scale(self, sources: Sources) -> Estimate:
         """For a method that `has_interval`. The median is clipped as the outputs are."""
-        median, scale = self._sampler.encoded(sources)
-        return Estimate(median.clip(-1, 1) if self._method.clips else median, scale)
 
-    def bounds(
-        self, sources: Sources, level: float, origin: tuple[int, ...] = ()
-    ) -> Float[np.ndarray, "n 2 *space k"]:
-        """The prediction interval, for a method that `has_interval`."""
-        return self.estimate_and_bounds(sources, level, origin)[:, 1:]
+        def of_one(sampler: Sampler, x: Sources) -> Estimate:
+            found: Estimate = sampler.encoded(x)
+            return found._replace(median=found.median.clip(-1, 1)) if self._method.clips else found
+
+        return self._averaged(of_one, sources)
 
     def estimate_and_bounds(
-        self, sources: Sources, level: float, origin: tuple[int, ...] = ()
+        self, sources: Sources, level: float, origin: tuple[int, ...] = (), cover: str = "all"
     ) -> Float[np.ndarray, "n 3 *space k"]:
+        """The estimate and its prediction interval, for a method that `has_interval`."""
+
         def compute(x: Sources, _: tuple[int, ...]) -> np.ndarray:
             estimate = self.median_and_scale(x)
-            bounds = intervals.about_estimate(estimate, self.calibration, level)
+            bounds = intervals.about_estimate(estimate, self.calibration, level, cover)
             return np.concatenate([estimate.median[:, None], bounds], 1)
 
         return self._by_regions(compute, sources, origin)
@@ -276,7 +306,8 @@ class Translator:
         """Evenly chosen states of sample 0's trajectory, decoded, from its start to its end."""
         plan = self._plan(steps, eta)
         states = np.unique(np.linspace(0, len(plan.indices), max(frames, 2)).round().astype(int))
-        return self._sampler.samples(source[None], [image], plan, seed, 1, states=states.tolist())[0]
+        first = next(self._each_model())
+        return first.samples(source[None], [image], plan, seed, range(1), states=states.tolist())[0]
 
     def round_trip(self, targets: Float[np.ndarray, "n h w k"]) -> Float[np.ndarray, "n h w k"]:
         return self._sampler.round_trip(targets)
@@ -284,11 +315,30 @@ class Translator:
     def has_samples(self, steps: int | None) -> bool:
         return self._method.has_samples(self.check_steps(steps))
 
-    def _plan(self, steps: int | None, eta: float | None) -> sampler.Plan:
+    def _plan(self, steps: int | None, eta: float | None) -> Plan:
         steps = self.check_steps(steps)
         if eta is not None and not 0 <= eta <= 1:
             raise UserError(f"eta is {eta}. Give a number from 0 to 1.")
         return jax.device_get(self._plans(steps, None if eta is None else float(eta)))
+
+    @property
+    def _models(self) -> Sequence[int]:
+        return range(self._sampler.model_count) if self._only is None else [self._only]
+
+    def _each_model(self) -> Iterator[Sampler]:
+        for model in self._models:
+            self._sampler.model = model
+            yield self._sampler
+
+    def _averaged(self, compute: Callable[[Sampler, Sources], Any], sources: Sources) -> Any:
+        """The mean of a tree of images over the models, and over the flip if the run has one."""
+        axis, total, count = self.run.flip_axis, None, 0
+        for sampler in self._each_model():
+            for flip in [None] if axis is None else [None, axis]:
+                found = compute(sampler, flipped(sources, flip, self._method.depth))
+                found = jax.tree.map(functools.partial(flipped, axis=flip), found)
+                total, count = jax.tree.map(np.add, total, found) if count else found, count + 1
+        return jax.tree.map(lambda one: one / np.float32(count), total) if count > 1 else total
 
     def _by_regions(
         self,
@@ -332,11 +382,16 @@ class Translator:
             raise UserError(f"{whose}. Give images of one size in each call.")
         domain = self.run.source_for(lambda: batch)
         sources: list[np.ndarray] = []
+        unfamiliar = []
         for scan in [batch] if volume else [[image] for image in batch]:
             name = "the volume" if volume else f"image {len(sources)}"
             level = levels.of_array(np.ma.stack(scan)).level if domain.levels and scan[0].ndim == 3 else None
             sources += [prepare_source(image, name, data, domain, level) for image in scan]
-            warn_if_unlike(np.stack(sources[-len(scan) :]), name, domain)
+            warn_if_unlike(own := np.stack(sources[-len(scan) :]), name, domain)
+            box = filled(own[familiarity.measured_box(own.shape)])
+            if (volume or not self.is_3d) and (reason := familiarity.verdict(self.familiarity, box).reason):
+                unfamiliar.append(f"{name} {reason}")
+        warn_of_unfamiliar(unfamiliar, 1 if volume else len(batch))
         missing, sources = np.isnan([source[..., 0] for source in sources]), list(map(filled, sources))
         if volume:
             return np.stack([with_neighbours(sources, k, depth) for k in range(len(sources))]), missing, False

@@ -33,8 +33,9 @@ def budgeted(
     shares = key == "vqgan.steps" and not run.settings.vqgan.only
     allowed = 60 * minutes * (VQGAN_SHARE if shares else 1)
     timing = budget.measure(stage, allowed)
+    models = len(run.model_folders)  # Timed one after another. Side by side they take no longer.
     left = allowed - max(parallel.gather_objects(time.monotonic() - began))
-    fitting = budget.steps_within(stage, timing, left, closing_steps)
+    fitting = budget.steps_within(stage, timing, left / models, closing_steps / models)
     if fitting < budget.MIN_STEPS:
         log.warning(
             f"{stage.title}: starting up leaves train.minutes={minutes:g} no time to learn. "

@@ -8,7 +8,7 @@ from bbdm_jax.data import sheets
 from bbdm_jax.data.manifest import HELD_OUT
 from bbdm_jax.data.pairing import pair_list
 from bbdm_jax.errors import UserError, listed, log
-from bbdm_jax.evaluation.check import check_data, check_every_pair, check_vqgan
+from bbdm_jax.evaluation.check import check_data, check_every_pair, check_regions, check_vqgan
 from bbdm_jax.run import planner
 from bbdm_jax.run.memory import require_training_fits
 from bbdm_jax.run.workdir import RUNS
@@ -34,10 +34,11 @@ def check(settings: Settings, workdir: str | None, output: str | None, quick: bo
 
     if pairs:
         _write_pairs(setup, pairs)
-    failures = [] if quick else check_every_pair(setup.dataset, setup.examples)
+    failures = [] if quick else check_every_pair(setup.dataset, setup.plain)
     if failures:
         raise UserError(f"{len(failures):,} pair(s) cannot be used:{listed(failures, 20)}")
-    check_data(setup.dataset, setup.examples, os.path.join(folder, "data.png"))
+    check_data(setup.dataset, setup.plain, os.path.join(folder, "data.png"), thorough=not quick)
+    check_regions(setup.dataset, setup.run.settings.data.regions)
     if setup.run.settings.data.is_3d:
         log.info(planner.described(setup.run.settings))
 

@@ -37,6 +37,8 @@ def distill(
     parent = open_trained(teacher)
     if parent.settings.distill.enabled:
         raise UserError(f"{parent.path} is already distilled. Give its teacher as --workdir.")
+    if parent.settings.train.folds > 1:
+        raise UserError(f"{parent.path} has folds, and only a single model can be distilled. Train one.")
     step, weights = parent.trained_weights(parent.default_checkpoint())
     recipe = {name: one.default for name, one in KEYS.items() if name.startswith(_FROM_DEFAULTS)}
     recipe |= _STUDENT | {"name": f"{parent.settings.name}_distilled"}

@@ -7,22 +7,36 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 from bbdm_jax.config.places import Places
+from bbdm_jax.data.domain import Domain
+from bbdm_jax.data.manifest import ALL
+from bbdm_jax.data.pairing.discovery import is_column
 from bbdm_jax.errors import UserError, log
-from bbdm_jax.evaluation import features, folders, references, report, results, tables, under_test
+from bbdm_jax.evaluation import (
+    features,
+    folders,
+    methods_text,
+    references,
+    report,
+    results,
+    tables,
+    under_test,
+)
 from bbdm_jax.evaluation.cases import References
 from bbdm_jax.evaluation.evaluator import Evaluator
-from bbdm_jax.evaluation.masks import masked
-from bbdm_jax.evaluation.metrics import GAIN_BY_SAMPLES, Metrics, load_metrics
+from bbdm_jax.evaluation.masks import labelled, masked
+from bbdm_jax.evaluation.metrics import GAIN_BY_SAMPLES, NEED_BOUNDS, Metrics, load_metrics
 from bbdm_jax.evaluation.results import Result
 from bbdm_jax.evaluation.under_test import ModelUnderTest
 from bbdm_jax.formats.format import Reading
 from bbdm_jax.interop.dino_weights import load_dino
 from bbdm_jax.interop.inception_weights import load_inception
 from bbdm_jax.methods.codec import CodecWeights
+from bbdm_jax.methods.method import BOUNDS_LEVEL
 from bbdm_jax.networks.lpips_weights import load_lpips
 from bbdm_jax.run.exported import open_trained
 from bbdm_jax.run.workdir import Run, latest_workdir
 from bbdm_jax.system import files, parallel, paths
+from bbdm_jax.translation import intervals
 from bbdm_jax.translation.translator import Translator
 
 PAPER_SAMPLES = 5
@@ -56,10 +70,14 @@ class Request:
     dino_weights: str
     source: str = ""
     target: str = ""
+    regions: str = ""
+    split: str | None = None
+    cover: str | None = None
 
     def places(self, run: Run | None) -> Places:
         """The data that the flags name. The mask is included only for a run that was trained with masks."""
-        return Places(self.data, self.source, self.target, self.mask if run and run.source.masked else "")
+        mask, column = self.mask if run and run.source.masked else "", is_column(self.regions, self.data)
+        return Places(self.data, self.source, self.target, mask, self.regions * column)
 
 
 def evaluate(asked: Request, show: Callable[[list[Result]], None]) -> list[Result]:
@@ -99,11 +117,15 @@ def evaluate(asked: Request, show: Callable[[list[Result]], None]) -> list[Resul
 
 
 def _of_run(asked: Request, run: Run) -> References:
-    return _chosen(asked, references.of_run(run, asked.places(run), asked.data_range))
+    return _chosen(asked, references.of_run(run, asked.places(run), asked.data_range, asked.split or "auto"))
 
 
 def _chosen(asked: Request, pairs: References) -> References:
-    return masked(references.grouped(pairs, asked.group).limited(asked.limit), asked.mask, asked.partial)
+    pairs = masked(references.grouped(pairs, asked.group).limited(asked.limit), asked.mask, asked.partial)
+    if not asked.regions or (asked.places(None).regions and all(one.regions for one in pairs.cases)):
+        return pairs
+    notes = tuple(note for note in pairs.notes if note != references.NO_OWN_REGIONS)
+    return labelled(dataclasses.replace(pairs, notes=notes), asked.regions, asked.partial)
 
 
 def _samples(
@@ -115,7 +137,11 @@ def _samples(
         asked.workdirs, runs, held_out, _labels(asked.workdirs), strict=True
     ):
         translator = _load(run, asked.checkpoint or "auto")
-        notes = _bias_warnings(asked, translator, pairs, metrics)
+        notes, cover = _bias_warnings(asked, translator, pairs, metrics), asked.cover or "all"
+        interval = run, translator.calibration, translator.checkpoint
+        intervals.check(run, translator.calibration, BOUNDS_LEVEL, cover)
+        if run.method.has_interval and set(NEED_BOUNDS) & set(metrics.reported):
+            notes += tuple(filter(None, [intervals.caveat(*interval, cover=cover)]))
         if run.settings.vqgan.only:
             if asked.steps:
                 raise UserError(f"{workdir} holds only a VQGAN, which takes no steps. Leave --steps out.")
@@ -126,9 +152,12 @@ def _samples(
         for count in dict.fromkeys(map(translator.check_steps, asked.steps or [translator.default_steps])):
             title = f"{label}, {count} step{'s' * (count > 1)}" if len(asked.steps) > 1 else label
             model = under_test.sampled(
-                translator, pairs, title, steps=count, seed=asked.seed or 0, samples=samples
+                translator, pairs, title, steps=count, seed=asked.seed or 0, samples=samples, cover=cover
             )
             facts = model.facts | {"checkpoint": translator.checkpoint, "process": run.settings.process}
+            facts["methods"] = methods_text.of_run(
+                run, translator.checkpoint, intervals.described(*interval, cover)
+            )
             yield dataclasses.replace(model, facts=facts, notes=notes), translator
 
 
@@ -156,10 +185,8 @@ def _saved_outputs(asked: Request, run: Run | None) -> list[tuple[ModelUnderTest
     todo = []
     for folder, label in zip(found, _labels([folder.path for folder in found]), strict=True):
         outputs = folders.list_outputs(folder.path, Reading(run.settings.data.reading) if run else None)
-        if run:
-            pairs = references.of_run(run, asked.places(run), asked.data_range)
-        elif asked.data:
-            pairs = references.of_dataset(asked.places(None), asked.half == "left", asked.data_range)
+        if run or asked.data:
+            pairs = _split_of_outputs(asked, run, len(outputs))
         elif targets := asked.targets or asked.target or folder.targets:
             sources = (
                 asked.sources
@@ -170,12 +197,51 @@ def _saved_outputs(asked: Request, run: Run | None) -> list[tuple[ModelUnderTest
             pairs = references.of_folder(targets, sources, asked.half or "auto", shape, asked.data_range)
         else:
             raise UserError(f"There is nothing to compare {folder.path} with. Add --targets=DIR.")
+        if not run and (target := folders.recorded_target(folder.path)):
+            pairs = _as_its_run_would(pairs, target, asked.data_range)
         outputs, pairs = folders.match(folder.path, outputs, pairs, asked.partial)
         model = folders.saved(folder, outputs, _chosen(asked, pairs), label, asked.samples)
         facts = {"workdir": asked.workdirs[0]} if run else {}
         todo.append(dataclasses.replace(model, facts=model.facts | facts))
     translator = _load(run, run.default_checkpoint()) if run and run.vqgan else None
     return [(model, translator) for model in todo]
+
+
+def _split_of_outputs(asked: Request, run: Run | None, count: int) -> References:
+    """Pairs without splits are all scored, unless the `count` outputs can only be of a part held out."""
+
+    def of(split: str) -> References:
+        if run:
+            return references.of_run(run, asked.places(run), asked.data_range, split)
+        return references.of_dataset(asked.places(None), asked.half == "left", asked.data_range, split)
+
+    pairs = of(asked.split or ("held_out" if asked.partial and not run else "auto"))
+    if (
+        not asked.split
+        and pairs.split == ALL
+        and count < len(pairs)
+        and count <= len(held_out := of("held_out"))
+    ):
+        return held_out
+    return pairs
+
+
+def _as_its_run_would(
+    pairs: References, target: Domain, data_range: references.DataRange | None
+) -> References:
+    """Outputs of a run that normalises each scan are in its units, so the targets are brought to those."""
+    if target.channels != pairs.scale.channels:
+        return pairs
+    if target.levels:
+        return references.in_range(pairs, target, data_range)
+    if data_range or (target.low, target.high) == (pairs.scale.low, pairs.scale.high):
+        return pairs
+    note = (
+        f"The run that wrote these outputs has a data range of {min(target.low):.8g} to "
+        f"{max(target.high):.8g}, so its own scores differ, apart from those in the files' units. To get "
+        "them, pass its --workdir too."
+    )
+    return pairs.keeping(pairs.cases, note)
 
 
 def _load(run: Run, checkpoint: str) -> Translator:

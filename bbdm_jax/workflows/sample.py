@@ -2,7 +2,9 @@
 
 import contextlib
 import dataclasses
+import functools
 import json
+import operator
 import os
 import posixpath
 from typing import Any
@@ -18,8 +20,8 @@ from bbdm_jax.system.claims import claiming
 from bbdm_jax.system.files import remove_abandoned
 from bbdm_jax.system.ledger import Ledger, checksum
 from bbdm_jax.translation import intervals
-from bbdm_jax.translation.destination import Destination
-from bbdm_jax.translation.inputs import Input, file_inputs, held_out_inputs
+from bbdm_jax.translation.destination import Destination, write_table_of_inputs
+from bbdm_jax.translation.inputs import Input, file_inputs, held_out_inputs, warn_of_unfamiliar
 from bbdm_jax.translation.job import Job, JobResult
 from bbdm_jax.translation.outputs import Outputs
 from bbdm_jax.translation.translator import Translator
@@ -54,6 +56,7 @@ def translate_files(
     source: str = "",
     target: str = "",
     mask: str = "",
+    cover: str | None = None,
 ) -> JobResult:
     """Translates `input`, or else the held-out split of other pairs or of the run's. Every host calls it.
 
@@ -64,20 +67,21 @@ def translate_files(
         raise UserError(
             "--estimate takes one network call. Leave out --steps, --samples, --eta and --trajectory."
         )
-    if level is not None and not summary:
-        raise UserError("--level is that of the interval in the summary. Add --summary.")
+    if (level is not None or cover) and not summary:
+        raise UserError(
+            f"--{'cover' if cover else 'level'} is for the interval in the summary. Add --summary."
+        )
     steps = translator.check_steps(steps)
     translator.batch_size = translator.batch_size if batch_size is None else batch_size
     if samples < 1 or translator.batch_size < 1:
         raise UserError(f"--{'samples' if samples < 1 else 'batch_size'} must be 1 or more.")
     folder = paths.absolute(output)
-    outputs = Outputs(
-        translator.run.target, samples, summary, trajectory, estimate, 0.9 if level is None else level
-    )
+    level, cover = 0.9 if level is None else level, cover or "all"
+    outputs = Outputs(translator.run.target, samples, summary, trajectory, estimate, level, cover)
     _review(translator, outputs, steps, eta)
     sampling = {"steps": steps, "seed": seed, "eta": eta}
     settings = [translator.identity, sampling, samples, summary, trajectory, outputs.target.to_json()]
-    settings += ["estimate"] * estimate + [outputs.level] * summary
+    settings += ["estimate"] * estimate + [level] * summary + [cover] * (cover != "all")
 
     with contextlib.ExitStack() as held:
         with parallel.failing_together():  # No host starts unless all can.
@@ -96,12 +100,16 @@ def translate_files(
                 result = Job(translator, destination, sampling).run(mine)
             finally:
                 destination.warn_of_outdated()
-        parts = [JobResult(**part) for part in parallel.gather_objects(dataclasses.asdict(result))]
-        if parallel.is_lead() and is_alone():  # Another job may be appending to its part of the ledger.
-            Ledger(folder).merge()
-            remove_abandoned(folder)
-    failures = [message for part in parts for message in part.failures]
-    return JobResult(sum(part.written for part in parts), sum(part.skipped for part in parts), failures)
+        parts = parallel.gather_objects(dataclasses.astuple(result))
+        if parallel.is_lead():
+            write_table_of_inputs(Ledger(folder))
+            if is_alone():  # Another job may be appending to its part of the ledger.
+                Ledger(folder).merge()
+                remove_abandoned(folder)
+    result = JobResult(*(functools.reduce(operator.add, own) for own in zip(*parts, strict=True)))
+    if parallel.is_lead():
+        warn_of_unfamiliar(result.unfamiliar, len(items))
+    return result
 
 
 def _review(translator: Translator, outputs: Outputs, steps: int, eta: float | None) -> None:
@@ -116,11 +124,14 @@ def _review(translator: Translator, outputs: Outputs, steps: int, eta: float | N
         )
     if not outputs.summary:
         return
-    intervals.check_level(outputs.level)
+    intervals.check(run, translator.calibration, outputs.level, outputs.cover)
     if outputs.samples < 2 and not (outputs.estimate and method.has_interval):
         cure = "Replace --estimate with" if outputs.estimate else "Add"
         raise UserError(f"--summary is the mean and spread of several samples. {cure} --samples=8 or so.")
-    if caveat := intervals.caveat(run, translator.calibration):
+    asked = run, translator.calibration, translator.checkpoint, outputs.level, outputs.cover
+    if promise := intervals.promise(*asked):
+        log.info(promise)
+    if caveat := intervals.caveat(*asked):
         log.warning(caveat)
     if outputs.estimate:
         return

@@ -11,13 +11,14 @@ from etils import epath
 
 from bbdm_jax.config import load
 from bbdm_jax.config.schema import KEYS, Settings
-from bbdm_jax.data import calibration_set, identity
+from bbdm_jax.data import calibration_set, folds, identity
 from bbdm_jax.data.examples import Examples
+from bbdm_jax.data.manifest import HELD_OUT
 from bbdm_jax.data.opening import open_dataset
-from bbdm_jax.data.pairing import places
+from bbdm_jax.data.pairing import discovery, places
 from bbdm_jax.data.pairs import Dataset
 from bbdm_jax.data.survey import Survey, survey
-from bbdm_jax.errors import UserError, log
+from bbdm_jax.errors import UserError, listed, log
 from bbdm_jax.interop.vqgan import load_vqgan
 from bbdm_jax.methods.choice import validate
 from bbdm_jax.methods.codec import vqgan_of
@@ -37,7 +38,7 @@ class Setup:
 
     Attributes:
         examples: the pairs to train on.
-        validation: the pairs that select the best checkpoint.
+        validation: the pairs that validate and calibrate a single model.
         pretrained: the VQGAN checkpoint's weights, if the run does not hold a VQGAN yet.
         resumed: whether the weights in the workdir are this run's.
         sample: fingerprints of some training pairs, to detect changed data on resuming.
@@ -51,17 +52,32 @@ class Setup:
     resumed: bool
     sample: identity.Sample
 
+    @functools.cached_property
+    def plain(self) -> Examples:
+        """The pairs to train on, without their label maps."""
+        return dataclasses.replace(self.examples, labelled=False) if self.examples.labelled else self.examples
+
     @property
     def shown(self) -> Examples:
         """The pairs for previews and for checking a VQGAN."""
-        held_out = dataclasses.replace(self.examples, pairs=self.dataset.validation, indices=None)
-        return held_out if len(held_out) else dataclasses.replace(self.examples, indices=None)
+        held_out = dataclasses.replace(self.plain, pairs=self.dataset.validation, indices=None)
+        return held_out if len(held_out) else dataclasses.replace(self.plain, indices=None)
 
     @property
     def calibrates(self) -> bool:
-        """Whether calibration is on and the validation pairs are neither trained on nor reported."""
+        """Whether there are folds, or else validation pairs that are neither trained on nor reported."""
         apart = self.validation.indices is not None or self.dataset.has_spare_split
-        return bool(self.run.settings.data.calibration and apart and len(self.validation))
+        return bool(self.run.folds or (self.run.settings.data.calibration and apart and len(self.validation)))
+
+    @functools.cached_property
+    def divisions(self) -> list[tuple[Examples, Examples]]:
+        """For each model, the pairs that it trains on and those that it is validated and calibrated on."""
+        if not self.run.folds:
+            return [(self.examples, self.validation)]
+        found = (calibration_set.divide(self.dataset.train, keys) for keys in self.run.folds)
+        return [
+            (self.examples.subset(trained), self.examples.subset(left_out)) for trained, left_out in found
+        ]
 
 
 def settings_from(config: str | None, workdir: str | None, changes: Mapping[str, Any]) -> Settings:
@@ -110,13 +126,47 @@ def resolve(settings: Settings, workdir: epath.PathLike) -> Setup:
         if settings.vqgan.checkpoint:
             vqgan, pretrained = _pretrained(settings, vqgan)
     settings = planner.plan(settings, data, devices, jax.default_backend(), vqgan.factor if vqgan else 1)
-    if stored and (stored.calibration_set or stored.data_identity):
-        keys = stored.calibration_set
-    else:
-        keys = calibration_set.choose(dataset, settings.data.calibration)
     timed = budgeted_keys(stored, settings) if stored else ()
-    run = Run(epath.Path(workdir), settings, data.source, data.target, vqgan, digest, keys, timed)
+    run = Run(epath.Path(workdir), settings, data.source, data.target, vqgan, digest, timed=timed)
+    if not (stored and stored.data_identity):
+        _require_settled_groups(run, dataset)
+    _require_regions(run, dataset)
+    run = _with_divisions(run, dataset, stored)
     return Setup(run, dataset, *_divided(run, dataset), pretrained, stored is not None, sample)
+
+
+def _require_settled_groups(run: Run, dataset: Dataset) -> None:
+    """Groups matter wherever we divide the training split: for a hold-out, a calibration set or folds."""
+    if (manifest := dataset.manifest) and manifest.question:
+        calibrates = run.method.has_interval and run.settings.data.calibration
+        if HELD_OUT in manifest.splits or calibrates or run.settings.train.folds > 1:
+            raise UserError(manifest.question)
+
+
+def _require_regions(run: Run, dataset: Dataset) -> None:
+    regions = run.settings.data.regions
+    if run.method.needs_regions and not regions:
+        raise UserError("model.bounds=regions needs label maps. Pass --regions.")
+    cases = [*dataset.train.cases, *(dataset.validation.cases if dataset.has_spare_split else ())]
+    if regions and (lacking := [case.name for case in cases if not (case.entry and case.entry.regions)]):
+        raise UserError(
+            f"--regions={regions} is neither a place nor a column with a label map for each of these:"
+            f"{listed(lacking)}"
+        )
+
+
+def _with_divisions(run: Run, dataset: Dataset, stored: Run | None) -> Run:
+    """With its folds, or else its calibration set. A resumed run keeps those that it has."""
+    spec, count = run.settings.data, run.settings.train.folds
+    if count > 1:
+        across = dataset.train.cases[0].left_right
+        can_flip = spec.flip and (across or spec.depth % 2)  # An even depth has a slice on one side only.
+        axis = stored.flip_axis if stored else across if can_flip else None
+        assigned = folds.assign(dataset.train.cases, count, stored.folds if stored else ())
+        return dataclasses.replace(run, folds=assigned, flip_axis=axis)
+    if stored and (stored.calibration_set or stored.data_identity):
+        return dataclasses.replace(run, calibration_set=stored.calibration_set)
+    return dataclasses.replace(run, calibration_set=calibration_set.choose(dataset, spec.calibration))
 
 
 def _with_absolute_paths(settings: Settings) -> Settings:
@@ -124,8 +174,10 @@ def _with_absolute_paths(settings: Settings) -> Settings:
     data, names = settings.data, [name for name, one in KEYS.items() if one.place and settings[name]]
     found = {name: paths.absolute(settings[name]) for name in names}
     if data.path and not paths.is_folder(found["data.path"]):
-        is_place = data.mask and ("*" in data.mask or paths.exists(found["data.mask"]))
-        titles = ("data.source", "data.target") if is_place else ("data.source", "data.target", "data.mask")
+        titles = ["data.source", "data.target"]
+        titles += [
+            name for name in ("data.mask", "data.regions") if discovery.is_column(settings[name], data.path)
+        ]
         found = {name: place for name, place in found.items() if name not in titles}
     else:
         sides = {name: settings[name] for name in ("data.source", "data.target") if settings[name]}
@@ -135,12 +187,14 @@ def _with_absolute_paths(settings: Settings) -> Settings:
 
 def _divided(run: Run, dataset: Dataset) -> tuple[Examples, Examples]:
     """The pairs to train on, and those to validate on."""
-    examples = functools.partial(
-        Examples, spec=run.settings.data, source=run.source, target=run.target, gaps=not run.vqgan
-    )
+    examples = Examples(dataset.train, run.settings.data, run.source, run.target, gaps=not run.vqgan)
+    examples = dataclasses.replace(examples, labelled=run.method.needs_regions)
     if run.calibration_set and all(division := calibration_set.divide(dataset.train, run.calibration_set)):
-        return examples(dataset.train, indices=division[0]), examples(dataset.train, indices=division[1])
-    return examples(dataset.train), examples(dataset.validation)
+        return examples.subset(division[0]), examples.subset(division[1])
+    is_labelled = dataset.has_spare_split  # A split that is reported need have no label maps.
+    return examples, dataclasses.replace(
+        examples, pairs=dataset.validation, labelled=examples.labelled and is_labelled
+    )
 
 
 def _pretrained(settings: Settings, expected: VQGANSpec) -> tuple[VQGANSpec, Params]:

@@ -1,6 +1,8 @@
 """`train`: from a config to a trained run."""
 
+import dataclasses
 import functools
+import threading
 import time
 from collections.abc import Callable
 
@@ -10,23 +12,26 @@ from ml_collections import ConfigDict
 
 from bbdm_jax.config.schema import Settings
 from bbdm_jax.data import pipeline, statistics
+from bbdm_jax.data.examples import Examples
+from bbdm_jax.data.pairing import channel_words
 from bbdm_jax.errors import log
-from bbdm_jax.evaluation.check import check_data, check_vqgan
-from bbdm_jax.networks.params import count, shapes
-from bbdm_jax.run import planner
+from bbdm_jax.evaluation.check import check_data, check_regions, check_vqgan
+from bbdm_jax.networks.params import Params, count, shapes
+from bbdm_jax.run import checkpoints, planner, record
 from bbdm_jax.run.leftovers import move_leftovers
 from bbdm_jax.run.lock import sole_trainer
 from bbdm_jax.run.memory import require_training_fits
-from bbdm_jax.run.workdir import Run, require_vacant
+from bbdm_jax.run.workdir import FOLDS, Run, require_vacant
 from bbdm_jax.system import parallel, tuning
 from bbdm_jax.system.locations import locate
 from bbdm_jax.training import latents, previews, stages
 from bbdm_jax.training.loop import fit
 from bbdm_jax.training.stage import Preview, Stage
+from bbdm_jax.training.teams import fit_all
 from bbdm_jax.training.vqgan_task import without_discriminator
 from bbdm_jax.translation.translator import Translator
 from bbdm_jax.workflows.budget import budgeted
-from bbdm_jax.workflows.calibrate import calibrate, calibration_steps
+from bbdm_jax.workflows.calibrate import calibrate, calibration_steps, store_familiarity
 from bbdm_jax.workflows.setup import Setup, resolve
 
 _VALIDATION_PATCHES = 512
@@ -42,10 +47,10 @@ def train(config: ConfigDict | Settings, workdir: epath.PathLike, *, profile: bo
     workdir, began = epath.Path(locate(workdir)), time.monotonic()
     with parallel.failing_together():
         if not Run.exists(workdir):
-            require_vacant(workdir, "--workdir")
+            require_vacant(workdir, "--workdir", [FOLDS] * (Settings.of(config).train.folds < 2))
     with sole_trainer(workdir):
         with parallel.failing_together():
-            setup = resolve(Settings.of(config), workdir)
+            setup = _recorded(resolve(Settings.of(config), workdir))
             require_training_fits(setup.run)
         run = setup.run
         with parallel.failing_together():
@@ -56,31 +61,52 @@ def train(config: ConfigDict | Settings, workdir: epath.PathLike, *, profile: bo
             if run.settings.vqgan.only:
                 log.info(f"Other runs can use this VQGAN with --config.vqgan.checkpoint={run.path}")
                 return
-            sources = latents.cached_sources(run, setup.examples, setup.validation)
+            sources = [latents.cached_sources(run, setup.examples, setup.validation)]
         else:
-            sources = _images(setup)
+            sources = [_images(*division) for division in setup.divisions]
         translator = functools.cache(lambda: _translator(run))
         preview, shown = _translations(setup, translator), run.settings.train.previews
         preview_steps = previews.cost_in_steps(run, setup.shown) if shown else 0
 
-        def stage_of(run: Run) -> Stage:
+        def stage_of(run: Run, fold: int = 0) -> Stage:
+            train, validation = sources[fold]
             return stages.unet_stage(
-                run, *sources, preview=preview, preview_steps=preview_steps, profile=profile
+                run,
+                train,
+                validation,
+                fold,
+                preview=preview(fold),
+                preview_steps=preview_steps,
+                profile=profile and not fold,
             )
 
-        run, stage = budgeted(
-            run, "train.steps", stage_of, began, calibration_steps(setup) + preview_steps * setup.calibrates
-        )
-        fit(stage)
+        closing_steps = calibration_steps(setup) + preview_steps * setup.calibrates
+        run, stage = budgeted(run, "train.steps", stage_of, began, closing_steps)
+        if run.folds:
+            fit_all([stage_of(run, fold) for fold in range(len(run.folds))])
+        else:
+            fit(stage)
         last = "0*"
         with parallel.failing_together():
+            if parallel.is_lead():
+                store_familiarity(setup)
             if parallel.is_lead() and run.method.has_interval:
                 calibrate(setup, translator())
                 if shown and setup.calibrates:
                     previews.save_translations(run, setup.shown, translator(), last := "calibrated")
     if shown:
-        sheets = (run.path / "previews").glob(f"{last}.png")
+        sheets = ((run.model_folders[0] if last == "0*" else run.path) / "previews").glob(f"{last}.png")
         log.info(f"Look at the outputs: {max(sheets, default=run.path)}")
+
+
+def _recorded(setup: Setup) -> Setup:
+    """With what the run remembers of its data and of its training. A finished one keeps its record."""
+    run, facts = setup.run, record.of(setup.dataset, setup.divisions, setup.run.method.codec.dtype)
+    words = channel_words.of_cases(setup.dataset.train.cases) if run.settings.data.task == "pairs" else ()
+    reached = [max(checkpoints.steps(folder / "checkpoints"), default=0) for folder in run.model_folders]
+    if setup.resumed and min(reached) >= run.settings.train.steps and not run.settings.train.minutes:
+        facts = Run.open(run.path).record
+    return dataclasses.replace(setup, run=dataclasses.replace(run, channel_words=words, record=facts))
 
 
 def _begin(setup: Setup) -> None:
@@ -90,7 +116,8 @@ def _begin(setup: Setup) -> None:
     run.save()
     run.save_manifest(setup.dataset.manifest)
     run.write("pairs", setup.sample._asdict())
-    check_data(setup.dataset, setup.examples, run.path / "previews" / "data.png")
+    check_data(setup.dataset, setup.plain, run.path / "previews" / "data.png")
+    check_regions(setup.dataset, run.settings.data.regions)
     if run.method.statistics and not run.vqgan and not (setup.resumed and run.has("statistics")):
         run.write("statistics", statistics.of_pixels(setup.examples))
     _describe(setup)
@@ -109,24 +136,24 @@ def _provide_vqgan(setup: Setup, profile: bool, began: float) -> Run:
 
         def stage_of(run: Run) -> Stage:
             return stages.vqgan_stage(
-                run, *_images(setup), setup.pretrained, preview=preview, profile=profile
+                run, *_images(*setup.divisions[0]), setup.pretrained, preview=preview, profile=profile
             )
 
         run, stage = budgeted(run, "vqgan.steps", stage_of, began)
         weights = without_discriminator(fit(stage))
     with parallel.failing_together():
         if parallel.is_lead():
-            check_vqgan(run.method.codec, weights, setup.examples)
+            check_vqgan(run.method.codec, weights, setup.plain)
             (run.path / "statistics.npz").unlink(missing_ok=True)
             run.write("vqgan", weights)
     return run
 
 
-def _images(setup: Setup) -> tuple[pipeline.Source, pipeline.Source]:
-    validation = pipeline.image_source(setup.validation)
-    if setup.run.settings.data.is_3d:  # There is a patch for each slice, so they overlap.
+def _images(trained: Examples, left_out: Examples) -> tuple[pipeline.Source, pipeline.Source]:
+    validation = pipeline.image_source(left_out)
+    if left_out.spec.is_3d:  # There is a patch for each slice, so they overlap.
         validation = pipeline.thinned(validation, _VALIDATION_PATCHES)
-    return pipeline.image_source(setup.examples), validation
+    return pipeline.image_source(trained), validation
 
 
 def _translator(run: Run) -> Translator:
@@ -135,20 +162,28 @@ def _translator(run: Run) -> Translator:
     return translator.with_full_batches() if run.method.has_interval else translator
 
 
-def _translations(setup: Setup, translator: Callable[[], Translator]) -> Preview | None:
-    run = setup.run
-    if not run.settings.train.previews:
-        return None
-    return lambda weights, step: previews.save_translations(
-        run, setup.shown, translator().with_weights(weights), f"{step:07d}"
-    )
+def _translations(setup: Setup, translator: Callable[[], Translator]) -> Callable[[int], Preview | None]:
+    """Each model's preview. Models that train side by side take turns with the translator."""
+    run, turn = setup.run, threading.Lock()
+
+    def preview(fold: int, weights: Params, step: int) -> None:
+        own = dataclasses.replace(run, path=run.model_folders[fold])
+        with turn:
+            previews.save_translations(own, setup.shown, translator().with_weights(weights), f"{step:07d}")
+
+    return lambda fold: functools.partial(preview, fold) if run.settings.train.previews else None
 
 
 def _describe(setup: Setup) -> None:
     run, settings, method = setup.run, setup.run.settings, setup.run.method
     space = f"the latents of an f{run.vqgan.factor} VQGAN" if run.vqgan else "pixels"
     source = f"{method.depth} slices of the source" if method.depth > 1 else "the source"
-    if setup.validation.indices:
+    if run.folds:
+        log.info(
+            f"Each of {len(run.folds)} models leaves out one fold of the {run.record['groups']:,} training "
+            "groups, which validates and calibrates it."
+        )
+    elif setup.validation.indices:
         log.info(
             f"{len(setup.validation):,} training pairs are the validation and calibration set, so that the "
             f"{setup.dataset.test_split} split decides nothing. data.calibration=0 trains on them too."

@@ -93,15 +93,15 @@ def test_a_patient_is_shared_only_if_training_has_them_in_the_same_split(calibra
 def test_samples_take_a_legacy_calibrations_drift_and_slice_correlation(setup):
     """Untrained, the generator passes on its noise, and the scale is the same everywhere."""
     run, sources = setup.run, np.zeros((2, 16, 16, 3), np.float32)
-    weights = initial(run.method.networks, 0) | {"estimator.conv_out.bias": np.repeat([0.0, 0, -1], 3)}
+    weights = initial(run.method.networks, 0) | {"estimator.conv_out.bias": np.repeat([0.0, 0, -1, 0, 0], 3)}
     translator, ids = (
         Translator(run, weights, run.codec_weights()),
         [ImageId(str(z), "scan", z) for z in (0, 1)],
     )
 
     def residuals(drift, correlation):
-        translator.calibrate(Calibration((), (), drift, 2, 1.0, correlation, 10, False))
-        median, scale = translator.median_and_scale(sources)
+        translator.calibrate(Calibration(2, 1.0, 10, False, drift=drift, slice_correlation=correlation))
+        median, scale, _ = translator.median_and_scale(sources)
         return (translator.translate(sources, ids, samples=200) - median[:, None]) / scale[:, None]
 
     plain = residuals(0.0, 0.0)

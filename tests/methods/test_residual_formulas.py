@@ -16,8 +16,9 @@ from bbdm_jax.config.schema import Settings
 from bbdm_jax.methods import residual
 from bbdm_jax.methods.choice import method_of
 from bbdm_jax.methods.codec import CodecWeights
+from bbdm_jax.methods.heads import REGION_MASS, Heads
 from bbdm_jax.methods.method import FLAT_SCALE, Estimate, Frozen, Randomness
-from bbdm_jax.methods.residual import Heads, ResidualBridge
+from bbdm_jax.methods.residual import ResidualBridge
 
 SHAPE = (1, 128, 128, 1)
 GAUSSIAN = special.ndtri((np.arange(128**2) + 0.5) / 128**2).reshape(SHAPE).astype(np.float32)
@@ -58,9 +59,24 @@ def test_the_best_logit_is_that_of_the_backgrounds_share():
 
 def test_likely_background_is_the_median_and_only_certain_background_has_no_spread():
     logits = special.logit(np.array([0.4, 0.6, 0.94, 0.96]))
-    median, scale = Heads(np.full(4, 0.5), np.full(4, 0.2), logits).estimate(np.full(1, -1.0))
+    median, scale, _ = Heads(np.full(4, 0.5), np.full(4, 0.2), logits).estimate(np.full(1, -1.0))
     np.testing.assert_allclose(median, [0.5, -1, -1, -1])
     np.testing.assert_allclose(scale, [0.2, 0.2, 0.2, FLAT_SCALE])
+
+
+def test_the_best_bounds_are_the_quantiles_and_for_the_second_pair_those_with_the_regions_weighted():
+    target = np.linspace(0, 1, 128**2, dtype=np.float32).reshape(SHAPE)
+    regions = (target > 0.99) / 0.01
+
+    def loss(offsets, median=0.5):
+        heads = Heads(*(jnp.full(SHAPE, head) for head in (median, 1.0, -9.0)), offsets)
+        return heads.loss(target, -1.0, np.zeros(SHAPE, bool), regions)[0]
+
+    rest = 1 - REGION_MASS
+    best = (0.45, 0.45), (0.5 - 0.05 / rest, 0.5 - 0.05 / (rest + 100 * REGION_MASS))
+    slopes = [jax.tree.leaves(jax.grad(loss)(jax.tree.map(step.__add__, best))) for step in (-0.002, 0.002)]
+    assert max(slopes[0]) < 0 < min(slopes[1])
+    assert jax.grad(loss, 1)(((0.1, 0.9), (0.9, 0.1)), 0.5) == pytest.approx(0, abs=1e-3)
 
 
 @pytest.fixture

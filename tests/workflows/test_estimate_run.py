@@ -150,7 +150,6 @@ def test_a_model_that_errs_more_than_it_learnt_widens_its_interval_and_warns_of_
         image = nibabel.load(file := data / "train/target" / f"{name}.nii")
         shifted = np.asarray(image.dataobj) + 100 * (np.asarray(image.dataobj) != BACKGROUND)
         nibabel.save(nibabel.Nifti1Image(shifted.astype(np.float32), np.eye(4)), file)
-    (workdir / "calibration.npz").unlink()
     Run.open(workdir).configured({"data.path": str(data)}).save()  # Pairs may be mended in place only.
     bbdm("train", f"--workdir={workdir}")
     translator, truth = Translator.load(workdir), TRUTH + 100
@@ -165,17 +164,22 @@ def test_a_model_that_errs_more_than_it_learnt_widens_its_interval_and_warns_of_
     assert translator.calibration.spread == pytest.approx(spread, abs=0.1) and spread < 0.75
 
 
-def test_an_interval_from_slices_of_a_training_patient_is_widened(run, translator, tmp_path, capsys):
+def test_slices_of_training_patients_give_no_guarantee_however_many_they_are_from(run, tmp_path, capsys):
     workdir = shutil.copytree(run, tmp_path / "run")
-    slices = tuple(slice_name(name, k) for name in Run.open(run).calibration_set for k in range(1, 24))
+    slices = tuple(slice_name(f"p{seed}", k) for seed in range(20) for k in range(4, 8))
     dataclasses.replace(Run.open(workdir), calibration_set=slices).save()
-    (workdir / "calibration.npz").unlink()
     bbdm("train", f"--workdir={workdir}")
-    assert "widened by a rule of thumb" in capsys.readouterr().err
-    usual, wide = (np.ptp(t.interval(SOURCE, volume=True), 0) for t in (translator, Translator.load(workdir)))
-    weak, strong = (wide[level == LEVEL].mean() / usual[level == LEVEL].mean() for level in (WEAK, STRONG))
-    assert 1.08 < strong < 1.3 < weak  # By the rule, 1.16 and 1.6.
-    assert np.median(wide[~HEAD]) < 0.05
+    assert "20 patient(s) or scene(s), other parts of which it trained on" in capsys.readouterr().err
+    assert Translator.load(workdir).checkpoint == "best"
+
+
+def test_a_calibration_set_that_gives_a_guarantee_does_not_choose_the_checkpoint(run, tmp_path, capsys):
+    workdir = shutil.copytree(run, tmp_path / "run")
+    dataclasses.replace(Run.open(workdir), calibration_set=tuple(f"p{k}" for k in range(10))).save()
+    bbdm("train", f"--workdir={workdir}")
+    assert "drawn as the 10" in capsys.readouterr().err and Translator.load(workdir).checkpoint == "latest"
+    bbdm("sample", f"--workdir={workdir}", "--checkpoint=best", "--estimate", "--summary")
+    assert "also chose this checkpoint" in capsys.readouterr().err
 
 
 def test_the_best_checkpoint_is_used_only_while_it_is_calibrated(run, translator, tmp_path):
@@ -196,7 +200,7 @@ def test_what_could_mislead_is_said(run, tmp_path, capsys):
         return capsys.readouterr().err
 
     usual = said(run, "--estimate")
-    assert "very few patients or images (2)" in usual and "uncalibrated" not in usual
+    assert "calibrated on 2 patient(s)" in usual and "uncalibrated" not in usual
     assert {file.name[:3] for file in (tmp_path / "out/p100").iterdir()} == {"low", "hig"}
     assert "all alike" in said(run, "--samples=2", "--steps=1")
     (shutil.copytree(run, tmp_path / "run") / "calibration.npz").unlink()

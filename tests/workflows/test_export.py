@@ -100,7 +100,7 @@ def test_it_replaces_another_file_only_when_told(capsys):
         (lambda content: content[:-9] + bytes([content[-9] ^ 1]) + content[-8:], "checksum"),
         (lambda content: content.replace(b"255.0", b"155.0"), "checksum"),
         (lambda content: content.replace(b"conv_in.kernel", b"conv_in.kernek"), "checksum"),
-        (lambda content: content.replace(b'\\"format\\": 1', b'\\"format\\": 2'), "Upgrade"),
+        (lambda content: content.replace(b'\\"format\\": 1', b'\\"format\\": 9'), "Upgrade"),
         (lambda content: safetensors.numpy.save({"weights/a": np.zeros(1)}), "not written by"),
     ],
 )

@@ -1,4 +1,4 @@
-"""Finds the source, target, split, group and mask columns of a CSV list."""
+"""Finds the source, target, split, group, mask and regions columns of a CSV list."""
 
 import re
 import shlex
@@ -30,6 +30,7 @@ class Columns(NamedTuple):
     split: int | None
     group: int | None
     mask: int | None = None
+    regions: int | None = None
 
 
 def find(rows: list[Row], path: str, spec: DataSettings) -> Columns:
@@ -153,6 +154,7 @@ def _completed(
         next(iter(splits), None) if split is None else split,
         group,
         next(iter(masks), None),
+        next((k for k in spare if spec.regions and cells[k] == spec.regions), None),
     )
 
 

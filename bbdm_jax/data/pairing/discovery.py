@@ -16,6 +16,23 @@ _DECIDING_KEYS = "task layout group holdout reverse reading axes nodata source_c
 
 
 def manifest_for(spec: DataSettings, stored: Manifest | None) -> Manifest:
+    """With the label maps of `spec.regions`, unless that is a list's column, which the list then gives."""
+    manifest = _paired(spec, stored)
+    if not spec.regions or "train" not in manifest.splits or is_column(spec.regions, spec.path):
+        return manifest
+    needed = ["train", "val"] if {"val", "test"} <= manifest.splits.keys() else ["train"]
+    return manifest._replace(
+        splits=layouts.with_regions(manifest.splits, paths.absolute(spec.regions), needed)
+    )
+
+
+def is_column(given: str, data: str) -> bool:
+    """Whether `--mask` or `--regions` names a column of the list that `--data` is, rather than a place."""
+    is_list = bool(data) and not paths.is_folder(paths.absolute(data))
+    return is_list and not (given and ("*" in given or paths.exists(paths.absolute(given))))
+
+
+def _paired(spec: DataSettings, stored: Manifest | None) -> Manifest:
     """`stored` itself, if no file has been added, removed or renamed since it was made."""
     with _no_garbage_collection():
         listing = _listing_checksum(spec)

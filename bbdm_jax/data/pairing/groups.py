@@ -1,7 +1,9 @@
 """Groups pairs by patient, slide or scene, so that no group is divided between splits."""
 
+import collections
 import posixpath
 import re
+import shlex
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -21,6 +23,8 @@ _SERIES = [re.compile(rf"(?:\D*\d+(?!\d)){{{numbers}}}(?=[-_. ].*\d)") for numbe
 _ENDS_IN_SLICE = re.compile(_NUMBERED.format("slice|frame|z") + "$")
 _SCAN = re.compile(_NUMBERED.format("p|pt|id|vol|volume|scan|stack|well|pos|video|sample|specimen"))
 _RUN_ON = re.compile(r"(?i).*?\d(?=[ztf]\d)")  # As `P3` in `P3z07`.
+_COUNTED = r"^(.*\D)\d+\D*$"  # All that comes before the last number.
+_OF_A_SERIES = re.compile(r"(?i)(?<![a-z])([tzf]|tp|time(.?(point|lapse))?|frame|slice|plane|movie)[-_ ]?$")
 _SLICE = re.compile(r"(.*)/slice_(\d+)", re.DOTALL)
 
 
@@ -55,6 +59,35 @@ def grouped(
         return Groups(names, "")
     found = _guessed(names, given, held_out, legacy) if rule == "auto" else _matched(names, rule, key)
     return found if len(set(found.of_each)) < len(names) else found._replace(how="")
+
+
+def question(names: list[str], held_out: Sequence[str] = ()) -> str:
+    """For names that `auto` leaves ungrouped: the choices, if they may yet be parts of a few wholes.
+
+    They may if a few stems are each counted through, as in `kidneyA_000`, unless the user's own split divides
+    those stems; or if there is one stem, and it speaks of time or slices.
+    """
+    numbers = collections.defaultdict(list)
+    for name in names:
+        if not (match := re.match(_COUNTED, name)):
+            return ""
+        numbers[match[1]].append(int(re.findall(r"\d+", name)[-1]))
+    if len(numbers) > len(names) / 2 or any(_PATIENT.search(name) for name in names):
+        return ""
+    if len(numbers) == 1:
+        is_open = bool(_OF_A_SERIES.search(min(numbers)))
+    else:
+        in_order = sum(len({*own} & {number + 1 for number in own}) for own in numbers.values())
+        repeated = len(names) - len({number for own in numbers.values() for number in own})
+        others = {match[1] for name in held_out if (match := re.match(_COUNTED, name))}
+        is_open = max(in_order, repeated) >= len(names) / 3 and others.isdisjoint(numbers)
+    stems = ", ".join(stem.rstrip("-_. /") for stem in list(numbers)[:_FEW]) + ", ..." * (len(numbers) > _FEW)
+    return is_open * (
+        f"Do {names[0]} and {names[1]} come from the same patient, specimen or recording? The names do not "
+        "settle it, and splits and intervals depend on it. Add one of:\n"
+        f"  --config.data.group={shlex.quote(_COUNTED)}  for {len(numbers):,} group(s): {stems}\n"
+        f"  --config.data.group=none  for {len(names):,} that are independent"
+    )
 
 
 def _guessed(names: list[str], given: Sequence[str], held_out: Sequence[str], legacy: Legacy) -> Groups:

@@ -122,6 +122,24 @@ def with_masks(layout: Layout, place: str) -> Layout:
     return Layout(splits, layout.description, layout.side_by_side)
 
 
+def with_regions(splits: dict[str, list[Entry]], place: str, needed: Sequence[str]) -> dict[str, list[Entry]]:
+    """The entries with the label maps at `place`. Only those of the `needed` splits must have one."""
+    found = _beside({split: splits[split] for split in needed}, place, "--regions", CURRENT)
+    trained = {one.name for one in splits["train"]}
+    labelled = {}
+    for split, own in splits.items():
+        names = [one.name for one in own]
+        maps = found.get(split, found["train"] if trained.isdisjoint(names) else [])
+        files = matching.masks_of(names, [one.key for one in own], maps, place) if maps else {}
+        if split in needed and (lacking := [one.source for one in own if one.name not in files]):
+            raise UserError(
+                f"{len(lacking):,} file(s) have no label map in {place}. Give each a map with the same name, "
+                f"all 0 if it has no such structure:{listed(lacking)}"
+            )
+        labelled[split] = [one._replace(regions=files.get(one.name, "")) for one in own]
+    return labelled
+
+
 def _beside(splits: dict[str, list[Entry]], place: str, flag: str, legacy: Legacy) -> dict[str, list[Found]]:
     """Find masks or additional channels. They need split folders only if a name occurs in several splits."""
     found = by_split(place, flag, legacy)

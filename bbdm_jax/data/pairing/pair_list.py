@@ -27,7 +27,7 @@ _HEADS = ("source", "target", "split", "group")
 def read_pair_list(path: str, spec: DataSettings) -> Layout:
     """Columns are found by a header (source, target; split, group, mask), or are the first two."""
     found, folder = columns.find(_rows(_text(path), path), path, spec), posixpath.dirname(path)
-    width = max(*found.sources, *found.targets, found.split or 0, found.group or 0, found.mask or 0) + 1
+    width = max(*found.sources, *found.targets, *(column or 0 for column in found[3:])) + 1
     splits: dict[str, list[Entry]] = {}
     lines: dict[tuple[str, ...], int] = {}
     missing = []
@@ -48,8 +48,8 @@ def read_pair_list(path: str, spec: DataSettings) -> Layout:
             raise UserError(
                 f"{path}, line {line}: the split is {cells[found.split or 0]!r}. Use train, val or test."
             )
-        mask = "" if found.mask is None else cells[found.mask]
-        located = {cell: _locate(cell, folder) for cell in (*named, mask) if cell}
+        mask, regions = ("" if column is None else cells[column] for column in (found.mask, found.regions))
+        located = {cell: _locate(cell, folder) for cell in (*named, mask, regions) if cell}
         if absent := [cell for cell, file in located.items() if not file]:
             missing.append(f"line {line}: {absent[0]}")
             continue
@@ -59,7 +59,8 @@ def read_pair_list(path: str, spec: DataSettings) -> Layout:
         whose = "" if found.group is None else re.sub(r"^'(?=\s*[-=+@])", "", cells[found.group])
         (first, *more), (target, *others) = files[: len(sources)], files[len(sources) :]
         entry = Entry(first.removeprefix(f"{folder}/"), "", first, target, whose, tuple(more))
-        entry = entry._replace(mask=located.get(mask, ""), more_targets=tuple(others))
+        entry = entry._replace(mask=located.get(mask, ""), regions=located.get(regions, ""))
+        entry = entry._replace(more_targets=tuple(others))
         splits.setdefault(part, []).append(entry)
     if missing:
         raise UserError(

@@ -2,12 +2,13 @@
 
 import collections
 from collections.abc import Sequence
+from itertools import chain
 
 from bbdm_jax.compat.readings import CURRENT, Legacy
 from bbdm_jax.config.schema import DataSettings
-from bbdm_jax.data.manifest import HELD_OUT, Entry, Manifest, rank
+from bbdm_jax.data.manifest import ALL, HELD_OUT, Entry, Manifest, rank
 from bbdm_jax.data.pairing import layouts, pair_list
-from bbdm_jax.data.pairing.groups import Groups, grouped, slice_of
+from bbdm_jax.data.pairing.groups import Groups, grouped, question, slice_of
 from bbdm_jax.errors import UserError, listed
 from bbdm_jax.formats import known
 
@@ -26,6 +27,9 @@ def manifest_of(layout: layouts.Layout, spec: DataSettings, stored: Manifest | N
             for split, own in splits.items()
         }
     warnings: list[str] = []
+    names, others = (
+        [one.name for one in splits.get(s, [])] for s in ("train", "test" if "test" in splits else "val")
+    )
     if list(splits) != ["train"]:
         tested = splits.get("test") or splits.get("val", [])
         groups = {
@@ -38,7 +42,7 @@ def manifest_of(layout: layouts.Layout, spec: DataSettings, stored: Manifest | N
         entries = _labelled(splits["train"], together)
         held_out, rule = _held_out_keys(layout.splits["train"], spec, warnings)
         sides = [entry.key in held_out for entry in entries]
-        if stored and stored.holdout == spec.holdout and stored.splits.keys() <= {"train", HELD_OUT}:
+        if stored and stored.holdout == spec.holdout and stored.is_unsplit:
             sides = _as_stored(entries, sides, stored, by_group=bool(rule))
         splits = {
             split: own
@@ -50,9 +54,26 @@ def manifest_of(layout: layouts.Layout, spec: DataSettings, stored: Manifest | N
             rule = f"whole groups, by {rule}" if rule else "file by file; data.group keeps patients whole"
         else:
             rule, warnings = "", [*warnings, "Nothing is held out: validation uses the training pairs."]
-    warnings += _shared_groups({split: own for split, own in splits.items() if groups[split].named})
+    shared = _shared_groups({split: own for split, own in splits.items() if groups[split].named})
     grouped_by = {split: own.how for split, own in groups.items()}
-    return Manifest(splits, layout.description, layout.side_by_side, rule, grouped_by, spec.holdout, warnings)
+    is_guessed = spec.group == "auto" and not any(one.group for one in layout.splits.get("train", []))
+    asked = question(names, others) if is_guessed and not grouped_by.get("train") else ""
+    facts = layout.description, layout.side_by_side, rule, grouped_by, spec.holdout
+    return Manifest(splits, *facts, [*warnings, *shared.values()], "", asked, tuple(shared))
+
+
+def whole(manifest: Manifest) -> Manifest:
+    """Every pair in the one split `ALL`. If names recur between splits, they gain their split's."""
+    splits = manifest.splits
+    entries = sorted(chain(*splits.values()), key=lambda one: one.name)
+    if len({one.name for one in entries}) < len(entries):
+        entries = [
+            one._replace(name=f"{split}/{one.name}", group=f"{split}/{one.group}")
+            for split, own in splits.items()
+            for one in own
+        ]
+    how = next(filter(None, manifest.grouped_by.values()), "")
+    return manifest._replace(splits={ALL: entries}, grouped_by={ALL: how}, split_rule="", warnings=[])
 
 
 def _groups(
@@ -89,14 +110,15 @@ def _as_stored(entries: list[Entry], sides: list[bool], stored: Manifest, by_gro
     ]
 
 
-def _shared_groups(splits: Splits) -> list[str]:
+def _shared_groups(splits: Splits) -> dict[str, str]:
+    """A warning for each split that shares a group with training."""
     trained = {entry.group for entry in splits.get("train", [])}
-    return [
-        f"The {split} split shares {len(shared):,} patient(s) or scene(s) with training, which "
+    return {
+        split: f"The {split} split shares {len(shared):,} patient(s) or scene(s) with training, which "
         f"flatters its scores. Move each to one side:{listed(shared, 5)}"
         for split, own in splits.items()
         if split != "train" and (shared := sorted(trained.intersection(entry.group for entry in own)))
-    ]
+    }
 
 
 def hold_out(
