@@ -15,8 +15,8 @@ CERTAIN_LOGIT = 3.0
 """Above this logit, a probability of 95%, a pixel counts as background and its scale is `FLAT_SCALE`."""
 AUXILIARY_WEIGHT = 0.1
 """The weight of the scale and background losses. Much lower, the scale blurs across regions' edges."""
-BOUNDS_WEIGHT, REGION_BOUNDS_WEIGHT = 0.1, 0.03
-"""The weights of the interval scores of the two pairs of bounds."""
+BOUNDS_WEIGHT, REGION_BOUNDS_WEIGHT = 0.02, 0.005
+"""The weights of the two pairs' interval scores. Their gradients are noisy, and more harms the median."""
 REGION_MASS = 0.5
 """For the second pair, the share of all pixels' weight that is moved into the regions."""
 
