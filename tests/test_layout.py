@@ -58,6 +58,7 @@ def test_nothing_below_the_manifest_parses_a_name():
     """Outside `data/pairing/`, only the modules that list a command's files may use its rules."""
     assert outside("data/pairing/", r"bbdm_jax\.data\.pairing\b") == {
         *("data/opening.py", "run/workdir.py", "workflows/check.py", "workflows/setup.py"),
+        *("workflows/evaluate.py", "workflows/train.py"),
         *("translation/inputs.py", "translation/translator.py", "workflows/sample.py"),
         *("evaluation/folders.py", "evaluation/masks.py", "evaluation/references.py"),
     }

@@ -20,11 +20,6 @@ def validate(settings: Settings) -> None:
     if settings.data.depth > 1 and (obstacle := rules_out_depth(settings)):
         raise UserError(f"data.depth={settings.data.depth} does not go with {obstacle}. Set data.depth=1.")
     _validate_dims(settings)
-    if settings.train.folds > 1 and (settings.vqgan.used or settings.distill.enabled):
-        raise UserError(
-            f"train.folds={settings.train.folds} goes with neither a VQGAN nor a teacher, which may have "
-            "seen every fold. Leave it out, or train a model in pixels."
-        )
     if not settings.vqgan.multipliers:
         raise UserError("vqgan.multipliers is empty. Give one number for each level, such as 1,2,4.")
     if settings.model.source == "rescaler" and settings.vqgan.patch.bit_count() != 1:

@@ -27,11 +27,12 @@ def choose(dataset: Dataset, share: float) -> tuple[str, ...]:
     pairs = dataset.train
     if not share or len(pairs) < MIN_PAIRS or dataset.has_spare_split or dataset.test is pairs:
         return ()
-    for groups in ([case.group for case in pairs.cases], [case.key for case in pairs.cases]):
+    whole = [case.group for case in pairs.cases]
+    for groups in (whole, [case.key for case in pairs.cases]):
         sizes: collections.Counter[str] = collections.Counter()
         for group, span in zip(groups, pairs.spans(), strict=True):
             sizes[group] += len(span)
-        if chosen := _choose_groups(sizes, share):
+        if chosen := _choose_groups(sizes, share, may_guarantee=groups is whole):
             return tuple(case.key for case, group in zip(pairs.cases, groups, strict=True) if group in chosen)
     length = _SLAB if dataset.volumes else 1
     count = min(_count(share * len(pairs) / length), (len(pairs) - 1) // length)
@@ -47,12 +48,12 @@ def divide(pairs: Pairs, keys: Sequence[str]) -> tuple[list[int], list[int]]:
     return division
 
 
-def _choose_groups(sizes: collections.Counter[str], share: float) -> set[str]:
+def _choose_groups(sizes: collections.Counter[str], share: float, may_guarantee: bool) -> set[str]:
     """About `share` of the groups, skipping any that holds too large a part of the training pairs."""
     if len(sizes) < _MIN_GROUPS:
         return set()
     requested, room = _count(share * len(sizes)), min(2.5 * share, (1 + share) / 2) * sizes.total()
-    if share == KEYS["data.calibration"].default and requested >= groups_needed(0.9):
+    if may_guarantee and share == KEYS["data.calibration"].default and requested >= groups_needed(0.9):
         requested = max(requested, ENOUGH_GROUPS)
     chosen: set[str] = set()
     for group in sorted(sizes, key=lambda group: rank(f"aside {group}")):

@@ -121,7 +121,7 @@ class Scorer:
             reason = "It needs several samples of each input: sample with --samples=5."
             unavailable |= {name: reason for name in NEED_SAMPLES if name in reported}
         elif "coverage" in reported and not any(row.ratio_terms["diversity"][0] for row in rows):
-            unavailable["coverage"] = "It gives the same output every time, so its samples make no interval."
+            unavailable["coverage"] = "It always gives the same output, so its samples make no interval."
         ratios = {
             name: _ratio(rows, name)
             for name in reported

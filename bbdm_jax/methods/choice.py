@@ -91,6 +91,11 @@ def validate(settings: Settings) -> None:
         raise UserError(
             f"Only a bridge can be distilled, and this is process={process}. Give a bridge's run."
         )
+    if settings.train.folds > 1 and (settings.vqgan.used or settings.distill.enabled):
+        raise UserError(
+            f"train.folds={settings.train.folds} goes with neither a VQGAN nor a teacher, which may have "
+            "seen every fold. Leave it out, or train a model in pixels."
+        )
     if settings.bridge.start == "estimate" and (obstacle := _rules_out_residual(settings)):
         raise UserError(f"bridge.start=estimate does not go with {obstacle}. Set bridge.start=source.")
     if settings.bridge.finish == "clean" and (obstacle := _rules_out_clean_finish(settings)):

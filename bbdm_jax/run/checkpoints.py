@@ -8,6 +8,7 @@ import functools
 import json
 import os
 import re
+import threading
 import time
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -31,6 +32,8 @@ _STORE_FAILED = re.compile(
     r"CANCELLED|INTERNAL|UNKNOWN):"
 )
 """Matches I/O failures in TensorStore's messages. It raises ValueError for every kind of error."""
+_STARTING = threading.Lock()
+"""Orbax numbers a process's saves with one counter, so two that start at once would hang."""
 Found = TypeVar("Found")
 
 
@@ -87,7 +90,8 @@ class Writer:
             notes=ocp.args.JsonSave({"checksums": _checksums(arrays), **notes}),
         )
         if step not in self._manager.all_steps():
-            self._guard(lambda: self._manager.save(step, args=items, force=True))
+            with _STARTING:
+                self._guard(lambda: self._manager.save(step, args=items, force=True))
 
     def check(self) -> None:
         """Raise the error of a save that has failed in the background, without waiting for one."""

@@ -40,7 +40,7 @@ def calibrate(setup: Setup, translator: Translator) -> None:
             log.info(f"Calibrating the {checkpoint} weights on {sum(map(len, left_out)):,} pairs.")
             translator.with_weights(weights)
             models = [(translator.of_fold(k), pairs) for k, pairs in enumerate(left_out)]
-            stored = calibrating.measure(models, _shares_groups(setup))._replace(key=key)
+            stored = calibrating.measure(models, shares_groups(setup))._replace(key=key)
         found[identity] = stored
     run.write("calibration", calibration.as_arrays(found))
     name, step, weights, measured = calibration.weights_of(run, "auto")
@@ -93,7 +93,7 @@ def _key(setup: Setup, left_out: list[Examples]) -> int:
     return int(checksum(json.dumps([pairs, settings]).encode())[:15], 16)
 
 
-def _shares_groups(setup: Setup) -> bool:
+def shares_groups(setup: Setup) -> bool:
     """Whether a model trains on any group that it is calibrated on."""
 
     def groups(pairs: Examples) -> set[str]:

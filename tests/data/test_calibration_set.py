@@ -12,7 +12,8 @@ from tiny import picture, tiny_config
 from bbdm_jax.data.examples import around
 from bbdm_jax.data.pipeline import image_source
 from bbdm_jax.errors import UserError
-from bbdm_jax.workflows.calibrate import patients
+from bbdm_jax.translation.calibrating import groups_of
+from bbdm_jax.workflows.calibrate import shares_groups
 from bbdm_jax.workflows.setup import resolve
 
 OPEN = {"bridge.start": "auto", "data.calibration": 0.1, "data.depth": 0, "sample.steps": 0}
@@ -93,8 +94,10 @@ def test_patients_are_set_aside_whole_but_none_that_holds_most_pairs(tmp_path):
 )
 def test_a_series_is_one_scene_unless_the_split_cuts_it(tmp_path, wells, frames, val, expected):
     train = [f"well{well}_t{frame}" for well in range(wells) for frame in range(frames)]
-    setup = setup_of(pictures(tmp_path / "d", train=train, val=[val]))
-    assert patients(setup) == expected and len(setup.validation) == (
+    setup = setup_of(
+        pictures(tmp_path / "d", train=train, val=[val]), {"data.group": "auto" if wells > 1 else "none"}
+    )
+    assert (len(groups_of(setup.validation)), shares_groups(setup)) == expected and len(setup.validation) == (
         10 if val != "well0_t99" and wells > 1 else 6
     )
 
@@ -171,3 +174,15 @@ def test_a_training_examples_neighbours_are_of_its_own_time_point(tmp_path):
     setup = setup_of(tmp_path / "d", {"data.source_scale": "0,255"})
     sources = [image_source(setup.examples).load(i, None)["source"][0, 0, :, None] for i in (2, 3)]
     assert setup.run.source.from_model(np.array(sources))[..., 0].tolist() == [[2, 1, 2], [3, 3, 4]]
+
+
+@pytest.mark.parametrize(
+    ("train", "val", "expected"),
+    [("patient{}_{}", "patient9_0", False), ("patient{}_{}", "patient1_9", True), ("{}/{}", "1/0", False)],
+)
+def test_a_validation_split_shares_a_patient_only_if_names_mean_the_same_in_both(
+    tmp_path, train, val, expected
+):
+    names = [train.format(p, k) for p in range(4) for k in range(3)]
+    setup = setup_of(pictures(tmp_path / "d", train=names, val=[val], test=["patient20_0"]))
+    assert setup.calibrates and shares_groups(setup) == expected

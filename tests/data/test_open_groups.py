@@ -58,11 +58,15 @@ def test_it_stops_and_each_choice_gives_the_groups_that_it_says(names, groups):
         [f"patient{k}" for k in range(12)],
         [f"TCGA_{'CS' if k % 2 else 'DU'}_{4941 + 37 * k}" for k in range(12)],
         [f"well{k // 3}_t{k % 3}" for k in range(12)],
-        [f"{'val' if k > 4 else 'train'}:{kind}_{k}" for kind in ("cat", "dog") for k in range(6)],
     ],
 )
 def test_names_that_settle_it_do_not_stop(names):
     assert not setup_of(names).dataset.manifest.question
+
+
+def test_stems_that_the_users_own_split_divides_are_only_warned_of(caplog):
+    setup_of([f"{'val' if k > 4 else 'train'}:{kind}_{k}" for kind in ("cat", "dog") for k in range(6)])
+    assert "take every pair as independent" in caplog.text and "for 2 group(s): cat, dog" in caplog.text
 
 
 def test_it_does_not_stop_where_nothing_depends_on_the_groups():

@@ -49,13 +49,13 @@ def test_the_interval_of_a_root_of_a_ratio_is_as_wide_as_it_varies():
 
 def test_every_mean_has_an_interval_and_one_case_has_none(capsys):
     erring({"a": 100})
-    assert evaluate(*FOLDERS)["intervals"] == {"mae": None, "mae_units": None}
+    assert evaluate(*FOLDERS)["intervals"] == {"mae": None, "mae_units": None, "bias": None}
     assert "only one case" in capsys.readouterr().out
     erring({"b": 104, "c": 109, "d": 99})
     result = evaluate(*FOLDERS, "--sources=out", metrics="mae,psnr,ssim,crps,mae_of_mean")
     assert result["intervals"]["mae"] == result["baseline_intervals"]["source"]["mae"]
     assert np.subtract(result["intervals"]["mae"], 103).tolist() == students([-3, 1, 6, -4])
-    assert len(result["intervals"]) == 6
+    assert len(result["intervals"]) == 7
     assert all(low < result[name] < high for name, (low, high) in result["intervals"].items())
     assert "103.00 +- " in capsys.readouterr().out
 
@@ -117,7 +117,7 @@ def test_a_paired_interval_finds_a_small_steady_difference():
     verdicts = [
         text for text in Page("report.html").text if text in ("better", "worse", "no clear difference")
     ]
-    assert verdicts == ["worse", "no clear difference"] * 2 + ["no clear difference"] * 2
+    assert verdicts == ["worse", "no clear difference"] * 2 + ["no clear difference"] * 3
     assert [row["label"] for row in by_case("report.cases.csv")] == np.repeat(
         ["out", "later", "mixed"], 5
     ).tolist()

@@ -42,19 +42,17 @@ def test_crps_spread_and_coverage_have_their_closed_forms(samples, deviation):
 
 
 @pytest.mark.parametrize("samples", [1, 3])
-def test_one_answer_has_its_mae_as_crps_and_covers_nothing(samples):
+def test_one_answer_has_its_mae_as_crps_and_no_coverage(samples):
     result = gaussians(samples, 0, bias=0.3)
     assert result["crps"] == pytest.approx(result["mae"])
-    assert [result["spread"], result["coverage"]] == ([None, None] if samples == 1 else [0, 0])
+    assert [result["spread"], result["coverage"]] == [None if samples == 1 else 0, None]
 
 
 def test_perfect_samples_have_no_spread_to_report():
     save("truth/a.npy", np.eye(8))
     save_samples("out/a", [np.eye(8)] * 2)
-    result = evaluate(*FOLDERS, metrics="spread,coverage")
-    assert (result["spread"], result["coverage"]) == (None, 1) and "no error" in result["unavailable"][
-        "spread"
-    ]
+    result = evaluate(*FOLDERS, metrics="spread,mae")
+    assert result["spread"] is None and "no error" in result["unavailable"]["spread"]
 
 
 @pytest.mark.parametrize(("channels", "masked"), [(1, False), (5, False), (1, True)])

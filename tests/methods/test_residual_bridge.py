@@ -1,6 +1,5 @@
 """The default method's loss, times and calibration, with weights that are set and not trained."""
 
-from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +16,7 @@ from bbdm_jax.networks.params import initial
 from bbdm_jax.run import checkpoints
 from bbdm_jax.run.calibration import Calibration
 from bbdm_jax.training import stages
-from bbdm_jax.workflows.calibrate import calibrate, patients
+from bbdm_jax.workflows.calibrate import calibrate
 from bbdm_jax.workflows.setup import resolve
 
 RESIDUAL = {"bridge.start": "estimate", "bridge.finish": "noisy", "data.calibration": 0.1, "sample.steps": 2}
@@ -62,7 +61,9 @@ def test_each_checkpoint_is_calibrated_on_its_own_errors(setup):
     """The estimate is a constant: the targets' middle for the best weights, and 64 more for the latest."""
     run, half_widths = setup.run, {}
     for folder, offset in (("best", 0.0), ("checkpoints", 0.5)):
-        weights = initial(run.method.networks, 0) | {"estimator.conv_out.bias": np.repeat([offset, 0, -1], 3)}
+        weights = initial(run.method.networks, 0) | {
+            "estimator.conv_out.bias": np.repeat([offset, 0, -1, 0, 0], 3)
+        }
         writer = checkpoints.Writer(run.path / folder, 1)
         writer.save(1, {f"ema.{name}": jnp.asarray(w, jnp.float32) for name, w in weights.items()})
         writer.close()
@@ -73,21 +74,6 @@ def test_each_checkpoint_is_calibrated_on_its_own_errors(setup):
             translator.estimate(picture(0)) - translator.interval(picture(0))[0]
         )
     assert half_widths == pytest.approx({"best": 18, "latest": 64 + 16}, abs=3)
-
-
-@pytest.mark.parametrize(
-    ("calibrated", "same_split", "expected"),
-    [("ccd", True, (2, False)), ("bcd", True, (3, True)), ("bcd", False, (3, False))],
-)
-def test_a_patient_is_shared_only_if_training_has_them_in_the_same_split(calibrated, same_split, expected):
-    class Slices(list):
-        def __init__(self, groups, pairs):
-            super().__init__(SimpleNamespace(case=SimpleNamespace(group=group)) for group in groups)
-            self.pairs = pairs
-
-    trained = Slices("aab", object())
-    validation = Slices(calibrated, trained.pairs if same_split else object())
-    assert patients(SimpleNamespace(examples=trained, validation=validation)) == expected
 
 
 def test_samples_take_a_legacy_calibrations_drift_and_slice_correlation(setup):

@@ -16,7 +16,7 @@ from bbdm_jax.config.schema import Settings
 from bbdm_jax.methods import residual
 from bbdm_jax.methods.choice import method_of
 from bbdm_jax.methods.codec import CodecWeights
-from bbdm_jax.methods.heads import REGION_MASS, Heads
+from bbdm_jax.methods.heads import AUXILIARY_WEIGHT, REGION_MASS, Heads
 from bbdm_jax.methods.method import FLAT_SCALE, Estimate, Frozen, Randomness
 from bbdm_jax.methods.residual import ResidualBridge
 
@@ -158,7 +158,7 @@ def test_diversity_is_rewarded_and_lpips_left_out_at_every_random_step(
     assert metrics["estimate_error"] == pytest.approx(0.25)
     assert metrics["loss"] == pytest.approx(0.25 + energy + 3 * (1 - diversity), rel=1e-5)
     scale_loss = np.sqrt(np.pi / 2) * 0.25 / 0.5 + np.log(0.5)
-    assert objective - metrics["loss"] == pytest.approx(residual.AUXILIARY_WEIGHT * scale_loss, abs=1e-4)
+    assert objective - metrics["loss"] == pytest.approx(AUXILIARY_WEIGHT * scale_loss, abs=1e-4)
 
 
 @pytest.mark.parametrize(("is_student", "share"), [(False, 0.3), (True, 0.75)])
@@ -202,7 +202,7 @@ def test_the_scale_starts_near_its_initial_value_and_rises_with_the_networks_out
     monkeypatch.setattr(
         residual, "bind", lambda *_: SimpleNamespace(estimator=lambda *_: jnp.asarray(outputs))
     )
-    median, scale = bridge().encode({}, FROZEN.codec, np.zeros((1, 1, 5, 1)))
+    median, scale, _ = bridge().encode({}, FROZEN.codec, np.zeros((1, 1, 5, 1)))
     assert (median == 0.5).all() and (np.diff(scale := np.ravel(scale)) > 0).all()
     assert scale[::2] == pytest.approx([residual.MIN_SCALE, residual.INITIAL_SCALE, 3], rel=0.05)
 

@@ -15,7 +15,7 @@ from tiny import error, logged, picture
 
 from bbdm_jax import Translator
 from bbdm_jax.cli.main import main
-from bbdm_jax.data import identity
+from bbdm_jax.data import familiarity, identity
 from bbdm_jax.data.latent_cache import LatentCache
 from bbdm_jax.data.opening import open_dataset
 from bbdm_jax.run.workdir import Run
@@ -150,3 +150,46 @@ def test_what_releases_have_hashed_keeps_its_hash():
     )
     _, *sample, _ = identity.sample(dataset.train)
     assert [column[0] for column in sample] == [703, 8874495454591332631, 8998816825515164934]
+
+
+def of_folds(translator):
+    given = {"images": volume(9)[..., None], "volume": True}
+    samples = translator(**given, names=["a"], samples=2).swapaxes(0, 1)
+    intervals = [end for cover in ("all", "regions") for end in translator.interval(**given, level=0.6, cover=cover)]
+    return [*samples, translator.estimate(**given), *intervals]
+
+
+@pytest.mark.parametrize("name", ["format6", "export2.safetensors"])
+def test_folds_with_regions_translate_and_judge_their_inputs_as_they_did(name):
+    translator = Translator.load(RELEASED / name)
+    assert error(of_folds(translator), np.load(RELEASED / "format6.npy")) < 0.1
+    assert translator.identity == "IDENTITY"
+    box = translator.run.source.scale(volume(9)[..., None])
+    assert familiarity.verdict(translator.familiarity, box).p_value == pytest.approx(PVALUE)
+
+
+def write_label_maps(folder, count):
+    for k in range(count):
+        scans.nifti(folder / f"patient{k}.nii", np.uint8(volume(k) > 150))
+    return folder
+
+
+def test_a_workdir_with_folds_trains_on_in_the_same_folds(tmp_path):
+    workdir = shutil.copytree(RELEASED / "format6", tmp_path / "run")
+    data, maps = write_volumes(tmp_path / "data", 6), write_label_maps(tmp_path / "maps", 6)
+    bbdm("train", f"--workdir={workdir}", f"--data={data}", f"--regions={maps}", "--config.train.steps=21")
+    assert Run.open(workdir).folds == Run.open(RELEASED / "format6").folds
+    assert [line["step"] for line in logged(workdir / "folds/2")] == [20, 21]
+
+
+def test_a_released_calibration_stays_until_it_is_removed_and_is_said_to_guarantee_nothing(tmp_path, capsys):
+    workdir = shutil.copytree(RELEASED / "format4", tmp_path / "run")
+    train = "train", f"--workdir={workdir}", f"--data={write_volumes(tmp_path / 'data', 3)}"
+    bbdm(*train)
+    translator = Translator.load(workdir)
+    assert translator.identity == Translator.load(RELEASED / "format4").identity and translator.familiarity
+    assert "pooled pixels" in capsys.readouterr().err
+    (workdir / "calibration.npz").unlink()
+    bbdm(*train)
+    translator = Translator.load(workdir)
+    assert translator.calibration.risks("all") and translator.slice_correlation == 0.5

@@ -6,7 +6,9 @@ Nothing is trained: the loop is replaced by one that saves its first weights.
 import json
 import os
 import shutil
+import time
 import zipfile
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import jax
@@ -300,3 +302,20 @@ def test_scores_and_report_do_not_share_a_file_or_replace_a_pipe(data, tmp_path,
     assert main([*scoring(data, tmp_path), f"--json={tmp_path}/a", f"--report={tmp_path}/./a"]) == 1
     assert main([*scoring(data, tmp_path), f"--json={tmp_path}/pipe"]) == 1
     assert (tmp_path / "pipe").is_fifo() and not (tmp_path / "a").exists()
+
+
+def test_saves_from_several_threads_never_start_at_once(tmp_path, monkeypatch):
+    """Orbax would hang for five minutes, and then fail."""
+    starting, most = [], []
+
+    def save(*_, **__):
+        starting.append(0)
+        time.sleep(0.05)
+        most.append(len(starting))
+        starting.pop()
+
+    monkeypatch.setattr(checkpoints.ocp.CheckpointManager, "save", save)
+    writers = [checkpoints.Writer(epath.Path(tmp_path / name), 1) for name in "abc"]
+    with ThreadPoolExecutor(3) as pool:
+        list(pool.map(lambda writer: writer.save(1, {"a": jax.numpy.ones(1)}), writers))
+    assert most == [1, 1, 1]

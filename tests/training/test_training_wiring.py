@@ -259,7 +259,7 @@ NEEDS = {
 }
 ELSEWHERE = [
     f"train.{key}"
-    for key in ("minutes", "remat", "log_every", "checkpoint_every", "max_bad_steps", "previews")
+    for key in ("minutes", "remat", "log_every", "checkpoint_every", "max_bad_steps", "previews", "folds")
 ] + ["train.shard_optimizer", "cpu_bfloat16"]  # These two need several devices, and a wide network.
 TRAINING_KEYS = [
     key

@@ -35,7 +35,11 @@ def save(path, shape=(8, 12, 3)):
 
 
 def contents(folder):
-    files = [path for path in folder.rglob("*") if path.is_file() and not path.name.startswith(paths.LEDGER)]
+    files = [
+        path
+        for path in folder.rglob("*")
+        if path.is_file() and not path.name.startswith((paths.LEDGER, paths.INPUTS))
+    ]
     return {path.relative_to(folder).as_posix(): path.read_bytes() for path in files}
 
 
@@ -419,7 +423,7 @@ def test_data_and_outputs_in_a_bucket(tmp_path, monkeypatch, bucket):
     assert open_dataset(fake.run.settings.data).train.fingerprint()
     assert translate_files(fake, output="gs://bucket/out") == job.JobResult(2, 0, [])
     assert translate_files(fake, output="gs://bucket/out") == job.JobResult(0, 2, [])
-    assert len(bucket.find("gs://bucket/out")) == 3
+    assert len(bucket.find("gs://bucket/out")) == 4
     np.testing.assert_array_equal(
         read_image("gs://bucket/out/deep/w.png"), read_image(tmp_path / "pair.png")[:, :8]
     )

@@ -163,7 +163,12 @@ def test_jobs_share_a_folder_only_if_their_inputs_differ(tmp_path):
         job.join()
     (tmp_path / "out/.bbdm-job-killed.json").write_text('["a", "b"]')
     assert translate_files(fitted(first), input=tmp_path / "in", output=tmp_path / "out").skipped == 2
-    assert {file.name for file in (tmp_path / "out").iterdir()} == {"a.tif", "b.tif", ".bbdm-outputs.jsonl"}
+    assert {file.name for file in (tmp_path / "out").iterdir()} == {
+        "a.tif",
+        "b.tif",
+        ".bbdm-outputs.jsonl",
+        "inputs.csv",
+    }
 
 
 @pytest.mark.parametrize("held", [2**25, 1], ids=["in memory", "slice by slice"])

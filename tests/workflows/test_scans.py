@@ -74,6 +74,7 @@ def test_regions_meet_without_a_seam_and_progress_reaches_a_log(run, tmp_path, m
     read, areas = Scan.read, []
     monkeypatch.setattr(Scan, "read", lambda *given: areas.append((found := read(*given)).size) or found)
     monkeypatch.setattr("bbdm_jax.translation.inputs._CHECKED_SIDE", 16)
+    monkeypatch.setattr("bbdm_jax.data.familiarity._SIDE", 16)
     bbdm("sample", f"--workdir={run}", f"--input={source}", "--steps=2", f"--output={tmp_path / 'out'}")
     output = read_geotiff(tmp_path / "out/a.tif")[0]
     np.testing.assert_allclose(translator(values[0], 2, names=["a"])[..., 0], output, atol=0.05)

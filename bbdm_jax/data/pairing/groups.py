@@ -61,26 +61,25 @@ def grouped(
     return found if len(set(found.of_each)) < len(names) else found._replace(how="")
 
 
-def question(names: list[str], held_out: Sequence[str] = ()) -> str:
+def question(names: list[str]) -> str:
     """For names that `auto` leaves ungrouped: the choices, if they may yet be parts of a few wholes.
 
-    They may if a few stems are each counted through, as in `kidneyA_000`, unless the user's own split divides
-    those stems; or if there is one stem, and it speaks of time or slices.
+    They may if a few stems are each counted through, as in `kidneyA_000`; or if there is one stem, and it
+    speaks of time or slices.
     """
     numbers = collections.defaultdict(list)
     for name in names:
         if not (match := re.match(_COUNTED, name)):
             return ""
         numbers[match[1]].append(int(re.findall(r"\d+", name)[-1]))
-    if len(numbers) > len(names) / 2 or any(_PATIENT.search(name) for name in names):
+    if not 0 < len(numbers) <= len(names) / 2 or any(_PATIENT.search(name) for name in names):
         return ""
     if len(numbers) == 1:
         is_open = bool(_OF_A_SERIES.search(min(numbers)))
     else:
         in_order = sum(len({*own} & {number + 1 for number in own}) for own in numbers.values())
         repeated = len(names) - len({number for own in numbers.values() for number in own})
-        others = {match[1] for name in held_out if (match := re.match(_COUNTED, name))}
-        is_open = max(in_order, repeated) >= len(names) / 3 and others.isdisjoint(numbers)
+        is_open = max(in_order, repeated) >= len(names) / 3
     stems = ", ".join(stem.rstrip("-_. /") for stem in list(numbers)[:_FEW]) + ", ..." * (len(numbers) > _FEW)
     return is_open * (
         f"Do {names[0]} and {names[1]} come from the same patient, specimen or recording? The names do not "
@@ -88,6 +87,14 @@ def question(names: list[str], held_out: Sequence[str] = ()) -> str:
         f"  --config.data.group={shlex.quote(_COUNTED)}  for {len(numbers):,} group(s): {stems}\n"
         f"  --config.data.group=none  for {len(names):,} that are independent"
     )
+
+
+def divides_stems(names: list[str], held_out: Sequence[str]) -> bool:
+    """Whether a split has several of the stems of `question` in training, and one of them on both sides."""
+    ours, theirs = (
+        {match[1] for one in own if (match := re.match(_COUNTED, one))} for own in (names, held_out)
+    )
+    return len(ours) > 1 and not ours.isdisjoint(theirs)
 
 
 def _guessed(names: list[str], given: Sequence[str], held_out: Sequence[str], legacy: Legacy) -> Groups:

@@ -8,7 +8,7 @@ from bbdm_jax.compat.readings import CURRENT, Legacy
 from bbdm_jax.config.schema import DataSettings
 from bbdm_jax.data.manifest import ALL, HELD_OUT, Entry, Manifest, rank
 from bbdm_jax.data.pairing import layouts, pair_list
-from bbdm_jax.data.pairing.groups import Groups, grouped, question, slice_of
+from bbdm_jax.data.pairing.groups import Groups, divides_stems, grouped, question, slice_of
 from bbdm_jax.errors import UserError, listed
 from bbdm_jax.formats import known
 
@@ -57,7 +57,9 @@ def manifest_of(layout: layouts.Layout, spec: DataSettings, stored: Manifest | N
     shared = _shared_groups({split: own for split, own in splits.items() if groups[split].named})
     grouped_by = {split: own.how for split, own in groups.items()}
     is_guessed = spec.group == "auto" and not any(one.group for one in layout.splits.get("train", []))
-    asked = question(names, others) if is_guessed and not grouped_by.get("train") else ""
+    asked = question(names) if is_guessed and not grouped_by.get("train") else ""
+    if asked and divides_stems(names, others):  # The user's own split takes them for classes.
+        warnings, asked = [*warnings, f"The splits take every pair as independent. {asked}"], ""
     facts = layout.description, layout.side_by_side, rule, grouped_by, spec.holdout
     return Manifest(splits, *facts, [*warnings, *shared.values()], "", asked, tuple(shared))
 
