@@ -23,11 +23,14 @@ Features = Float[np.ndarray, "channels features"]
 THRESHOLD = 0.05
 """The p-value up to which an input is unfamiliar."""
 _MARGIN = 3.0  # Where too few groups allow no such p-value, by how much a score must pass all of theirs.
+_FEW_CASES, _NEARLY_OTHER = 8, 0.75
+"""So few cases hardly show how scores spread. It then also counts to lie that far towards another channel."""
 _CASES, _PARTS, _CHANNELS = 100, 40, 6
 _SLICES, _SIDE, _PIXELS, _MIN_ZONE = 16, 384, 2**19, 32
 _BLURS = (1, 2, 4, 8)
 _BRIGHTNESS = (0.05, 0.25, 0.5, 0.75, 0.95)  # The first features, which alone depend on the units.
 _SHRINKAGE, _LEAST_SPREAD = 0.1, 0.1
+_LONG_TAIL = 2.0  # Of the distances. Or a few odd patients would set the bar for the discriminants too.
 
 
 class Verdict(NamedTuple):
@@ -48,14 +51,14 @@ class Fit(NamedTuple):
     def of(cls, cases: Float[np.ndarray, "cases both features"], sources: int) -> "Fit":
         """The sources' channels come first, and then the targets'."""
         means, centred = cases.mean(0), cases - cases.mean(0)
-        whitening, towards = [], np.zeros((sources, cases.shape[2], cases.shape[1]))
+        whitening, towards = [], np.zeros((sources, cases.shape[2], cases.shape[1] - 1))
         for own in range(sources):
             whitening.append(_whitening(centred[:, own], centred[:, own].std(0)))
-            for other in set(range(cases.shape[1])) - {own}:
+            for column, other in enumerate(np.delete(range(cases.shape[1]), own)):
                 both, kept = [own, other], slice(len(_BRIGHTNESS), None)
                 root = _whitening(np.concatenate(centred[:, both, kept]), cases[:, both, kept].std((0, 1)))
                 apart = (means[other] - means[own])[kept] @ root
-                towards[own, kept, other] = root @ apart / max(apart @ apart, 1)  # 1 at the other's mean.
+                towards[own, kept, column] = root @ apart / max(apart @ apart, 1)  # 1 at the other's mean.
         return cls(means[:sources], np.array(whitening), towards)
 
     def scores(self, found: Features) -> Float[np.ndarray, " scores"]:
@@ -81,10 +84,13 @@ class Reference(NamedTuple):
     weights: Float[np.ndarray, " cases"]
 
     def verdict(self, found: Features) -> Verdict:
-        score = ((Fit(*self[:3]).scores(found) - self.centre) / self.spread).max()
-        groups = round(self.weights.sum())
+        scores, groups = Fit(*self[:3]).scores(found), round(self.weights.sum())
+        score = ((scores - self.centre) / self.spread).max()
         p_value = min(float(1 + self.weights[self.largest >= score].sum()) / (groups + 1), 1.0)
-        is_unlike = p_value <= THRESHOLD or score > self.largest.max() + _MARGIN
+        is_other = (
+            len(self.largest) < _FEW_CASES and scores.reshape(len(found), -1)[:, 1:].max() > _NEARLY_OTHER
+        )
+        is_unlike = p_value <= THRESHOLD or score > self.largest.max() + _MARGIN or is_other
         return Verdict(p_value, "is unlike the training sources in brightness or texture" * bool(is_unlike))
 
 
@@ -131,6 +137,7 @@ def reference_of(examples: Examples) -> Reference | None:
     scores = np.array([fits[part].scores(case[:sources]) for part, case in zip(parts, cases, strict=True)])
     centre = np.median(scores, 0)
     spread = np.maximum(1.48 * np.median(np.abs(scores - centre), 0), _LEAST_SPREAD)
+    spread[:: cases.shape[1]] *= _LONG_TAIL
     weights = np.array([1 / len(spans) for spans in groups for _ in spans])
     return Reference(*Fit.of(cases, sources), centre, spread, ((scores - centre) / spread).max(1), weights)
 

@@ -29,12 +29,12 @@ def head(seed, contrast):
     return np.abs(values + 15 * rng.standard_normal(values.shape)).astype(np.float32)
 
 
-def trained(patients, sources=("t1",), slabs=1):
+def trained(patients, sources=("t1",), slabs=1, target="flair"):
     """A stand-in that knows its sources, as training leaves a run."""
     for k in range(patients * slabs):
-        for name in (*sources, "flair"):
+        for name in (*sources, target):
             scans.nifti(Path(f"{name}/patient{k // slabs}_{k}.nii"), head(k, name))
-    model = fitted(",".join(sources), "flair", holdout=0, source_scale="dataset")
+    model = fitted(",".join(sources), target, holdout=0, source_scale="dataset")
     run, pairs = model.run, open_dataset(model.run.settings.data).train
     model.familiarity = familiarity.reference_of(Examples(pairs, run.settings.data, run.source, run.target))
     model.run = Run(**vars(run) | {"channel_words": channel_words.of_cases(pairs.cases)})
@@ -75,6 +75,12 @@ def test_few_patients_give_no_small_p_value_but_still_flag_what_is_far_off():
     p_values, flagged = judged(model, [0 * head(0, "t1"), 1000 - head(0, "t1")], "wrong")
     assert flagged == 1 and p_values.tolist() == [0.2, 0.2]
     assert judged(model, [head(k, "t1") for k in range(100, 120)], "right")[1] <= 0.15
+
+
+def test_two_patients_are_enough_to_tell_a_very_different_target():
+    model, seeds = trained(2, target="t2"), range(100, 110)
+    assert judged(model, [head(k, "t2") for k in seeds], "wrong")[1] > 0.5
+    assert judged(model, [head(k, "t1") for k in seeds], "right")[1] <= 0.2
 
 
 def test_the_reference_holds_no_image_and_one_number_for_each_case():

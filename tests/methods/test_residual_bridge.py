@@ -1,6 +1,5 @@
 """The default method's loss, times and calibration, with weights that are set and not trained."""
 
-
 import jax
 import jax.numpy as jnp
 import numpy as np

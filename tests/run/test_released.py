@@ -155,7 +155,9 @@ def test_what_releases_have_hashed_keeps_its_hash():
 def of_folds(translator):
     given = {"images": volume(9)[..., None], "volume": True}
     samples = translator(**given, names=["a"], samples=2).swapaxes(0, 1)
-    intervals = [end for cover in ("all", "regions") for end in translator.interval(**given, level=0.6, cover=cover)]
+    intervals = [
+        end for cover in ("all", "regions") for end in translator.interval(**given, level=0.6, cover=cover)
+    ]
     return [*samples, translator.estimate(**given), *intervals]
 
 
@@ -163,9 +165,9 @@ def of_folds(translator):
 def test_folds_with_regions_translate_and_judge_their_inputs_as_they_did(name):
     translator = Translator.load(RELEASED / name)
     assert error(of_folds(translator), np.load(RELEASED / "format6.npy")) < 0.1
-    assert translator.identity == "IDENTITY"
+    assert translator.identity == "e20ecab5fb1860a9b345ebe721bf4c96"
     box = translator.run.source.scale(volume(9)[..., None])
-    assert familiarity.verdict(translator.familiarity, box).p_value == pytest.approx(PVALUE)
+    assert familiarity.verdict(translator.familiarity, box).p_value == pytest.approx(0.333333, 1e-4)
 
 
 def write_label_maps(folder, count):
