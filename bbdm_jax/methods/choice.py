@@ -57,10 +57,12 @@ def defaults(settings: Settings, colour_pictures: bool, has_regions: bool, platf
     if finish == "auto":
         finish = "clean" if is_residual and colour_pictures else "noisy"
     steps = _VOLUME_STEPS if settings.data.is_3d else _RESIDUAL_STEPS[finish]
+    # Beside learnt bounds, a clean finish is slower to vary its samples' colour.
+    bounds = "regions" if has_regions else "all" if finish == "noisy" else "none"
     return {
         "bridge.start": start,
         "bridge.finish": finish,
-        "model.bounds": ("regions" if has_regions else "all") if is_residual else "none",
+        "model.bounds": bounds if is_residual else "none",
         "sample.steps": min(steps if is_residual else _STEPS, settings.bridge.steps),
         "sample.grid": "even" if is_residual and finish == "noisy" else "quadratic",
         # On a CPU, the time that this saves is better spent on more steps.
