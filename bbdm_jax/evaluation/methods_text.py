@@ -30,7 +30,8 @@ def _data(run: Run) -> str:
     if record:
         sentences.append(
             f"The training split held {record['cases']:,} paired "
-            f"{'volumes' if record['volumes'] else 'images'} in {record['groups']:,} independent groups."
+            f"{'volumes' if record['volumes'] else 'images'} in {record['groups']:,} groups (patients or "
+            "scenes)."
         )
         sentences.append(
             f"The groups were dealt into {folds} folds, and one model was trained without each."
@@ -47,7 +48,7 @@ def _data(run: Run) -> str:
 
 def _network(run: Run) -> str:
     method, model = run.method, run.settings.model
-    widths = ", ".join(str(model.width * factor) for factor in model.multipliers)
+    widths = "/".join(str(model.width * factor) for factor in model.multipliers)
     space = f"the latents of a VQGAN of factor {run.vqgan.factor}" if run.vqgan else "pixels"
     slices = f", and saw {method.depth} adjacent slices of the source" * (method.depth > 1)
     return (

@@ -104,7 +104,7 @@ def described(run: Run, measured: Calibration | None, checkpoint: str, cover: st
         return ""
     errors = "out-of-fold errors" if run.settings.train.folds > 1 else "errors on the calibration set"
     how = (
-        f"The bounds of the 90% prediction interval were moved from the estimate by a factor of "
+        f"The offsets of the 90% prediction interval from the estimate were scaled by a factor of "
         f"{measured.factor(0.9, cover):.3g}, from the {errors}{' inside regions' * (cover != 'all')}"
     )
     if guarantee := promise(run, measured, checkpoint, cover=cover):
