@@ -132,16 +132,13 @@ def caveat(
     counted = f"{groups} patient(s) or scene(s)"
     if cover == "regions" and measured.labels is not None:
         counted += f" with label {label_maps.name_of(measured.labels[fewest])}"
-    cure = (
-        "Add more"
-        if run.settings.train.folds > 1
-        else "--config.train.folds=4 calibrates on all that you have"
-    )
+    cure = "with --config.train.folds=4, which calibrates on every one"
     if measured.shares_groups or groups < groups_needed(level):
         parts = ", other parts of which it trained on" * measured.shares_groups
         return (
-            f"The interval has no guarantee, and may be too narrow on a new patient. It was calibrated on "
-            f"{counted}{parts}, and a level of {level:g} takes {groups_needed(level)} new ones. {cure}."
+            "The interval has no guarantee, and may be too narrow on a new patient. It was calibrated on "
+            f"{counted}{parts}. For a guarantee at {level:g}, train on {groups_needed(level)} or more, "
+            f"{cure}."
         )
     if checkpoint == "best":
         return (
@@ -151,6 +148,6 @@ def caveat(
     if groups < groups_needed((1 + level) / 2):
         return (
             f"The interval is wide: for a guarantee from only {counted}, it must hold "
-            f"{1 - risks[fewest].allowed(level):.1%} of their pixels. {cure}."
+            f"{1 - risks[fewest].allowed(level):.1%} of their pixels. Train on more, or {cure}."
         )
     return ""

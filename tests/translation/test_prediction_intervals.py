@@ -76,8 +76,8 @@ def test_each_cover_stretches_its_own_offsets_and_that_for_regions_encloses_the_
     [
         (measured(19), {}, None, True),
         (measured(9), {}, "must hold 100.0%", True),
-        (measured(8), {}, "8 patient.*takes 9 new ones. --config.train.folds", False),
-        (measured(18), {"level": 0.95}, "takes 19 new ones", False),
+        (measured(8), {}, "8 patient.*train on 9 or more, with --config.train.folds", False),
+        (measured(18), {"level": 0.95}, "train on 19 or more", False),
         (measured(50, shares_groups=True), {}, "no guarantee.*it trained on", False),
         (measured(50), {"checkpoint": "best"}, "also chose this checkpoint", False),
         (measured(50, 30, 3), {}, None, True),
