@@ -59,34 +59,22 @@ def _one_copy(array: jax.Array) -> jax.Array:
     return array.addressable_data(0) if array.is_fully_addressable and array.is_fully_replicated else array
 
 
-def _hosts(prefix: str) -> ocp.options.MultiprocessingOptions:
-    """All of them, unless this one works alone."""
-    if parallel.host_count() == jax.process_count():
-        return ocp.options.MultiprocessingOptions(barrier_sync_key_prefix=prefix)
-    return ocp.options.MultiprocessingOptions(jax.process_index(), {jax.process_index()}, prefix)
-
-
 class Writer:
-    """Saves into one folder and keeps its newest `keep` checkpoints. Hosts that work together take part."""
+    """Saves into one folder and keeps its newest `keep` checkpoints. All hosts take part."""
 
     def __init__(self, folder: epath.Path, keep: int) -> None:
         self._folder = folder
         # Two writers may save at once, and hosts meet at barriers by name.
-        barriers = _hosts(folder.name if parallel.host_count() > 1 else f"{folder.parent.name}-{folder.name}")
-        if is_apart := barriers.active_processes is not None:  # Orbax then makes no folder.
-            folder.mkdir(parents=True, exist_ok=True)
+        prefix = folder.name if jax.process_count() > 1 else f"{folder.parent.name}-{folder.name}"
+        barriers = ocp.options.MultiprocessingOptions(barrier_sync_key_prefix=prefix)
         options = ocp.CheckpointManagerOptions(
-            max_to_keep=keep,
-            cleanup_tmp_directories=True,
-            multiprocessing_options=barriers,
-            create=not is_apart,
+            max_to_keep=keep, cleanup_tmp_directories=True, multiprocessing_options=barriers
         )
         self._manager = ocp.CheckpointManager(paths.resolve(str(folder)), options=options)
-        self._is_apart = is_apart
 
     def save(self, step: int, arrays: dict[str, jax.Array], **notes: Any) -> None:
         items = ocp.args.Composite(
-            arrays=ocp.args.PyTreeSave(jax.tree.map(np.array if self._is_apart else _one_copy, arrays)),
+            arrays=ocp.args.PyTreeSave(jax.tree.map(_one_copy, arrays)),
             notes=ocp.args.JsonSave({"checksums": _checksums(arrays), **notes}),
         )
         if step not in self._manager.all_steps():

@@ -19,7 +19,6 @@ from bbdm_jax.system.locations import cache_dir
 AXIS = "data"
 BARRIER_TIMEOUT_HOURS = 48
 """How long to wait for a busy host. JAX's heartbeat detects a dead one far sooner."""
-_alone = False
 
 
 def cache_compilations() -> None:
@@ -122,28 +121,12 @@ def fetch(tree: Any) -> Any:
 
 def is_lead() -> bool:
     """Whether this is the one host that writes logs and pictures."""
-    return _alone or jax.process_index() == 0
-
-
-def host_count() -> int:
-    """How many hosts work together."""
-    return 1 if _alone else jax.process_count()
-
-
-@contextlib.contextmanager
-def alone() -> Iterator[None]:
-    """In this block, in every thread, this host acts as if there were no others."""
-    global _alone
-    _alone = True
-    try:
-        yield
-    finally:
-        _alone = False
+    return jax.process_index() == 0
 
 
 def host_share(count: int) -> range:
     """This host's consecutive part of range(count). The parts' sizes differ by at most one."""
-    host, hosts = 0 if _alone else jax.process_index(), host_count()
+    host, hosts = jax.process_index(), jax.process_count()
     return range(count * host // hosts, count * (host + 1) // hosts)
 
 
@@ -166,7 +149,7 @@ def gather(tree: Any) -> Any:
 
 def gather_rows(rows: np.ndarray) -> np.ndarray:
     """Every host's rows, however many each has, one host's after another's."""
-    if host_count() == 1:
+    if jax.process_count() == 1:
         return rows
     hosts = [np.frombuffer(message, rows.dtype) for message in _exchange(rows.tobytes())]
     return np.concatenate(hosts).reshape(-1, *rows.shape[1:])
@@ -192,7 +175,7 @@ def failing_together() -> Iterator[None]:
 
 
 def _exchange(message: bytes) -> list[bytes]:
-    if host_count() == 1:
+    if jax.process_count() == 1:
         return [message]
     import orbax.checkpoint as ocp  # Slow to import.
 

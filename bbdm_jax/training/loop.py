@@ -68,7 +68,7 @@ def _take_steps(
     batches = pipeline.training_batches(
         stage.train, stage.settings.train.batch_size, stage.settings.seed, start, steps
     )
-    poll = STOP_POLL_STEPS if parallel.host_count() > 1 else 1
+    poll = STOP_POLL_STEPS if jax.process_count() > 1 else 1
     begun, per_step = set[bool](), stage.per_step()
     with contextlib.closing(batches), contextlib.ExitStack() as tracing:
         for step, (batch, waited) in enumerate(_timed(batches), start + 1):
@@ -122,7 +122,7 @@ def _timed(batches: Iterable[Any]) -> Iterator[tuple[Any, float]]:
             yield batch, time.monotonic() - asked
             asked = time.monotonic()
     except Exception as error:
-        if parallel.host_count() > 1:  # The other hosts would not join the save.
+        if jax.process_count() > 1:  # The other hosts would not join the save.
             raise
         yield error, 0.0
 

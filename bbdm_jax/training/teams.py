@@ -1,4 +1,4 @@
-"""Trains several models of one shape, side by side on teams of devices or on hosts."""
+"""Trains several models of one shape, side by side on teams of one host's devices."""
 
 import dataclasses
 import math
@@ -10,31 +10,26 @@ from typing import Any
 import jax
 
 from bbdm_jax.errors import log
-from bbdm_jax.system import parallel
 from bbdm_jax.training.loop import fit
 from bbdm_jax.training.stage import Stage
 from bbdm_jax.training.stopping import Stopped, stop_requests
 
 
 def fit_all(stages: Sequence[Stage]) -> None:
-    """Every host calls it. Hosts that divide the models take their own; else all share each in turn."""
-    hosts = jax.process_count()
-    if len(stages) % hosts:
+    """Every host calls it. Several hosts share each model in turn, since Orbax saves with all of them."""
+    if jax.process_count() > 1:
         for stage in stages:
             fit(dataclasses.replace(stage, programs=stages[0].programs))
         return
-    own = stages[jax.process_index() :: hosts]
-    devices = [device for device in own[0].mesh.devices.flat if device.process_index == jax.process_index()]
-    count = math.gcd(len(devices), len(own))
-    if hosts * count > 1:
-        log.info(f"{hosts * count} models train at once, each on {len(devices) // count} device(s).")
-    with stop_requests() as signals:
-        with parallel.failing_together(), parallel.alone(), ThreadPoolExecutor(count) as pool:
-            teams = [pool.submit(_in_turn, own[k::count], devices[k::count], signals) for k in range(count)]
-            for team in teams:
-                team.result()
-        if number := max(parallel.gather_objects(max(signals, default=0))):
-            raise Stopped("Stopped, and each model is saved. The same command carries on.", number)
+    devices = list(stages[0].mesh.devices.flat)
+    if (count := math.gcd(len(devices), len(stages))) > 1:
+        log.info(f"{count} models train at once, each on {len(devices) // count} device(s).")
+    with stop_requests() as signals, ThreadPoolExecutor(count) as pool:
+        teams = [pool.submit(_in_turn, stages[k::count], devices[k::count], signals) for k in range(count)]
+        for team in teams:
+            team.result()
+    if signals:
+        raise Stopped("Stopped, and each model is saved. The same command carries on.", max(signals))
 
 
 def _in_turn(stages: Sequence[Stage], devices: Sequence[Any], signals: list[int]) -> None:

@@ -86,7 +86,8 @@ def promise(
     if not (measured and measured.is_guaranteed(level, cover)) or checkpoint == "best":
         return ""
     groups = min(risk.groups for risk in measured.risks(cover))
-    values = "pixels" if cover == "all" else "pixels in each region that they have"
+    labels = ", ".join(map(label_maps.name_of, () if measured.labels is None else measured.labels))
+    values = "pixels" if cover == "all" else f"pixels in each region that it has, of label(s) {labels}"
     ensemble = (run.settings.train.folds > 1) * (
         " That is approximate: each group's errors were those of the one model that never saw it, and the "
         "interval is the mean of all the models'."

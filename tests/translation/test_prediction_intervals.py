@@ -82,6 +82,7 @@ def test_each_cover_stretches_its_own_offsets_and_that_for_regions_encloses_the_
         (measured(50), {"checkpoint": "best"}, "also chose this checkpoint", False),
         (measured(50, 30, 3), {}, None, True),
         (measured(50, 30, 3), {"cover": "regions"}, "no guarantee.*3 patient.*label 2", False),
+        (measured(50, 30), {"cover": "regions"}, None, True),
         (POOLED, {}, "pooled pixels", False),
         (None, {}, "uncalibrated", False),
     ],

@@ -143,6 +143,7 @@ def test_the_interval_is_skewed_as_the_errors_are_and_holds_where_it_is_asked_to
     assert inside[lesions > 0].mean() > 0.88
     assert (high - low)[sources < 500].mean() < 0.5 * (high - low)[sources > 500].mean()
     said = capsys.readouterr().err
+    assert "of label(s) 1." in said
     assert said.count("drawn as the 24") == 2 and "That is approximate" in said and "no guarantee" not in said
     with open("o/inputs.csv") as file:
         assert np.mean([float(row["p_value"]) for row in csv.DictReader(file)]) > 0.3
