@@ -8,6 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from etils import epath
 
+from bbdm_jax.run.workdir import FOLDS
+
 WIDTH, HEIGHT = 440, 220
 LEFT, RIGHT, TOP, BOTTOM = 56, 420, 12, 190
 _MAX_POINTS = 400
@@ -24,7 +26,7 @@ class Chart(NamedTuple):
 def charts(workdir: epath.Path) -> list[Chart]:
     """One chart for each training stage that left a log."""
     logs = {"loss": workdir / "metrics.jsonl", "VQGAN loss": workdir / "vqgan" / "metrics.jsonl"}
-    logs |= {f"fold {log.parent.name}": log for log in sorted(workdir.glob("folds/*/metrics.jsonl"))}
+    logs |= {f"fold {log.parent.name}": log for log in sorted(workdir.glob(f"{FOLDS}/*/metrics.jsonl"))}
     found = {title: read_series(file) for title, file in logs.items() if file.exists()}
     return [_chart(f"{workdir.name}: {title}", series) for title, series in found.items() if series]
 

@@ -48,8 +48,6 @@ def masked(references: References, place: str, partial: bool) -> References:
 
 def labelled(references: References, place: str, partial: bool) -> References:
     """Attach label maps, which are found as masks are. A case without one is an error unless `partial`."""
-    if not place:
-        return references
     found = _find(references, place := paths.absolute(place), "--regions")
     lacking = [one.name for one in references.cases if one.name not in found]
     if lacking and not (partial and found):
