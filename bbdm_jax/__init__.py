@@ -11,10 +11,10 @@ from bbdm_jax.errors import UserError
 
 if TYPE_CHECKING:
     from bbdm_jax.translation.translator import Translator
-    from bbdm_jax.workflows.train import train
+    from bbdm_jax.workflows.train_in_python import train
 
 __all__ = ["Translator", "UserError", "train"]
-_HOMES = {"Translator": "bbdm_jax.translation.translator", "train": "bbdm_jax.workflows.train"}
+_HOMES = {"Translator": "bbdm_jax.translation.translator", "train": "bbdm_jax.workflows.train_in_python"}
 
 
 def __getattr__(name: str) -> Any:

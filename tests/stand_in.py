@@ -73,6 +73,12 @@ def copied(source, output, model=None, **options):
     return output
 
 
+def upscaled_copy(source, output, factors=(2, 1.5, 3)):
+    model = fitted(source, fit="crop", source_scale="dataset", orientation="stored", spacing="none")
+    model.run = model.run.configured({"data.upscale": factors})
+    return copied(source, output, model)
+
+
 def paired(source, target, **keys):
     """The first pair that training would read."""
     return open_dataset(DataSettings(source=str(source), target=str(target), holdout=0, **keys)).train.read(0)

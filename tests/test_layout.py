@@ -20,7 +20,7 @@ def text_of(package):
 def test_only_the_config_and_the_public_entry_point_see_a_config_dict():
     assert holding("import .*ConfigDict|import ml_collections") == {
         "config/__init__.py",
-        "workflows/train.py",
+        "workflows/train_in_python.py",
     }
 
 
@@ -57,7 +57,7 @@ def test_only_compat_knows_a_runs_age():
 def test_nothing_below_the_manifest_parses_a_name():
     """Outside `data/pairing/`, only the modules that list a command's files may use its rules."""
     assert outside("data/pairing/", r"bbdm_jax\.data\.pairing\b") == {
-        *("data/opening.py", "run/workdir.py", "workflows/check.py", "workflows/setup.py"),
+        *("data/arrays.py", "data/opening.py", "run/workdir.py", "workflows/check.py", "workflows/setup.py"),
         *("workflows/evaluate.py", "workflows/train.py"),
         *("translation/inputs.py", "translation/translator.py", "workflows/sample.py"),
         *("evaluation/folders.py", "evaluation/masks.py", "evaluation/references.py"),

@@ -18,5 +18,8 @@ def half_width(
     level: float,
 ) -> Float[np.ndarray, "*shape"]:
     """`quantiles` are of |truth - median| / scale, in the bins of scale that `edges` separate."""
-    ratios = [np.interp(level, LEVELS, row) for row in quantiles]
-    return scale * np.array(ratios, np.float32)[np.digitize(scale, edges)]
+    return scale * ratios(quantiles, level)[np.digitize(scale, edges)]
+
+
+def ratios(quantiles: Float[np.ndarray, "bins levels"], level: float) -> Float[np.ndarray, " bins"]:
+    return np.array([np.interp(level, LEVELS, row) for row in quantiles], np.float32)

@@ -7,7 +7,7 @@ are read, raise `LATEST`, add a field to `Legacy`, and set it for the numbers be
 import functools
 from typing import NamedTuple
 
-LATEST = 5
+LATEST = 6
 """The `data.reading` of a new run."""
 
 
@@ -53,6 +53,10 @@ class Legacy(NamedTuple):
     tied_slices: bool = False
     """A volume's slices share some of their noise, as do pictures that are named like slices."""
 
+    # Up to data.reading=5.
+    arrays_as_pictures: bool = False
+    """A 2-D .npy output has rows, columns and then channels, whatever `data.axes` says of its input."""
+
     unknown_formats: frozenset[str] = frozenset()
     """Formats that are passed over in a folder."""
 
@@ -63,6 +67,7 @@ _LAST_USED_BY = (
     "no_mask_bands fewer_name_patterns",
     "old_values old_geometry one_target_column repr_identity",
     "flips_columns tied_slices",
+    "arrays_as_pictures",
 )
 _FORMATS_ADDED_AFTER = ("dicom metaimage nrrd zarr", "", "jpeg2000 czi nd2 lif mrc npz hdf5 mat")
 

@@ -5,9 +5,9 @@ from typing import Any
 
 from bbdm_jax.errors import UserError
 
-FORMAT = 6
-"""2 added the calibration set, 3 time budgets and `data.reading`, 4 the stored manifest, 5 volumes, and 6
-folds and calibration by group."""
+FORMAT = 7
+"""2 added the calibration set, 3 time budgets and `data.reading`, 4 the stored manifest, 5 volumes, 6
+folds and calibration by group, and 7 upscaling and fine-tuning."""
 
 
 def upgraded(stored: Mapping[str, Any], where: str) -> dict[str, Any]:

@@ -38,7 +38,9 @@ class Key:
         """A value, or its text, as this key's type."""
         text, kind = str(value).strip(), type(self.default)
         if kind is str:
-            is_size = name in ("data.size", "data.patch", "data.spacing") and isinstance(value, tuple | list)
+            is_size = name in ("data.size", "data.patch", "data.spacing", "data.upscale") and isinstance(
+                value, tuple | list
+            )
             return "x".join(map(str, value)) if is_size else "" if value is None else str(value)
         expected, parse = _KINDS[kind]
         try:

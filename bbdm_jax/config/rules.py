@@ -65,6 +65,7 @@ def _validate_data(data: DataSettings) -> None:
         raise UserError(
             f"data.spacing={data.spacing} does not go with resizing. Give data.patch in place of data.size."
         )
+    _ = data.upscale_numbers
     data.fixed_range("source")
     data.fixed_range("target")
     axes, directions = data.axes.upper(), data.orientation.translate(str.maketrans("LPI", "RAS"))

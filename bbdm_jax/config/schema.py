@@ -15,6 +15,8 @@ from bbdm_jax.config.keys import declared, flatten, key
 from bbdm_jax.errors import UserError
 
 Numbers = tuple[int, ...]
+_REAL = r"(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?"
+_MAX_UPSCALE = 64
 
 
 def _numbers(text: str, pattern: str) -> list[str]:
@@ -92,7 +94,7 @@ class DataSettings:
     target_scale: str = key("auto", "The same for targets", before="dataset", auto="auto")
     reading: int = key(
         LATEST,
-        "1 to 4 read files [as earlier runs do](formats.md#earlier-runs)",
+        "1 to 5 read files [as earlier runs do](formats.md#earlier-runs)",
         above=0,
         at_most=LATEST,
         before=1,
@@ -117,6 +119,12 @@ class DataSettings:
         choices=("auto", "all", "outliers"),
         auto="auto",
         before="outliers",
+    )
+    upscale: str = key(
+        "auto",
+        "[How much finer outputs are than inputs](upscaling.md): `2`, or for each axis `2x2` or `4x1x1`",
+        auto="auto",
+        before="1",
     )
     reverse: bool = key(False, "Swap source and target")
     flip: bool = key(
@@ -173,13 +181,32 @@ class DataSettings:
         """`spacing` between slices, rows and columns. It is empty if nothing is resampled."""
         if self.spacing in ("auto", "none"):
             return ()
-        steps = tuple(map(float, _numbers(self.spacing, r"(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")))
+        steps = tuple(map(float, _numbers(self.spacing, _REAL)))
         if len(steps) not in (1, 3) or not all(0 < step < math.inf for step in steps):
             raise UserError(
                 f"data.spacing is {self.spacing!r}. Give auto, none, or millimetres: one number (1.5), or "
                 "slices x rows x columns (3x1x1)."
             )
         return steps * (3 // len(steps))
+
+    @property
+    def upscale_numbers(self) -> tuple[float, ...]:
+        """Those of `upscale`, as it is written. `auto` has none."""
+        numbers = tuple(map(float, _numbers(self.upscale, _REAL)))
+        if self.upscale != "auto" and not (
+            0 < len(numbers) <= 3 and all(1 <= n <= _MAX_UPSCALE for n in numbers)
+        ):
+            raise UserError(
+                f"data.upscale is {self.upscale!r}. Give auto, or factors from 1 to {_MAX_UPSCALE}: one for "
+                "all axes (2), rows x columns (2x2), or slices x rows x columns (4x1x1)."
+            )
+        return numbers
+
+    @property
+    def upscale_factors(self) -> tuple[float, ...]:
+        """`upscale` along slices, rows and columns. It is empty if nothing is upscaled."""
+        numbers = self.upscale_numbers
+        return (1.0, *numbers * (3 if len(numbers) == 1 else 1))[-3:] if set(numbers) - {1} else ()
 
     @property
     def may_crop(self) -> bool:
@@ -281,8 +308,17 @@ class ModelSettings:
         auto="auto",
         before="none",
     )
+    skip: str = key(
+        "auto",
+        "[A path from source to estimate](bridge.md#restoration). `auto` is `linear` to denoise or upscale",
+        choices=("auto", "none", "linear"),
+        auto="auto",
+        before="none",
+    )
     groups: int = key(8, "Of group normalisation", above=0)
-    patch: int = key(0, "Block side folded into channels. 0 is 2 for pixels from 32x32, else 1", auto=0)
+    patch: int = key(
+        0, "Block side folded into channels. 0 is 2 for pixels from 32x32, but 1 to restore in 2-D", auto=0
+    )
     init: str = key("zero", "Branches start at zero, or all at N(0, 0.02)", choices=("zero", "original"))
 
 
@@ -324,6 +360,13 @@ class TrainSettings:
     minutes: float = key(
         0.0, "[A time budget](usage.md#a-time-budget), which sets the steps", before=0.0, resume="always"
     )
+    init: str = key(
+        "",
+        "What `--init` sets: a run or exported file to [fine-tune](usage.md#fine-tune)",
+        place=True,
+        auto="",
+        before="",
+    )
     folds: int = key(
         1, "[Models that each leave out some groups](intervals.md#folds), and translate as one", before=1
     )
@@ -357,6 +400,9 @@ class OptimizerSettings:
     warmup: int = key(50, "Steps of linear warm-up", resume="untrained")
     schedule: str = key(
         "decay", "Of the learning rate", choices=("constant", "decay", "plateau"), resume="untrained"
+    )
+    fine_tuning: float = key(
+        0.1, "With `train.init`, a factor on the rate", above=0, before=0.1, resume="always"
     )
 
 

@@ -32,6 +32,7 @@ class Domain:
             its foreground has this median.
         files: how many files a scan's channels come from.
         nodata, modality, spacing: those of the first training file.
+        stored_as: the orientation of the first training file, if the run reads it in another.
         masked: whether training saw only the inside of masks.
         extremes: the value range of the current job's inputs. It is not stored.
     """
@@ -50,6 +51,7 @@ class Domain:
     modality: str = ""
     spacing: tuple[float, ...] = ()
     masked: bool = False
+    stored_as: str = ""
     extremes: depth.Extremes | None = dataclasses.field(default=None, compare=False, repr=False)
 
     @classmethod
@@ -122,21 +124,21 @@ class Domain:
 
     def scale(self, pixels: Real[np.ndarray, "*shape channels"]) -> Float[np.ndarray, "*shape channels"]:
         """Map conformed pixels to the model's range."""
-        middle, half = self._middle_and_half
+        middle, half = self.middle_and_half
         x = np.subtract(self._compressed(pixels), middle, dtype=middle.dtype)
         x = np.divide(x, half, out=x).astype(np.float32, copy=False)
         return x if self.labels else np.clip(x, -LIMIT, LIMIT, out=x)
 
     def to_units(self, x: Float[np.ndarray, "*shape channels"]) -> Float[np.ndarray, "*shape channels"]:
         """Undoes the scaling, without rounding or clipping."""
-        middle, half = self._middle_and_half
+        middle, half = self.middle_and_half
         values = np.asarray(x, np.float32) * half + middle
         if not self.usual_low:
             return values
         # Extrapolate linearly beyond the training extremes, so that a wide interval stays finite.
         within = np.clip(values, middle - half, middle + half)
         slope = np.exp(np.maximum(np.abs(within) - 1, 0), dtype=np.float64)
-        centre, reach = self._usual_middle_and_half
+        centre, reach = self.usual_middle_and_half
         in_reaches = (np.clip(within, -1, 1) + (values - within)) * slope
         return (in_reaches * reach + centre).astype(self.float_type)
 
@@ -186,26 +188,26 @@ class Domain:
         return np.rint((np.clip(x, -1, 1) + 1) * 127.5).astype(np.uint8)
 
     @functools.cached_property
-    def _middle_and_half(self) -> tuple[np.ndarray, np.ndarray]:
+    def middle_and_half(self) -> tuple[np.ndarray, np.ndarray]:
         low, high = (self._compressed(np.array(end)) for end in (self.low, self.high))
         return _middle_and_half(low, high, self.float_type)
 
     @functools.cached_property
-    def _usual_middle_and_half(self) -> tuple[np.ndarray, np.ndarray]:
+    def usual_middle_and_half(self) -> tuple[np.ndarray, np.ndarray]:
         return _middle_and_half(self.usual_low, self.usual_high, self.float_type)
 
     def _compressed(self, values: np.ndarray) -> np.ndarray:
         """Map the range without outliers to [-1, 1], and a value u beyond it to sign(u) (1 + log |u|)."""
         if not self.usual_low:
             return values
-        centre, reach = self._usual_middle_and_half
+        centre, reach = self.usual_middle_and_half
         u = (values - centre) / reach
         return np.clip(u, -1, 1) + np.sign(u) * np.log(np.maximum(np.abs(u), 1))
 
     def _in_usual_range(self, x: np.ndarray) -> np.ndarray:
         if not self.usual_low:
             return x
-        centre, reach = self._usual_middle_and_half
+        centre, reach = self.usual_middle_and_half
         return (self.to_units(x) - centre) / reach
 
     def _without_alpha(self, pixels: Pixels, name: str) -> Pixels:

@@ -6,10 +6,11 @@ import hashlib
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from typing import Any
 
 from bbdm_jax.compat import hashes
 from bbdm_jax.config.schema import DataSettings
-from bbdm_jax.data import levels
+from bbdm_jax.data import levels, upscaling
 from bbdm_jax.data.cases import WHOLE, Case
 from bbdm_jax.data.channels import Picked
 from bbdm_jax.data.grids import AS_STORED, Grid
@@ -42,6 +43,7 @@ class Access:
         picked: the channels of the sources and of the targets.
         target_half: `left` or `right`, if each file holds both sides next to each other.
         spacing: what volumes are resampled to, if anything.
+        upscale: the factors by which sources are first interpolated, if any.
     """
 
     reading: Reading = dataclasses.field(default_factory=Reading)
@@ -52,6 +54,7 @@ class Access:
     picked: tuple[Picked, Picked] = (Picked(), Picked())
     target_half: str | None = None
     spacing: Spacing | None = None
+    upscale: tuple[float, ...] = ()
     notes: Notes = dataclasses.field(default_factory=Notes, compare=False)
 
     @classmethod
@@ -61,26 +64,32 @@ class Access:
         source, target = picked[::-1] if spec.reverse else picked
         sides = source if spec.task == "pairs" else target, target
         spacing = Spacing(spec.millimetres, spec.resample == "outliers") if spec.millimetres else None
-        return cls(reading_of(spec), stack, spec.orientation, spec.labels, picked=sides, spacing=spacing)
+        grid: dict[str, Any] = {"spacing": spacing, "upscale": spec.upscale_factors}
+        return cls(reading_of(spec), stack, spec.orientation, spec.labels, picked=sides, **grid)
 
     def scan(self, path: str) -> Scan:
         return Scan(path, self.reading, self.stack)
 
     def source(self, files: Sequence[str], mask: str = "", alone: bool = False) -> View:
         """A source's view. If it is `alone`, with no target, its file may hold only the selected channels."""
-        scans = [self.scan(file) for file in files]
-        grid, is_labels = Grid(scans[0], self.orientation), self.labels in ("source", "both")
+        (first, *others), is_labels = map(self.scan, files), self.labels in ("source", "both")
+        if self.upscale:
+            first = upscaling.upscaled(first, self.upscale, self.orientation, is_labels)
+        scans = [first, *(upscaling.beside(first, scan, is_labels) for scan in others)]
+        inside = upscaling.beside(first, self.scan(mask), nearest=True) if mask else None
         picked = self.picked[0]._replace(optional=alone)
-        return View(scans, grid, self.scan(mask) if mask else None, is_labels, picked, self.spacing)
+        return View(scans, Grid(first, self.orientation), inside, is_labels, picked, self.spacing)
 
     def views(self, entry: Entry) -> tuple[View, View]:
         """The source and the target, both on the first source's grid."""
         source, is_one = self.source(entry.sources, entry.mask), entry.sources == entry.targets
         if is_one and self.picked[0] == self.picked[1]:
             return source, source
-        scans = source.scans if is_one else [self.scan(file) for file in entry.targets]
         is_labels = self.labels in ("target", "both")
-        target = View(scans, source.grid, source.mask, is_labels, self.picked[1], self.spacing)
+        own = [upscaling.target_of(source.grid.scan, self.scan(file), is_labels) for file in entry.targets]
+        target = View(
+            source.scans if is_one else own, source.grid, source.mask, is_labels, self.picked[1], self.spacing
+        )
         if is_one and (shared := set(source.chosen) & set(target.chosen)):
             raise UserError(
                 f"Channel {min(shared)} of {source.path} would be in both the source and the target. Set "
@@ -90,7 +99,7 @@ class Access:
 
     def label_map(self, path: str, source: View, shape: Sequence[int]) -> View:
         """On the grid of a source whose case has this `shape`."""
-        scan = self.scan(path)
+        scan = upscaling.beside(source.grid.scan, self.scan(path), nearest=True)
         view = View(
             [scan], Grid(scan) if self.target_half else source.grid, labels=True, spacing=self.spacing
         )
@@ -201,7 +210,7 @@ def _fingerprint(entries: Sequence[Entry], access: Access) -> str:
     kind = "volumes" if access.stack else str(access.target_half)
     kind += hashes.reading_text(access.reading, access.orientation, access.part)
     kind += "".join(one.key + one.text for one in access.picked)
-    kind += str(tuple(access.spacing or ""))[1:-1]
+    kind += str(tuple(access.spacing or ""))[1:-1] + "".join(map(str, access.upscale))
     scans = dict.fromkeys(scan for entry in entries for scan in entry.scans)
     files = [file for scan in scans for file in known.files_of(scan)]
     remote = bool(files) and paths.is_remote(files[0])

@@ -1,6 +1,7 @@
 """A scan's voxel grid in world coordinates, and the mapping from one scan's grid to another's."""
 
 import functools
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import nibabel
@@ -50,6 +51,10 @@ class Grid:
     def shape(self) -> Shape:
         return self.reoriented(np.broadcast_to(False, self.scan.header.shape[:3])).shape
 
+    def as_stored(self, values: Sequence[float]) -> list[float]:
+        """A value for each of the grid's axes, in the order of the file's."""
+        return list(values) if self._transform is None else [values[k] for k in self._transform[:, 0]]
+
     @property
     def spacing(self) -> tuple[float, ...]:
         """Between slices, rows and columns, in millimetres or a map's units. Empty or 0 is unknown."""
@@ -79,7 +84,7 @@ class Grid:
     def onto(self, other: Scan) -> Affine | None:
         """The affine from this grid's indices to another scan's. None if they are paired index by index."""
         ours, theirs, matrix = self.scan.geometry, other.geometry, self._to_stored()
-        if other is not self.scan and ours and theirs and _pair_by_affines(self.scan, other):
+        if other is not self.scan and ours and theirs and pair_by_affines(self.scan, other):
             if not np.linalg.det(theirs.affine):
                 raise UserError(f"{other.path} has a voxel size of 0. Repair its header.")
             matrix = np.linalg.inv(theirs.affine) @ ours.affine @ matrix
@@ -110,7 +115,7 @@ class Grid:
         return nibabel.orientations.inv_ornt_aff(self._transform, self.scan.header.shape[:3])
 
 
-def _pair_by_affines(one: Scan, other: Scan) -> bool:
+def pair_by_affines(one: Scan, other: Scan) -> bool:
     """Whether two scans are aligned by their affines, not by index. Raises if they are incompatible."""
     assert one.geometry and other.geometry
     spaces = {one.geometry.space, other.geometry.space}
@@ -156,7 +161,7 @@ def cautions(grid: Grid, scan: Scan) -> dict[str, str]:
         )
     steps = np.array([ours.spacing, theirs.spacing]) * [scan.header.shape[0] > 1, 1, 1]
     steps = steps[:, steps.all(0)]
-    if not _pair_by_affines(grid.scan, scan) and (np.ptp(steps, axis=0) > _SAME_SPACING * steps[0]).any():
+    if not pair_by_affines(grid.scan, scan) and (np.ptp(steps, axis=0) > _SAME_SPACING * steps[0]).any():
         first, second = map(in_words, steps)
         notes["spacing"] = (
             f"{grid.scan.path} has a spacing of {first}, but {scan.path} of {second}. Their headers give "
@@ -169,6 +174,7 @@ def described(scan: Scan) -> str:
     depth, height, width, _ = scan.header.shape
     words = f"{depth} slices of " * (depth > 1) + f"{height}x{width}"
     words += f" in {depth // scan.header.period} time points" if scan.header.period else ""
+    words += " once upscaled" * scan.is_zoomed
     if not (geometry := scan.geometry) or not geometry.space:
         return words
     ends = (geometry.affine @ [[0, depth - 1], [0, height - 1], [0, width - 1], [1, 1]])[:3].T + 0.0

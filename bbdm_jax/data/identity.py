@@ -26,6 +26,11 @@ class Sample(NamedTuple):
     pixels: UInt64[np.ndarray, " n"]
     blank: Bool[np.ndarray, " n"]
 
+    @property
+    def known(self) -> list[int]:
+        """The hashes that tell its pairs. Blank ones are in any data."""
+        return self.pixels[~self.blank].tolist() or self.pixels.tolist()
+
 
 class Comparison(NamedTuple):
     """Whether pairs are the `same` as the sampled ones, or `mostly` so. `how` describes the difference."""
@@ -78,11 +83,12 @@ def compare(before: Sample, pairs: Pairs) -> Comparison:
     return Comparison(not reasons, bool(mostly), "; ".join(reasons))
 
 
-def overlaps(before: Sample, pairs: Pairs) -> bool:
-    """Whether any of the sampled pairs is among these, whatever its name. Of many, some are looked at."""
-    known = set(before.pixels[~before.blank].tolist() or before.pixels.tolist())
+def overlaps(hashes: Iterable[int], pairs: Pairs, places: Iterable[int] = ()) -> bool:
+    """Whether any of these pairs has such a hash. Of many, some are read: first those at `places`."""
+    if not (known := set(hashes)):
+        return False
     others = np.random.default_rng(0).permutation(len(pairs))[:_SEARCHED_PAIRS].tolist()
-    order, values = [i for i in before.places[:_THREADS].tolist() if i < len(pairs)] + others, 0
+    order, values = [i for i in places if i < len(pairs)][:_THREADS] + others, 0
     for first in range(0, len(order), _THREADS):
         found = _summarise(pairs, order[first : first + _THREADS])
         if any(one.pixels in known for one in found):

@@ -7,9 +7,10 @@ from collections.abc import Callable
 import numpy as np
 
 from bbdm_jax.config.schema import DataSettings
+from bbdm_jax.data import upscale_plan
 from bbdm_jax.data.datasets.shapes import Shapes
 from bbdm_jax.data.file_cases import Access, file_pairs, reading_of
-from bbdm_jax.data.grids import AS_STORED, Grid, orientation_of
+from bbdm_jax.data.grids import AS_STORED, orientation_of
 from bbdm_jax.data.manifest import ALL, HELD_OUT, Entry, Manifest
 from bbdm_jax.data.pairing import discovery, splits
 from bbdm_jax.data.pairs import Dataset, Pairs
@@ -19,7 +20,7 @@ from bbdm_jax.formats.scan import Scan
 
 LARGE = 2048**2
 """Training reads an image with more pixels than this in parts."""
-_MIN_PART, _CASES_CHECKED, _SPACINGS_READ = 512, 8, 64
+_MIN_PART, _CASES_CHECKED, _HEADERS_READ = 512, 8, 64
 _COARSER = 1.5  # An axis with this many times the slices' spacing takes their place.
 
 
@@ -44,6 +45,8 @@ def open_dataset(
         raise UserError(
             "data.source_channels and data.target_channels need files. Pass --data, or leave them out."
         )
+    if spec.upscale_factors and spec.dataset:
+        raise UserError("data.upscale needs pairs of files. Pass --data, or leave it out.")
     if not spec.dataset:
         raise UserError("No data is named. Pass --data=DIR, a folder of pairs.")
     if spec.dataset == "shapes":
@@ -60,7 +63,7 @@ def of_manifest(manifest: Manifest, spec: DataSettings, cut: bool) -> Dataset:
     for warning in manifest.warnings:
         log.warning(warning)
     entries = manifest.splits.get("train") or next(iter(manifest.splits.values()))
-    spec, volumes = _planned(entries, spec)
+    spec, volumes = _planned(entries, spec, manifest.side_by_side)
     first, access = entries[0], _access(entries, spec, volumes, cut, manifest.side_by_side)
     if manifest.side_by_side and first.mask:
         raise UserError(
@@ -96,10 +99,11 @@ def of_manifest(manifest: Manifest, spec: DataSettings, cut: bool) -> Dataset:
         orientation=spec.orientation,
         spacing=spec.spacing,
         resample=spec.resample,
+        upscale=spec.upscale,
     )
 
 
-def _planned(entries: list[Entry], spec: DataSettings) -> tuple[DataSettings, bool]:
+def _planned(entries: list[Entry], spec: DataSettings, halves: bool) -> tuple[DataSettings, bool]:
     """`spec` with the keys that decide the grid filled in, and whether the cases are volumes.
 
     The first case decides that, and the orientation. But the axis with the coarsest spacing is the slices'.
@@ -114,14 +118,15 @@ def _planned(entries: list[Entry], spec: DataSettings) -> tuple[DataSettings, bo
     orientation = orientation_of(scans[0]) if spec.orientation == "auto" else spec.orientation
     resample = spec.resample.replace("auto", "all" if spec.millimetres else "outliers")
     spacing = spec.spacing.replace("auto", "none")
+    some, may_turn = entries[:: -(-len(entries) // _HEADERS_READ)], spec.orientation == "auto"
+    spec = upscale_plan.planned(some, dataclasses.replace(spec, orientation=orientation), volumes, halves)
     if volumes and spec.spacing == "auto" and spec.may_crop:
-        access = dataclasses.replace(Access.of(spec, volumes), orientation=orientation)
-        some = entries[:: -(-len(entries) // _SPACINGS_READ)]
-        found = [Grid(access.scan(entry.source), orientation).spacing for entry in some]
+        access = Access.of(spec, volumes)
+        found = [access.source(entry.sources).grid.spacing for entry in some]
         source, target = access.views(entries[0])
         if source.shape == target.shape and (found := [steps for steps in found if steps and all(steps)]):
             typical = np.quantile(found, 0.5, 0, method="lower")
-            may_turn = spec.orientation == "auto" and orientation != AS_STORED
+            may_turn &= orientation != AS_STORED and not spec.upscale_factors
             if may_turn and typical.max() >= _COARSER * typical[0]:
                 order = sorted(range(3), key=lambda axis: axis != typical.argmax())
                 typical, orientation = typical[order], "".join(orientation[axis] for axis in order)

@@ -119,8 +119,8 @@ def _fingerprint(records: Records, reverse: bool) -> str:
 class Dataset:
     """`test` is `validation` when there is only one held-out split. Records have no manifest.
 
-    `formats` are those of the source and the target files. `orientation`, `spacing` and `resample` are the
-    values of those keys of `data` that the files are read with.
+    `formats` are those of the source and the target files. `orientation`, `spacing`, `resample` and `upscale`
+    are the values of those keys of `data` that the files are read with.
     """
 
     train: Pairs
@@ -133,6 +133,7 @@ class Dataset:
     orientation: str = AS_STORED
     spacing: str = "none"
     resample: str = "outliers"
+    upscale: str = "1"
 
     @property
     def volumes(self) -> bool:

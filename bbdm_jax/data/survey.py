@@ -9,9 +9,10 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from bbdm_jax.config.schema import DataSettings
-from bbdm_jax.data import levels
+from bbdm_jax.data import levels, likeness
 from bbdm_jax.data.domain import Domain, is_opaque
-from bbdm_jax.data.examples import check_aligned
+from bbdm_jax.data.examples import Examples, check_aligned
+from bbdm_jax.data.grids import AS_STORED, orientation_of
 from bbdm_jax.data.pairs import Dataset, Pairs
 from bbdm_jax.data.views import View
 from bbdm_jax.errors import UserError, log
@@ -22,13 +23,15 @@ from bbdm_jax.formats.pixels import Pixels, present
 SURVEY_PAIRS, _FOR_EXTREMES = 128, 2048
 _SURVEY_VALUES = 200_000_000  # Reading stops after this many values.
 _KEPT_VALUES = 65_536  # Sampled from each image.
-_ASSUMED_SLICES = 64
+_ASSUMED_SLICES, _HELD_OUT_SIZES = 64, 8
+_CROPS, _CROP = 24, "64"
 _DIM = 0.1  # Of the range.
 
 
 class _Summary(NamedTuple):
     """One side of one pair. `values` are a sample of its pixels, and `ends` each channel's extremes."""
 
+    pair: int
     case: str
     name: str
     size: tuple[int, ...]
@@ -42,8 +45,10 @@ class Survey(NamedTuple):
 
     Attributes:
         sizes: the heights and widths of a sample of sources and their targets.
-        orientation, spacing, resample: as in `Dataset`.
+        orientation, spacing, resample, upscale: as in `Dataset`.
         slices: how many a typical volume has, at one time point.
+        held_out_differ: whether held-out sources have sizes that no training source has.
+        restores: whether the targets are their sources with better detail, as in denoising and upscaling.
     """
 
     source: Domain
@@ -54,6 +59,9 @@ class Survey(NamedTuple):
     spacing: str = "none"
     resample: str = "outliers"
     slices: int = 1
+    upscale: str = "1"
+    held_out_differ: bool = False
+    restores: bool = False
 
     @property
     def is_aligned(self) -> bool:
@@ -70,7 +78,15 @@ class Survey(NamedTuple):
             spec.resample.replace("auto", "outliers"),
         )
         depth = slices[0] if slices else _ASSUMED_SLICES if volumes else 1
-        return cls(source, target, np.array([[(height, width)] * 2]), volumes, *grid, depth)
+        return cls(
+            source,
+            target,
+            np.array([[(height, width)] * 2]),
+            volumes,
+            *grid,
+            depth,
+            spec.upscale.replace("auto", "1"),
+        )
 
 
 def survey(dataset: Dataset, spec: DataSettings) -> Survey:
@@ -104,7 +120,15 @@ def survey(dataset: Dataset, spec: DataSettings) -> Survey:
     sizes = np.array([[one.size for one in side] for side in seen]).swapaxes(0, 1)
     slices = np.median([case.period or case.shape[0] for case in pairs.cases]) if dataset.volumes else 1
     grid = dataset.orientation, dataset.spacing, dataset.resample
-    return Survey(source, target, sizes, dataset.volumes, *grid, int(slices))
+    held_out = dataset.test.cases[:: len(dataset.test.cases) // _HELD_OUT_SIZES + 1]
+    differ = bool({case.shape[1:] for case in held_out} - {one.size for one in seen[0]})
+    found = Survey(source, target, sizes, dataset.volumes, *grid, int(slices), dataset.upscale, differ)
+    if dataset.upscale != "1" or not (found.is_aligned and spec.task == "pairs"):
+        return found._replace(restores=dataset.upscale != "1")
+    crops = Examples(pairs, dataclasses.replace(spec, fit="crop", size=_CROP, patch="auto"), source, target)
+    return found._replace(
+        restores=likeness.differ_only_in_detail(crops, [one.pair for one in seen[0][:_CROPS]])
+    )
 
 
 def _summarise(
@@ -124,7 +148,7 @@ def _summarise(
             kept = max(_KEPT_VALUES // image.shape[-1], 1) * (count < SURVEY_PAIRS)
             values = values[rng.integers(len(values), size=kept)] if len(values) > kept else values.copy()
             level = case.brightness(side if spec.task == "pairs" else 1) if by_scan[side] else None
-            seen[side].append(_Summary(case.key, names[side], image.shape[:2], values, ends, level))
+            seen[side].append(_Summary(i, case.key, names[side], image.shape[:2], values, ends, level))
         total += source.size + target.size
         eight_bit = source.dtype == target.dtype == np.uint8
         if (total > _SURVEY_VALUES and count >= 7) or (eight_bit and count + 1 >= SURVEY_PAIRS):
@@ -199,8 +223,10 @@ def _domain(
     header = view.scans[0].header
     nodata = None if header.nodata is None or math.isnan(header.nodata) else header.nodata
     spacing, masked = view.grid.spacing, bool(view.mask)
+    own = orientation_of(view.grid.scan)
+    stored_as = "" if {own, view.grid.orientation} & {AS_STORED} or own == view.grid.orientation else own
     return dataclasses.replace(
-        domain, nodata=nodata, modality=header.modality, spacing=spacing, masked=masked
+        domain, nodata=nodata, modality=header.modality, spacing=spacing, masked=masked, stored_as=stored_as
     )
 
 

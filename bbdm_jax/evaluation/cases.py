@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Real
 
-from bbdm_jax.data import levels, resizing
+from bbdm_jax.data import levels, resizing, upscaling
 from bbdm_jax.data.domain import Domain
 from bbdm_jax.data.examples import Examples, filled
 from bbdm_jax.data.grids import Grid
@@ -250,6 +250,7 @@ def placed(scan: Scan, reference: Reference, role: str, remarks: Remarks, labels
     if not reference.views:
         return scan.read()
     grid = reference.views[1].grid
+    scan = scan if role == OUTPUTS else upscaling.beside(grid.scan, scan, labels)
     fits = scan.header.shape[:3] == grid.scan.header.shape[:3]
     try:
         notes = (view := View([scan], grid, labels=labels)).notes()

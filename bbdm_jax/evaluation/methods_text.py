@@ -38,6 +38,9 @@ def _data(run: Run) -> str:
             if (folds := run.settings.train.folds) > 1
             else _VALIDATION[record["validation"]].format(record["validation_pairs"])
         )
+    if data.upscale_factors:
+        how = "nearest-neighbour" if run.source.labels else "cubic"
+        sentences.append(f"Sources were first upscaled by {data.upscale}, with {how} interpolation.")
     if data.millimetres:
         which = "Volumes" if data.resample == "all" else "Volumes of a clearly different spacing"
         sentences.append(f"{which} were resampled linearly to {data.spacing} mm, and their outputs back.")
@@ -55,6 +58,8 @@ def _network(run: Run) -> str:
         f"The model ({method.title.lower()}, {len(method.patch)}-D) was {method.description[0]} of "
         f"{count(shapes(method.networks)):,} parameters, with level widths {widths}, {model.blocks} residual "
         f"block(s) a level and {model.norm} normalisation. It worked in {space}{slices}."
+        + " Its estimator corrected a least-squares linear map of the source."
+        * (model.skip == "linear")
     )
 
 
@@ -66,11 +71,18 @@ def _training(run: Run) -> str:
     name = "Muon for hidden convolutions and Adam for the rest" if rule.name == "muon" else "Adam"
     examples = "random patches of" if settings.data.fit == "crop" else "images resized to"
     terms = [f"{method.perceptual:g} x LPIPS"] * bool(method.perceptual) + method.further_losses
-    return (
+    origin, rate = run.record.get("init"), rule.learning_rate
+    rate *= rule.fine_tuning if origin else 1
+    start = (
+        f"It was fine-tuned from a model of {origin['step']:,} steps (hash {origin['weights'][:12]}). "
+        if origin
+        else ""
+    )
+    return start + (
         f"It was set to train for {train.steps:,} steps of {train.batch_size} {examples} "
         f"{'x'.join(map(str, method.patch))}, on {', plus '.join([method.description[1], *terms])}. The "
         f"optimiser was {name} (betas {rule.beta1:g} and {rule.beta2:g}, weight decay "
-        f"{rule.weight_decay:g}), at a rate of {rule.learning_rate:g} after {rule.warmup} steps of warm-up, "
+        f"{rule.weight_decay:g}), at a rate of {rate:g} after {rule.warmup} steps of warm-up, "
         f"{_SCHEDULES[rule.schedule]}. The seed was {settings.seed}."
     )
 
@@ -87,9 +99,9 @@ def _augmentation(run: Run) -> str:
 def _translation(run: Run, checkpoint: str) -> str:
     which = "with the least validation loss" if checkpoint == "best" else "at the last checkpoint"
     tiles = ", in overlapping tiles" * (run.settings.data.fit == "crop")
-    flips = ", each averaged over the flip" * (run.flip_axis is not None)
-    folds = f" The estimate is the mean of the models'{flips}, and samples come from each in turn."
+    flips = " The estimate was averaged over the left-right flip." * (run.flip_axis is not None)
+    folds = " The models' estimates were averaged, and samples came from each in turn."
     return (
         f"Translation used the moving average of the weights (decay {run.settings.ema.decay:g}) "
-        f"{which}{tiles}." + folds * (run.settings.train.folds > 1)
+        f"{which}{tiles}.{flips}" + folds * (run.settings.train.folds > 1)
     )

@@ -8,10 +8,11 @@ import numpy as np
 
 from bbdm_jax.config.places import Places
 from bbdm_jax.config.schema import DataSettings, Settings
-from bbdm_jax.data import folds
+from bbdm_jax.data import folds, upscale_plan
 from bbdm_jax.data.domain import Domain
 from bbdm_jax.data.examples import Examples
 from bbdm_jax.data.file_cases import Access, file_pairs
+from bbdm_jax.data.grids import AS_STORED
 from bbdm_jax.data.manifest import ALL, HELD_OUT, Entry, Manifest
 from bbdm_jax.data.opening import open_dataset
 from bbdm_jax.data.pairing import groups, matching, places
@@ -92,7 +93,9 @@ def of_folder(
     if missing := [one.name for one in found if one.name not in partners]:
         raise UserError(f"{sources} has no source for these targets. Add them:{listed(missing)}")
     entries = [Entry(name, name, files[partners[name]], file) for name, _, file in found]
-    pairs = file_pairs(entries, Access(stack=first.is_stack, target_half=None if half == "none" else half))
+    spec = upscale_plan.planned(entries, DataSettings(orientation=AS_STORED), first.is_stack, half != "none")
+    access = Access(stack=first.is_stack, upscale=spec.upscale_factors)
+    pairs = file_pairs(entries, dataclasses.replace(access, target_half=None if half == "none" else half))
     folder, examples = paths.absolute(targets), _examples(pairs, data_range)
     return References(
         examples,

@@ -12,7 +12,7 @@ import numpy as np
 from bbdm_jax.errors import UserError
 from bbdm_jax.formats import ome
 from bbdm_jax.formats.axes import Axes, Index, of_array, one_image, read_raw
-from bbdm_jax.formats.format import Begin, Format, Geometry, Header, Opened, Source, Values, library
+from bbdm_jax.formats.format import Begin, Format, Geometry, Header, Opened, Source, Values, Zoom, library
 
 _PARSING = threading.Lock()
 """NumPy reads a header with Python's own parser, which in some releases is not safe on several threads."""
@@ -39,7 +39,8 @@ def _opened(
         names = one_image(shape)
     axes = Axes(names, shape) if names else of_array(shape, path)
     header, read = axes.opened(dtype, stored)
-    if header.is_stack or any(microns):
+    is_reordered = names == given and names not in "YXC" and not source.reading.legacy.arrays_as_pictures
+    if header.is_stack or any(microns) or is_reordered:
         header = header._replace(geometry=ome.geometry(axes, [size / 1000 for size in microns]))
     return header, read
 
@@ -73,6 +74,10 @@ def _write_npy(values: Values, like: Header, begin: Begin) -> None:
         )
         for top in range(0, height, _ROWS):
             file.write(values[0, top : top + _ROWS].tobytes())
+
+
+def _zoom_npy(geometry: Geometry, zoom: Zoom) -> Geometry:
+    return geometry._replace(native=geometry.native.zoomed(zoom))
 
 
 def _is_image(shape: Sequence[int], dtype: np.dtype) -> bool:
@@ -150,7 +155,7 @@ def _open_mat(source: Source) -> Opened:
 
 
 FORMATS = [
-    Format("npy", ".npy", (".npy",), rb"\x93NUMPY", _open_npy, _write_npy),
+    Format("npy", ".npy", (".npy",), rb"\x93NUMPY", _open_npy, _write_npy, zoom=_zoom_npy),
     Format(
         "npz", ".npz", (".npz",), rb"PK\x03\x04.{26}[^\0]*\.npy", _open_npz, container=True, optional=True
     ),

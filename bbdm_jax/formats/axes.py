@@ -9,7 +9,7 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 
 from bbdm_jax.errors import UserError
-from bbdm_jax.formats.format import ALL, Header, Opened, Region
+from bbdm_jax.formats.format import ALL, Header, Opened, Region, Zoom
 
 SLICES, CHANNELS = "TZ", "CS"
 _FEW, _MANY = 4, 32  # Channels.
@@ -70,6 +70,21 @@ class Axes(NamedTuple):
         if count > 1 or (keep_one and own):
             axes.insert(min(own or self.places(before)), ("C", count))
         return Axes("".join(name for name, _ in axes), tuple(size for _, size in axes))
+
+    @property
+    def across(self) -> int | None:
+        """The axis along which one time point's slices lie, if there are several."""
+        return next((k for k in self.places(SLICES)[::-1] if self.shape[k] > 1), None)
+
+    def zoomed(self, zoom: Zoom) -> "Axes":
+        sizes = dict(zip([self.across, *self.places("YX")], zoom.new, strict=True))
+        return self._replace(shape=tuple(sizes.get(k, size) for k, size in enumerate(self.shape)))
+
+    def steps(self, zoom: Zoom) -> dict[str, float]:
+        """`zoom.steps` by the axes' letters."""
+        return dict(
+            zip(("Z" if self.across is None else self.names[self.across]) + "YX", zoom.steps, strict=True)
+        )
 
     def plane_at(self, place: dict[int, int]) -> tuple[int, int]:
         """The slice and the channel that lie at these indices of the other axes."""

@@ -121,6 +121,7 @@ FORMATS = [
         dicom_series.files_at,
         dicom_writing.members,
         dicom_writing.holds,
+        dicom_writing.zoom,
         rounds=True,
         medical=True,
         alone=False,

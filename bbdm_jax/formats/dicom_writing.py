@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from bbdm_jax.formats.format import Begin, Header, Values, library
+from bbdm_jax.formats.format import FROM_LPS, Begin, Geometry, Header, Values, Zoom, library
 from bbdm_jax.formats.pixels import squeezed
 
 _STORAGE = "1.2.840.10008.5.1.4.1.1."
@@ -88,6 +88,33 @@ def write(values: Values, like: Header, begin: Begin) -> None:
         dataset.SOPInstanceUID = new_uid()
         with begin(z) as file:
             dataset.save_as(file, enforce_file_format=True)
+
+
+def zoom(geometry: Geometry, zoom: Zoom) -> Geometry:
+    """Each new slice has the tags of the old one that it lies in, with its own position and sizes."""
+    (depth, *_), (through, *in_plane) = zoom.old, zoom.steps
+    factors = {"PixelSpacing": in_plane, "ImagerPixelSpacing": in_plane}
+    factors |= {"SliceThickness": [through], "FrameTime": [through]}
+    dropped = ("SliceLocation", "FrameTimeVector", "CineRate") if through != 1 else ()
+    axes = (FROM_LPS @ geometry.affine)[:3, :3].T / np.array(zoom.steps)[:, None]  # Of the old grid.
+    slices = []
+    for first in range(0, len(geometry.native), depth):
+        old = geometry.native[first : first + depth]
+        corners = np.array([one["ImagePositionPatient"] for one in old if geometry.space], float)
+        gaps = np.gradient(corners, axis=0) if len(corners) > 1 else axes[:1]
+        for z in (np.arange(zoom.new[0]) + 0.5) * through - 0.5:
+            k = round(z)
+            tags = {key: value for key, value in old[k].items() if key not in dropped}
+            for key in filter(tags.get, factors):
+                tags[key] = (np.array(tags[key], float) * factors[key]).round(9).tolist()
+            if geometry.space:
+                corner = corners[k] + (z - k) * gaps[k] + zoom.matrix[1:3, 3] @ axes[1:]
+                tags["ImagePositionPatient"] = corner.round(6).tolist()
+            slices.append(tags)
+    if geometry.irregular:
+        positions = np.array([one["ImagePositionPatient"] for one in slices[: zoom.new[0]]])
+        geometry = geometry._replace(irregular=(geometry.irregular[0], positions))
+    return geometry._replace(native=slices)
 
 
 def _is_nodata(plane: np.ndarray, nodata: float | None) -> np.ndarray:

@@ -76,6 +76,25 @@ class Geometry(NamedTuple):
     irregular: tuple[str, np.ndarray] | None = None
 
 
+class Zoom(NamedTuple):
+    """From one grid to another over the same extent. Each has a time point's slices, rows and columns."""
+
+    old: tuple[int, ...]
+    new: tuple[int, ...]
+
+    @property
+    def steps(self) -> list[float]:
+        """The sides of a new voxel, in old voxels."""
+        return [old / new for old, new in zip(self.old, self.new, strict=True)]
+
+    @property
+    def matrix(self) -> np.ndarray:
+        """The affine from the new grid's indices to the old one's."""
+        matrix = np.diag([*self.steps, 1.0])
+        matrix[:3, 3] = (np.array(self.steps) - 1) / 2
+        return matrix
+
+
 class Label(NamedTuple):
     """An output's description and DICOM series number. `image` is false for a bound or a spread."""
 
@@ -110,6 +129,11 @@ class Header(NamedTuple):
     channel_names: tuple[str, ...] = ()
     label: Label = Label()
     needs_float64: bool = False
+
+    @property
+    def volume(self) -> tuple[int, ...]:
+        """The slices of one time point, the rows and the columns."""
+        return self.period or self.shape[0], *self.shape[1:3]
 
     @property
     def declares_gaps(self) -> bool:
@@ -182,6 +206,8 @@ class Format:
         rounds: whether it rounds float64 to fewer digits.
         parts: path -> the files of a scan that has several, or None.
         members: (header, channels) -> the suffix of each file of an output that has several.
+        zoom: restates a geometry's own metadata for another grid. By default that is a TIFF's.
+        letters: what its own field calls the axes that are read as slices, rows and columns.
         stacks: whether all its files are stacks (True), none is (False), or it varies (None).
         picture: whether it is a picture format, which another picture format may replace on output.
         floats: whether it can hold floating-point values.
@@ -202,6 +228,8 @@ class Format:
     parts: Callable[[str], Iterable[str] | None] | None = None
     members: Callable[[Header, int], list[str]] | None = None
     holds: Callable[[np.dtype, int], bool] = lambda dtype, channels: True
+    zoom: Callable[[Geometry, Zoom], Geometry] | None = None
+    letters: str = "ZYX"
     stacks: bool | None = None
     picture: bool = False
     floats: bool = True

@@ -10,7 +10,7 @@ import numpy as np
 import tifffile
 
 from bbdm_jax.formats.axes import Axes
-from bbdm_jax.formats.format import UNNAMED_MAP, Format, Geometry, Header, Opened, Region, Source
+from bbdm_jax.formats.format import UNNAMED_MAP, Format, Geometry, Header, Opened, Region, Source, Zoom
 from bbdm_jax.formats.ome import Marks
 from bbdm_jax.formats.pixels import masked, without_nodata
 from bbdm_jax.system import paths
@@ -131,15 +131,43 @@ def _geometry(dataset: Any, source: Source, unplaced: Geometry) -> Geometry:
         affine[:2, 1:] = corner
         affine[:2, 3] += corner[:, :2].sum(1) / 2  # To the pixels' centres.
     elif gcps or place:
-        coefficients = dataset.rpcs.to_dict().values() if place else []
-        numbers = np.hstack([*((p.row, p.col, p.x, p.y) for p in gcps), *(one or 0 for one in coefficients)])
         place |= {"crs": gcp_crs, "gcps": gcps} if gcps else {}
-        irregular = _WARPED, numbers
+        irregular = _WARPED, numbers_of(place)
     is_placed = "transform" in place or (irregular and not source.reading.legacy.old_geometry)
     space = (_crs_name(place["crs"].to_wkt()) if place.get("crs") else UNNAMED_MAP) if is_placed else ""
     digest = unplaced.digest + repr((affine, space, irregular and irregular[1].tobytes())).encode()
     marks = unplaced.native._replace(place=place)
     return Geometry(affine, space, marks, digest, unplaced.spacing, irregular=irregular)
+
+
+def numbers_of(place: dict[str, Any]) -> np.ndarray:
+    """All the numbers in its control points and RPCs."""
+    coefficients = place["rpcs"].to_dict().values() if "rpcs" in place else []
+    points = ((p.row, p.col, p.x, p.y) for p in place.get("gcps", ()))
+    return np.hstack([*points, *(one or 0 for one in coefficients)])
+
+
+def zoomed(place: dict[str, Any], zoom: Zoom) -> dict[str, Any]:
+    """Transforms and control points count from a pixel's corner, and RPCs from its centre."""
+    from rasterio import Affine
+    from rasterio.control import GroundControlPoint
+    from rasterio.rpc import RPC
+
+    (_, down, across), place = zoom.steps, dict(place)
+    if "transform" in place:
+        place["transform"] = Affine(*np.multiply(place["transform"][:6], [across, down, 1] * 2))
+    if "gcps" in place:
+        place["gcps"] = [
+            GroundControlPoint(**p.asdict() | {"row": p.row / down, "col": p.col / across})
+            for p in place["gcps"]
+        ]
+    if "rpcs" in place:
+        terms = place["rpcs"].to_dict()
+        for axis, step in (("line", down), ("samp", across)):
+            terms[f"{axis}_off"] = (terms[f"{axis}_off"] + 0.5) / step - 0.5
+            terms[f"{axis}_scale"] /= step
+        place["rpcs"] = RPC(**terms)
+    return place
 
 
 @functools.lru_cache(64)

@@ -12,7 +12,7 @@ import numpy as np
 
 from bbdm_jax.errors import UserError
 from bbdm_jax.formats import format, ome
-from bbdm_jax.formats.format import Begin, Format, Geometry, Header, Opened, Region, Source, Values
+from bbdm_jax.formats.format import Begin, Format, Geometry, Header, Opened, Region, Source, Values, Zoom
 from bbdm_jax.formats.pixels import squeezed
 from bbdm_jax.system import paths
 
@@ -101,9 +101,18 @@ def _write(ending: str, values: Values, like: Header, begin: Begin) -> None:
             Path(path).write_bytes(Path(path).read_bytes().replace(b"\nspace origin", line, 1))
 
 
+def _zoom(geometry: Geometry, zoom: Zoom) -> Geometry:
+    origin, spacing, direction, units = geometry.native
+    steps = np.array(zoom.steps[::-1][: len(origin)])
+    origin = origin + np.reshape(direction, (len(origin), -1)) @ (spacing * (steps - 1) / 2)
+    return geometry._replace(native=(origin.tolist(), (spacing * steps).tolist(), direction, units))
+
+
 def _format(name: str, title: str, endings: tuple[str, str], signature: bytes, driver: str) -> Format:
     calls = functools.partial(_open, driver, endings[0]), functools.partial(_write, endings[0]), _parts
-    return Format(name, title, endings, signature, *calls, measures=True, medical=True, alone=False)
+    return Format(
+        name, title, endings, signature, *calls, zoom=_zoom, measures=True, medical=True, alone=False
+    )
 
 
 FORMATS = [

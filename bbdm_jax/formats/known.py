@@ -17,7 +17,7 @@ _MODULES = ("pictures", "tiff", "geo", "arrays", "nifti", "dicom", "itk", "zarr"
 FORMATS: dict[str, Format] = {
     one.name: one for name in _MODULES for one in importlib.import_module(f"bbdm_jax.formats.{name}").FORMATS
 }
-PICTURE, ANY_IMAGE, LOSSY = FORMATS["png"], FORMATS["tiff"], FORMATS["jpeg"]
+PICTURE, ANY_IMAGE, LOSSY, ARRAY = FORMATS["png"], FORMATS["tiff"], FORMATS["jpeg"], FORMATS["npy"]
 TITLES = " or ".join(", ".join(one.title for one in FORMATS.values()).rsplit(", ", 1))
 
 _BY_ENDING = {ending: one for one in FORMATS.values() for ending in one.endings}

@@ -9,8 +9,8 @@ from xml.etree import ElementTree
 import numpy as np
 
 from bbdm_jax.formats import ome
-from bbdm_jax.formats.axes import Index, named
-from bbdm_jax.formats.format import Begin, Format, Header, Opened, Source, Values, library
+from bbdm_jax.formats.axes import Axes, Index, named
+from bbdm_jax.formats.format import Begin, Format, Geometry, Header, Opened, Source, Values, Zoom, library
 from bbdm_jax.system import paths
 
 _CZI_TYPES = {
@@ -168,6 +168,20 @@ def _write_mrc(values: Values, like: Header, begin: Begin) -> None:
         mrc.header.label[0] = like.label.text or "bbdm-jax"
 
 
+def _zoom_mrc(geometry: Geometry, zoom: Zoom) -> Geometry:
+    """The first voxel's place is given as the origin, since a start must be a whole number of voxels."""
+    original, shape = geometry.native
+    header, has_origin = original.copy(), any(original.origin.item())
+    for axis, step in zip("zyx", zoom.steps, strict=True):
+        samples = max(int(original[f"m{axis}"]), 1)
+        size = original.cella[axis] / samples
+        first = original.origin[axis] if has_origin else original[f"n{axis}start"] * size
+        header.origin[axis], header[f"n{axis}start"] = first + size * (step - 1) / 2, 0
+        header[f"m{axis}"] = max(round(samples / step), 1)
+        header.cella[axis] = size * step * header[f"m{axis}"]
+    return geometry._replace(native=(header, Axes("TZYX"[-len(shape) :], shape).zoomed(zoom).shape))
+
+
 FORMATS = [
     Format("czi", "CZI", (".czi",), rb"ZISRAWFILE", _open_czi, container=True, optional=True),
     Format("nd2", "ND2", (".nd2",), rb"\xda\xce\xbe\x0a", _open_nd2, container=True, optional=True),
@@ -180,6 +194,7 @@ FORMATS = [
         _open_mrc,
         _write_mrc,
         holds=lambda dtype, channels: channels == 1,
+        zoom=_zoom_mrc,
         rounds=True,
         measures=True,
         alone=False,

@@ -8,7 +8,7 @@ import nibabel
 import numpy as np
 
 from bbdm_jax.formats.axes import Axes, Index
-from bbdm_jax.formats.format import PATIENT, Begin, Format, Geometry, Header, Opened, Source, Values
+from bbdm_jax.formats.format import PATIENT, Begin, Format, Geometry, Header, Opened, Source, Values, Zoom
 
 _MILLIMETRES = {1: 1000.0, 3: 0.001}  # In a metre and in a micron, by NIfTI's codes.
 _CIFTI = range(3000, 3100)  # Intent codes.
@@ -73,5 +73,30 @@ def _write(values: Values, like: Header, begin: Begin) -> None:
             stream.write(values[z, :, :, channel].astype(header.get_data_dtype()).tobytes("F"))
 
 
+def _zoom(geometry: Geometry, zoom: Zoom) -> Geometry:
+    (kind, original, is_timed), stored = geometry.native, [1, 2, 0, 3]
+    header, matrix = original.copy(), zoom.matrix[np.ix_(stored, stored)]
+    header.set_data_shape((*zoom.new[1:], zoom.new[0], *original.get_data_shape()[3:]))
+    header["pixdim"][1:4] = original["pixdim"][1:4] * matrix.diagonal()[:3]
+    if original["qform_code"]:
+        header.set_qform(original.get_qform() @ matrix, int(original["qform_code"]))
+    if original["sform_code"]:
+        header.set_sform(original.get_sform() @ matrix, int(original["sform_code"]))
+    header["slice_code"] = header["slice_start"] = header["slice_end"] = header["slice_duration"] = 0
+    return geometry._replace(native=(kind, header, is_timed))
+
+
 _NAMES = "nifti", "NIfTI", (".nii.gz", ".nii"), rb".{344}n\+1\0|.{4}n\+2\0"
-FORMATS = [Format(*_NAMES, _open, _write, stacks=True, measures=True, medical=True, alone=False)]
+FORMATS = [
+    Format(
+        *_NAMES,
+        _open,
+        _write,
+        zoom=_zoom,
+        letters="ZXY",
+        stacks=True,
+        measures=True,
+        medical=True,
+        alone=False,
+    )
+]

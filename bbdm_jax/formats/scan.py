@@ -44,6 +44,9 @@ class Scan:
     `stack` is whether it must be a stack, or must not be. The default depends on its format.
     """
 
+    is_zoomed = False
+    """Whether its header is that of another grid than the file's."""
+
     def __init__(self, path: str, reading: Reading | None = None, stack: bool | None = None) -> None:
         self.path, self.reading = path, reading or Reading()
         self.format = known.by_name(path) or known.by_content(path) or known.PICTURE

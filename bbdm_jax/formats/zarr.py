@@ -11,7 +11,7 @@ import numpy as np
 from bbdm_jax.errors import UserError
 from bbdm_jax.formats import format, ome
 from bbdm_jax.formats.axes import Axes, named
-from bbdm_jax.formats.format import Begin, Format, Geometry, Header, Opened, Source, Values
+from bbdm_jax.formats.format import Begin, Format, Geometry, Header, Opened, Source, Values, Zoom
 from bbdm_jax.system import paths
 
 MARKERS = ("zarr.json", ".zarray", ".zgroup")
@@ -171,5 +171,15 @@ def _write(values: Values, like: Header, begin: Begin) -> None:
             file.write(store.pop(name.removeprefix(".zarr/")).to_bytes())
 
 
+def _zoom(geometry: Geometry, zoom: Zoom) -> Geometry:
+    image = geometry.native
+    steps = image.axes.steps(zoom)
+    scale = {name: size * steps.get(name, 1) for name, size in image.scale.items()}
+    shift = {name: at + (scale[name] - image.scale[name]) / 2 for name, at in image.shift.items()}
+    return geometry._replace(native=image._replace(axes=image.axes.zoomed(zoom), scale=scale, shift=shift))
+
+
 _FOLDER = rb"(?!)"  # It has no first bytes.
-FORMATS = [Format("zarr", "OME-Zarr", (".zarr",), _FOLDER, _open, _write, _parts, _members, alone=False)]
+FORMATS = [
+    Format("zarr", "OME-Zarr", (".zarr",), _FOLDER, _open, _write, _parts, _members, zoom=_zoom, alone=False)
+]

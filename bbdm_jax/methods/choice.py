@@ -48,6 +48,15 @@ def dtype_of(settings: Settings, platform: str) -> str:
     return "float32" if platform == "gpu" and gpus_lack_bfloat16() else "bfloat16"
 
 
+def skip_of(settings: Settings, restores: bool) -> str:
+    """`model.skip`, which the patch depends on. `restores` is as in `Survey`."""
+    is_residual = settings.process == "bridge" and settings.bridge.start != "source"
+    suits = (
+        restores and is_residual and not _rules_out_residual(settings) and settings.bridge.finish != "clean"
+    )
+    return settings.model.skip.replace("auto", "linear" if suits else "none")
+
+
 def defaults(settings: Settings, colour_pictures: bool, has_regions: bool, platform: str) -> dict[str, Any]:
     """Values for the method's own keys. `colour_pictures` is whether the targets are whole RGB images."""
     start, finish, is_bridge = settings.bridge.start, settings.bridge.finish, settings.process == "bridge"
@@ -100,6 +109,10 @@ def validate(settings: Settings) -> None:
         )
     if settings.bridge.start == "estimate" and (obstacle := _rules_out_residual(settings)):
         raise UserError(f"bridge.start=estimate does not go with {obstacle}. Set bridge.start=source.")
+    if settings.model.skip == "linear" and (
+        process != "bridge" or settings.bridge.start == "source" or _rules_out_residual(settings)
+    ):
+        raise UserError("model.skip=linear needs the estimator of bridge.start=estimate. Leave it out.")
     if settings.bridge.finish == "clean" and (obstacle := _rules_out_clean_finish(settings)):
         raise UserError(f"bridge.finish=clean does not go with {obstacle}. Leave it out.")
 

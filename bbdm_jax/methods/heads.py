@@ -22,12 +22,16 @@ REGION_MASS = 0.5
 
 
 class Heads(NamedTuple):
-    """As in `Estimate`. `background` is the logit that a pixel has exactly the background value."""
+    """As in `Estimate`. `background` is the logit that a pixel has exactly the background value.
+
+    The network's outputs and their losses are in multiples of `unit`.
+    """
 
     median: Images
     scale: Images
     background: Images
     offsets: tuple[tuple[Images, Images], ...] = ()
+    unit: float | Float[Array, " c"] = 1.0
 
     @classmethod
     def of(cls, outputs: Images, channels: int) -> "Heads":
@@ -36,6 +40,11 @@ class Heads(NamedTuple):
         return cls(
             median, _positive(log_scale), 4 * logit, tuple(zip(offsets[::2], offsets[1::2], strict=True))
         )
+
+    def added_to(self, base: Images, unit: Float[Array, " c"]) -> "Heads":
+        """Of a network that corrects `base`, which may be off by far less than the network's first errors."""
+        scale, offsets = jax.tree.map(lambda one: unit * one, (self.scale, self.offsets))
+        return Heads(base + unit * self.median, scale, self.background, offsets, unit)
 
     def estimate(self, background: Float[Array, " c"]) -> Estimate:
         """A value with a probability above one half is the median, so empty regions come out exactly flat."""
@@ -60,13 +69,13 @@ class Heads(NamedTuple):
         laplace = math.sqrt(math.pi / 2) * jax.lax.stop_gradient(error) / self.scale + jnp.log(self.scale)
         is_background = jnp.abs(target - background) < FLAT_SCALE
         entropy = optax.sigmoid_binary_cross_entropy(self.background, is_background)
-        losses = error + AUXILIARY_WEIGHT * (laplace + entropy)
+        losses = error / self.unit + AUXILIARY_WEIGHT * (laplace + entropy)
         weights: list[float | Array] = [BOUNDS_WEIGHT]
         if regions is not None:
             weights.append(REGION_BOUNDS_WEIGHT * (1 - REGION_MASS + REGION_MASS * regions))
         residual = target - jax.lax.stop_gradient(self.estimate(background).median)
         for weight, (below, above) in zip(weights, self.offsets, strict=False):
-            losses += weight * _interval_score(residual, below, above)
+            losses += weight * _interval_score(residual, below, above) / self.unit
         return jnp.where(missing, 0, losses).mean(range(1, losses.ndim))
 
 

@@ -222,6 +222,10 @@ class Method(abc.ABC):
         return False
 
     @property
+    def is_distilled(self) -> bool:
+        return self.settings.distill.enabled
+
+    @property
     def clips(self) -> bool:
         """Whether predicted targets are clipped to the training range."""
         return self.settings.sample.clip and not self.codec.vqgan

@@ -45,6 +45,8 @@ FIRST_STEP_SHARE, STUDENT_FIRST_STEP_SHARE = 0.3, 0.75
 NOISE_GATE = 0.3
 """The initial weight of the generator's skip connection from its noise to its output."""
 MAX_RESIDUAL = 6.0
+SKIP_ERROR, _MIN_UNIT = 0.4, 0.01
+"""The estimator's outputs are scaled down until the skip path's error is this large in their units."""
 _MIN_CELLS = 4  # Along a tile's side, or tiles could not overlap by a quarter.
 
 
@@ -67,7 +69,15 @@ class ResidualBridge(Method):
     def statistics(self) -> dict[str, int]:
         source, target = self.source_channels, self.target_channels
         needed = {"source_mean": source, "source_std": source, "target_background": target}
+        needed |= (
+            {"skip_weights": source * target, "skip_bias": target, "skip_error": target} if self.skips else {}
+        )
         return needed | ({"region_share": 1} if self.needs_regions else {})
+
+    @property
+    def skips(self) -> bool:
+        """Whether the estimator corrects a fixed linear map of the source."""
+        return self.settings.model.skip == "linear"
 
     @property
     def needs_regions(self) -> bool:
@@ -216,7 +226,12 @@ class ResidualBridge(Method):
                 lambda x: estimator(x, jnp.zeros(1), None, self.codec.dtype),
                 self._standardised(statistics, source),
             )
-        return Heads.of(outputs, self.target_channels)
+        heads = Heads.of(outputs, self.target_channels)
+        if not self.skips:
+            return heads
+        weights = statistics["skip_weights"].reshape(self.source_channels, -1)
+        base = (source[..., : self.source_channels, None] * weights).sum(-2) + statistics["skip_bias"]
+        return heads.added_to(base, _unit(statistics))
 
     def _generate(
         self, params: Params, statistics: Params, index: Array, x: Images, context: Context, noise: Samples
@@ -234,7 +249,8 @@ class ResidualBridge(Method):
             x = jnp.broadcast_to((weights * x).sum((1, 2), keepdims=True), x.shape)
             noise = noise * (1 - self._is_deterministic(index)).reshape(-1, 1, 1, 1)
         mean = x / (1 - m + 2 * self.bridge.variance * m / pixels)
-        log_scale = jnp.log(jnp.maximum(scale, MIN_SCALE) / INITIAL_SCALE) / 2
+        in_units = scale / _unit(statistics) if self.skips else scale
+        log_scale = jnp.log(jnp.maximum(in_units, MIN_SCALE) / INITIAL_SCALE) / 2
         conditioning = jnp.concatenate([self._standardised(statistics, source), median, log_scale], -1)
         generator = bind(self.networks, params).generator
         with products_for(self.codec.dtype):
@@ -248,6 +264,10 @@ class ResidualBridge(Method):
     def _standardised(self, statistics: Params, source: Images) -> Images:
         repeated = {name: jnp.tile(row, self.depth) for name, row in statistics.items()}
         return self.with_contrast(standardise(repeated, "source", source), source)
+
+
+def _unit(statistics: Params) -> Float[Array, " c"]:
+    return jnp.clip(statistics["skip_error"] / SKIP_ERROR, _MIN_UNIT, 1)
 
 
 def _cell(stride: int, sides: Sequence[int]) -> int:

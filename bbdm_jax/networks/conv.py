@@ -1,7 +1,9 @@
 """The one convolution that every network calls, and the only choice of lowering by backend."""
 
+import contextlib
+import contextvars
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +16,17 @@ Padding = tuple[tuple[int, int], tuple[int, int]]
 SAME: Padding = ((1, 1), (1, 1))
 BFLOAT16_WIDTH = 128
 """A CPU multiplies narrower layers in float32."""
+_NATIVE_ONLY = contextvars.ContextVar("native_only", default=False)
+
+
+@contextlib.contextmanager
+def native_only() -> Iterator[None]:
+    """Trace 2-D convolutions with no branch for the CPU, as a converter to another framework needs."""
+    token = _NATIVE_ONLY.set(True)
+    try:
+        yield
+    finally:
+        _NATIVE_ONLY.reset(token)
 
 
 def convolve(
@@ -33,7 +46,7 @@ def convolve(
     if plain and calls.can_convolve(x, kernel.shape[-1]):
         return calls.convolve(x, kernel, bias, upsample)
     native = _folded if upsample else functools.partial(direct, stride=stride, padding=padding)
-    on_cpu = _for_cpu(x, kernel.shape[-1], upsample) if plain else None
+    on_cpu = _for_cpu(x, kernel.shape[-1], upsample) if plain and not _NATIVE_ONLY.get() else None
     y = jax.lax.platform_dependent(x, kernel, cpu=on_cpu, default=native) if on_cpu else native(x, kernel)
     return y if bias is None else y + bias.astype(x.dtype)
 

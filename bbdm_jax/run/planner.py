@@ -18,10 +18,11 @@ from bbdm_jax.errors import UserError
 from bbdm_jax.methods import choice
 from bbdm_jax.system import parallel
 
-DEFAULT_BATCH, DEFAULT_DEPTH, DEFAULT_SIDE = 8, 3, 256
+DEFAULT_BATCH, DEFAULT_SIDE, _MAX_DEPTH = 8, 256, 17
 MIN_SLICES = 4
 """Of volumes for which `model.dims=auto` is 3, and of a planned patch."""
 _MAX_NATIVE_AREA = 320 * 320  # Images of one size, up to this, train whole at that size.
+_CPU_SIDE = 64  # Of a planned crop in pixels. More steps gain more than larger crops do.
 _CPU_PATCH, _ACCELERATOR_PATCH = (4, 32), (8, 96)  # The slices and the side of a 3-D patch, at most.
 
 
@@ -36,12 +37,21 @@ def plan(settings: Settings, data: Survey, devices: int, platform: str, factor: 
     if settings.data.depth > 1 and not data.volumes:
         raise UserError(f"data.depth is {settings.data.depth}, but the pairs are not volumes. Leave it out.")
     dims = _dims(settings, data)
-    spec = _plan_volume(settings.data, data, platform) if dims == 3 else plan_patch(settings.data, data)
+    settings = settings.changed({"model.skip": choice.skip_of(settings, data.restores)})
+    if dims == 3:
+        spec = _plan_volume(settings.data, data, platform)
+    else:
+        side, restores = (
+            _CPU_SIDE if platform == "cpu" and factor == 1 else DEFAULT_SIDE,
+            settings.model.skip == "linear",
+        )
+        # Without folding, half the side costs as much.
+        spec = plan_patch(settings.data, data, side // 2 if restores else side, restores)
     settings = dataclasses.replace(settings, data=spec)
     whole = settings.data.fit != "crop" and not data.volumes
     chosen = {
         "model.dims": dims,
-        "data.depth": DEFAULT_DEPTH if data.volumes and not rules_out_depth(settings) else 1,
+        "data.depth": _depth(settings.data) if data.volumes and not rules_out_depth(settings) else 1,
         "data.turns": "early" if settings.data.flip and not whole and not settings.vqgan.used else "never",
         "train.batch_size": batch_size(settings, devices),
     }
@@ -90,6 +100,11 @@ def _filled(settings: Settings, chosen: dict[str, Any]) -> Settings:
     return settings.changed({key: value for key, value in chosen.items() if settings[key] == KEYS[key].auto})
 
 
+def _depth(spec: DataSettings) -> int:
+    """Enough slices to reach the source's next ones, where it is upscaled across them."""
+    return min(2 * math.ceil((spec.upscale_factors or [1])[0]) + 1, _MAX_DEPTH)
+
+
 def _dims(settings: Settings, data: Survey) -> int:
     model, spec = settings.model, settings.data
     sides = 0 if spec.patch == "auto" else len(spec.patch_shape)
@@ -117,20 +132,26 @@ def _plan_volume(spec: DataSettings, data: Survey, platform: str) -> DataSetting
     return dataclasses.replace(spec, patch="x".join(map(str, (slices, *spec.shape))))
 
 
-def plan_patch(spec: DataSettings, data: Survey) -> DataSettings:
-    """Whether to resize or to crop, to what size, and on which grid."""
+def plan_patch(
+    spec: DataSettings, data: Survey, most: int = DEFAULT_SIDE, local: bool = False
+) -> DataSettings:
+    """Whether to resize or to crop, to what size, and on which grid.
+
+    `most` is a planned crop's longest side. A `local` task is cropped even where whole images would fit.
+    """
     sizes = data.sizes
     typical = np.median(sizes[:, 1], axis=0).astype(int)
     modest, fit = typical.prod() <= _MAX_NATIVE_AREA, spec.fit
-    native = modest and (sizes[:, 1] == typical).all()
-    if fit == "auto" and (spec.patch != "auto" or data.spacing != "none"):
+    local = spec.size == "auto" and (local or data.upscale != "1")
+    native = modest and (sizes[:, 1] == typical).all() and not (data.held_out_differ or local)
+    if fit == "auto" and (spec.patch != "auto" or data.spacing != "none" or local):
         fit = "crop"
     elif fit == "auto":
         fit = "resize" if spec.size != "auto" or native or not data.is_aligned else "crop"
     if spec.size != "auto" or spec.patch != "auto":
         height, width = spec.patch_shape[-2:]
     elif fit == "crop" and not (native and spec.fit == "auto"):
-        side = min(int(np.quantile(sizes[:, 1].min(-1), 0.25)), DEFAULT_SIDE)
+        side = min(int(np.quantile(sizes[:, 1].min(-1), 0.25)), most)
         height = width = max(side // 8 * 8, 8)
     elif modest:
         height, width = typical
@@ -141,6 +162,7 @@ def plan_patch(spec: DataSettings, data: Survey) -> DataSettings:
         "orientation": data.orientation,
         "spacing": data.spacing,
         "resample": data.resample,
+        "upscale": data.upscale,
     }
     return dataclasses.replace(spec, fit=fit, size=size, **grid)
 
@@ -148,10 +170,12 @@ def plan_patch(spec: DataSettings, data: Survey) -> DataSettings:
 def _unet(settings: Settings, factor: int, channels: int, platform: str) -> dict[str, Any]:
     """Pixels are folded 2x2 into channels, levels go down to about 8x8, and width grows with channels.
 
-    A 3-D patch has more positions at each level, and goes down to about 4x4.
+    Folding costs fine detail, so 2-D restoration goes without. A 3-D patch has more positions at each level,
+    and goes down to about 4x4.
     """
     side, model = max(settings.data.shape) / factor, settings.model
-    patch = model.patch or (2 if factor == 1 and side >= 32 else 1)
+    folds = factor == 1 and side >= 32 and (settings.data.is_3d or model.skip != "linear")
+    patch = model.patch or (2 if folds else 1)
     deepest = 4 if settings.data.is_3d and side <= 32 else 8
     levels = min(max(round(math.log2(side / patch / deepest)) + 1, 2), 5)
     levels = len(model.slice_kernels or model.slice_strides) or levels

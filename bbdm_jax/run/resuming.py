@@ -1,7 +1,7 @@
 """Which settings may change when a run resumes."""
 
 from bbdm_jax.compat import readings
-from bbdm_jax.config.schema import KEYS, Settings
+from bbdm_jax.config.schema import KEYS, DataSettings, Settings
 from bbdm_jax.errors import UserError
 from bbdm_jax.run import checkpoints
 from bbdm_jax.run.workdir import Run
@@ -29,6 +29,8 @@ def resumed(stored: Run, settings: Settings) -> Settings:
         kept += DATA_KEYS
     if "data.size" not in kept and settings.data.shape == before.data.shape:
         kept.append("data.size")
+    if _same_factors(settings.data, before.data):
+        kept.append("data.upscale")
     reading = readings.on_resume(settings.data.reading, before.data.reading)
     settings = settings.changed({name: before[name] for name in kept} | {"data.reading": reading})
 
@@ -45,3 +47,10 @@ def resumed(stored: Run, settings: Settings) -> Settings:
             + "Put them back to resume it, or choose another --workdir for a new run."
         )
     return settings
+
+
+def _same_factors(asked: DataSettings, stored: DataSettings) -> bool:
+    """The planner has written one number out for each axis."""
+    numbers = asked.upscale_numbers
+    is_shorthand = len(numbers) == 1 and set(numbers) == set(stored.upscale_numbers)
+    return is_shorthand or asked.upscale_factors == stored.upscale_factors

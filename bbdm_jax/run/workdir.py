@@ -42,7 +42,7 @@ _CHECKPOINTS = {"latest": "checkpoints", "best": "best"}
 _CONTENTS = (
     *("checkpoints", "best", "vqgan", "previews", "metrics.jsonl", MANIFEST),
     *("vqgan.npz", "statistics.npz", "initial.npz", "pairs.npz", "calibration.npz"),
-    *(FOLDS, "familiarity.npz"),
+    *(FOLDS, "familiarity.npz", "pretrained.npz"),
 )
 """The names that a run may overwrite, delete, or mistake for its own."""
 
@@ -224,12 +224,18 @@ class Run:
         )
 
     def has_seen(self, manifest: Manifest, spec: DataSettings) -> bool | None:
-        """Whether its training pairs are among these. None if it cannot tell."""
+        """Whether its training pairs, or its first model's, are among these. None if it cannot tell."""
         if not self.has("pairs") or self.source.masked != bool(next(iter(manifest.splits.values()))[0].mask):
             return None
         dataset = of_manifest(manifest._replace(warnings=[]), spec, cut=True)
-        sample = identity.Sample(**self.read("pairs"))
-        return any(identity.overlaps(sample, pairs) for pairs in {dataset.train, dataset.test} if len(pairs))
+        sample, earlier = identity.Sample(**self.read("pairs")), self.record.get("init", {})
+        hashes = sample.known + earlier.get("pairs", [])
+        if any(
+            identity.overlaps(hashes, pairs, sample.places.tolist())
+            for pairs in {dataset.train, dataset.test}
+        ):
+            return True
+        return False if earlier.get("complete", True) else None
 
     def source_for(self, images: Callable[[], Iterable[np.ndarray]]) -> Domain:
         """The source domain for one job, whose images decide the bit depth of an 8-bit model's inputs."""
@@ -256,7 +262,7 @@ class Run:
         return "latest"
 
     def write(self, name: str, arrays: Params) -> None:
-        """Store `vqgan`, `statistics`, `initial`, `pairs`, `familiarity` or `calibration`."""
+        """Store `vqgan`, `statistics`, `initial`, `pretrained`, `pairs`, `familiarity` or `calibration`."""
         files.write_arrays(self.path / f"{name}.npz", arrays)
 
     def read(self, name: str) -> Params:

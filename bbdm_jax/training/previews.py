@@ -22,6 +22,7 @@ SAMPLES, VOLUME_SAMPLES = 4, 1
 MAX_STEPS = 20
 LEVEL = 0.9
 _MAX_SIDE = 512  # Of a larger image or slice, the centre is shown.
+_SHOWN_TILES, _MIN_SIDE = 3, 96  # Of a 2-D crop model's too, or previews would take as long as training.
 _SMALLEST_CELL = 160
 _WHOLE_VOXELS = 2**20  # Of a larger volume, a slab about each plane is translated.
 _SURVEYED_SLICES = 32
@@ -40,7 +41,7 @@ class Translating(Protocol):
 
 
 def save_translations(run: Run, examples: Examples, translator: Translating, name: str) -> None:
-    """Writes previews/<name>.png: a 3-D model's first case in three planes, or else a few whole images."""
+    """Writes previews/<name>.png: a 3-D model's first case in three planes, or else a few images."""
     is_3d, steps = run.settings.data.is_3d, min(run.settings.sample.steps, MAX_STEPS)
     samples = _samples(run)
 
@@ -60,7 +61,10 @@ def save_translations(run: Run, examples: Examples, translator: Translating, nam
 
 def cost_in_steps(run: Run, examples: Examples) -> float:
     """Roughly how many training steps take as long as `save_translations`."""
-    sides, patch = np.minimum(examples.size_of(0), _MAX_SIDE).tolist(), run.method.patch
+    sides, patch = (
+        [part.stop - part.start for part in _central(examples, examples.size_of(0))],
+        run.method.patch,
+    )
     pixels = min(ROWS, len(examples)) * math.prod(sides)
     if run.settings.data.is_3d:
         pixels = math.prod(shape := (len(examples.slab(0, _MAX_SIDE)), *sides))
@@ -74,9 +78,12 @@ def _samples(run: Run) -> int:
     return most if run.method.has_samples(run.settings.sample.steps) else 1
 
 
-def _central(size: Sequence[int]) -> list[slice]:
-    corner = resizing.crop_corner(tuple(size), (_MAX_SIDE, _MAX_SIDE), None)
-    return [slice(start, min(start + _MAX_SIDE, side)) for start, side in zip(corner, size, strict=False)]
+def _central(examples: Examples, size: Sequence[int]) -> list[slice]:
+    most, spec = _MAX_SIDE, examples.spec
+    if spec.fit == "crop" and not spec.is_3d:
+        most = min(max(_SHOWN_TILES * max(spec.shape), _MIN_SIDE), most)
+    corner = resizing.crop_corner(tuple(size), (most, most), None)
+    return [slice(start, min(start + most, side)) for start, side in zip(corner, size, strict=False)]
 
 
 def _spread_out(count: int) -> list[int]:
@@ -88,12 +95,12 @@ def _spread_out(count: int) -> list[int]:
 def _images(examples: Examples, translated: Callable[..., Row]) -> Iterator[Row]:
     for i in _spread_out(len(examples)):
         source, target = examples.load_whole(i, neighbours=True)
-        box = _central(target.shape)
+        box = _central(examples, target.shape)
         yield translated(i, source[*box], target[*box])
 
 
 def _planes(examples: Examples, translated: Callable[..., Row]) -> Iterator[Row]:
-    slices, (rows, columns) = examples.slab(0, len(examples.pairs)), _central(examples.size_of(0))
+    slices, (rows, columns) = examples.slab(0, len(examples.pairs)), _central(examples, examples.size_of(0))
     step = math.ceil(len(slices) / _SURVEYED_SLICES)
     z, *in_plane = centre_of(examples.load_block(slices[::step], rows, columns)[1])
     shape = len(slices), rows.stop - rows.start, columns.stop - columns.start

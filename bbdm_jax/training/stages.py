@@ -13,7 +13,7 @@ from bbdm_jax.data.pipeline import Example, Source
 from bbdm_jax.methods.codec import CodecWeights, match_channels
 from bbdm_jax.methods.method import Frozen
 from bbdm_jax.networks.lpips_weights import load_lpips
-from bbdm_jax.networks.params import Params, count, initial, shapes
+from bbdm_jax.networks.params import Params, count, initial, separated, shapes
 from bbdm_jax.networks.vqgan import VQGANSpec
 from bbdm_jax.run.workdir import Run
 from bbdm_jax.system.costs import Program, floats
@@ -30,6 +30,13 @@ def unet_stage(run: Run, train: Source, validation: Source, fold: int = 0, **mor
         load_lpips() if method.perceptual else {},
         run.read("initial") if method.needs_teacher else {},
     )
+
+    def first_weights() -> Params:
+        if settings.train.init:
+            return separated(run.read("pretrained"))[fold]
+        return run.read("initial") if run.has("initial") else initial(method.networks, settings.seed + fold)
+
+    rate = settings.optimizer.learning_rate * (settings.optimizer.fine_tuning if settings.train.init else 1)
     return Stage(
         title=f"{method.title}, fold {fold + 1}" if run.folds else method.title,
         folder=run.model_folders[fold],
@@ -38,10 +45,8 @@ def unet_stage(run: Run, train: Source, validation: Source, fold: int = 0, **mor
             lambda params, frozen, batch, randomness, late: method.loss(params, frozen, batch, randomness),
             dtype=method.codec.dtype,
         ),
-        settings=settings,
-        initial=lambda: (
-            run.read("initial") if run.has("initial") else initial(method.networks, settings.seed + fold)
-        ),
+        settings=settings.changed({"optimizer.learning_rate": rate}),
+        initial=first_weights,
         frozen=frozen,
         train=train,
         validation=validation,

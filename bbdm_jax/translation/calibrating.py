@@ -24,6 +24,7 @@ MAX_GROUPS, MAX_PIXELS = 500, 2**25
 """The groups share that many pixels equally. Of a larger group, windows are drawn at random."""
 SAMPLED_PIXELS = 2**20
 """The samples' spread is measured on about this many."""
+_SCORED_GROUPS, _SCORED_PIXELS = 100, 2**24
 _WINDOW = 256
 _MIN_SLABS = 4  # That a group's pixels are drawn from, if it has them.
 
@@ -82,6 +83,30 @@ def measure(models: Sequence[tuple[Translator, Examples]], shares_groups: bool) 
         labels=np.array(labels, np.int64),
         slice_correlation=first.slice_correlation,
     )
+
+
+def mean_error(translator: Translator, examples: Examples) -> tuple[float, int]:
+    """The mean over groups of the absolute error in the targets' units, and their number.
+
+    It is the estimate's, if the method has an interval, and else that of one sample.
+    """
+    groups, sums = (
+        groups_of(examples, _SCORED_GROUPS),
+        collections.defaultdict[str, np.ndarray](lambda: np.zeros(2)),
+    )
+    windows = (
+        w for group in groups for w in _windows(examples, group, groups[group], _SCORED_PIXELS // len(groups))
+    )
+    steps, to_units = 1 if translator.run.method.has_interval else None, examples.target.to_units
+    for batch in _batches(windows, 1 if examples.spec.is_3d else translator.batch_size):
+        outputs = translator.translate(
+            np.stack([one.source for one in batch]), [one.id for one in batch], steps=steps
+        )
+        for window, (output,) in zip(batch, outputs, strict=True):
+            errors = np.abs(to_units(output) - to_units(window.target))
+            sums[window.group] += np.nansum(errors, dtype=np.float64), np.isfinite(errors).sum()
+    means = [total / count for total, count in sums.values() if count]
+    return float(sum(means) / max(len(means), 1)), len(means)
 
 
 def _needed_factors(

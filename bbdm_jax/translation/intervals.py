@@ -1,5 +1,7 @@
 """Per-pixel prediction intervals, what they promise, and what a user must know before relying on them."""
 
+import functools
+
 import numpy as np
 from jaxtyping import Float
 from scipy import special
@@ -38,23 +40,29 @@ def offsets_of(estimate: Estimate, cover: str) -> tuple[np.ndarray, np.ndarray]:
     return estimate.offsets[0 if cover == "all" else -1]
 
 
+def covers_in(cover: str) -> tuple[str, ...]:
+    """The bounds for regions enclose those for the scan, so both levels hold."""
+    return COVERS[: COVERS.index(cover) + 1]
+
+
+def factor_of(measured: Calibration | None, level: float, cover: str) -> float:
+    """What the offsets are multiplied by. Without a calibration, they go to other levels as a Gaussian's."""
+    return (
+        measured.factor(level, cover) if measured else float(special.ndtri(0.5 + level / 2)) / GAUSSIAN_OFFSET
+    )
+
+
 def about_estimate(
     estimate: Estimate, measured: Calibration | None, level: float, cover: str = "all"
 ) -> Float[np.ndarray, "n 2 *space c"]:
-    """Lower and upper bounds. Those for regions enclose those for the scan, so both levels hold.
-
-    Without a calibration, the offsets go to other levels as a Gaussian's would.
-    """
-
-    def stretched(cover: str) -> np.ndarray:
-        gaussian = float(special.ndtri(0.5 + level / 2)) / GAUSSIAN_OFFSET
-        factor = measured.factor(level, cover) if measured else gaussian
-        return FLAT_SCALE + factor * np.stack(offsets_of(estimate, cover))
-
+    """Lower and upper bounds."""
     if measured and measured.edges is not None and measured.quantiles is not None:
         below = above = pooled.half_width(estimate.scale, measured.edges, measured.quantiles, level)
     else:
-        below, above = stretched(cover) if cover == "all" else np.maximum(stretched("all"), stretched(cover))
+        each = (
+            factor_of(measured, level, one) * np.stack(offsets_of(estimate, one)) for one in covers_in(cover)
+        )
+        below, above = FLAT_SCALE + functools.reduce(np.maximum, each)
     return np.stack([estimate.median - below, estimate.median + above], 1)
 
 

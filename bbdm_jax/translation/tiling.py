@@ -72,21 +72,25 @@ def sliding_window(
     return totals
 
 
+def fade(pixels: int) -> np.ndarray:
+    """A tile's weight falls smoothly towards its edges, where the network has least context."""
+    inward = np.minimum(np.arange(pixels) + 0.5, pixels - 0.5 - np.arange(pixels))
+    return (np.sin(np.pi / 2 * np.minimum(inward / (OVERLAP * pixels), 1)) ** 2).astype(np.float32)
+
+
 @functools.lru_cache(16)
 def _blending_weights(cells: int, tile: int, stride: int, pixels: int, slices: bool) -> dict[int, np.ndarray]:
     """Along one axis, each tile's weight at its `pixels` pixels, by its start. They sum to one everywhere.
 
-    A weight fades smoothly towards the tile's edges, where the network has least context. The first and
-    last of its `slices` lack a neighbour, and would leave bands.
+    The first and last of its `slices` lack a neighbour, and would leave bands.
     """
-    inward = np.minimum(np.arange(pixels) + 0.5, pixels - 0.5 - np.arange(pixels))
-    fade = (np.sin(np.pi / 2 * np.minimum(inward / (OVERLAP * pixels), 1)) ** 2).astype(np.float32)
+    weights = fade(pixels)
     if slices:
-        fade[[0, -1]] = _END_WEIGHT
+        weights[[0, -1]] = _END_WEIGHT
     total = np.zeros(cells * (scale := pixels // tile), np.float32)
     spans = {
         start: slice(start * scale, start * scale + pixels) for start in tile_starts(cells, tile, stride)
     }
     for span in spans.values():
-        total[span] += fade
-    return {start: fade / total[span] for start, span in spans.items()}
+        total[span] += weights
+    return {start: weights / total[span] for start, span in spans.items()}

@@ -10,19 +10,17 @@ from typing import Any
 import jax
 import numpy as np
 from etils import epath
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from bbdm_jax.bridge.noise import ImageId
 from bbdm_jax.bridge.sampler import Plan
 from bbdm_jax.compat import drift, hashes
-from bbdm_jax.config.schema import KEYS, DataSettings
-from bbdm_jax.data import familiarity, levels
-from bbdm_jax.data.examples import filled, flipped, prepare_source, with_neighbours
+from bbdm_jax.config.schema import KEYS
+from bbdm_jax.data.examples import flipped
 from bbdm_jax.data.familiarity import Reference
 from bbdm_jax.data.pairing.groups import slice_of
 from bbdm_jax.errors import UserError, log
 from bbdm_jax.formats.format import ALL
-from bbdm_jax.formats.pixels import without_nodata
 from bbdm_jax.formats.scan import slice_id, volume_id
 from bbdm_jax.methods.choice import validate
 from bbdm_jax.methods.codec import CodecWeights
@@ -33,8 +31,7 @@ from bbdm_jax.run.calibration import Calibration
 from bbdm_jax.run.exported import open_trained
 from bbdm_jax.run.workdir import Run
 from bbdm_jax.system.locations import locate
-from bbdm_jax.translation import intervals
-from bbdm_jax.translation.inputs import warn_if_unlike, warn_of_unfamiliar
+from bbdm_jax.translation import arrays, intervals
 from bbdm_jax.translation.regions import Region, is_large, regions_of
 from bbdm_jax.translation.sampler import Sampler, Sources
 
@@ -106,6 +103,7 @@ class Translator:
         eta: float | None = None,
         volume: bool = False,
         estimate: bool = False,
+        axes: str | None = None,
     ) -> np.ndarray:
         """Translate source images, given and returned in the units and number types of the training files.
 
@@ -120,6 +118,8 @@ class Translator:
             volume: whether the images are one volume's slices, in order. They are taken to have the run's
                 `data.orientation` and `data.spacing`.
             estimate: give `estimate(images)` rather than a sample.
+            axes: of one image or volume, such as `ZYX` or `CYX`, or its orientation, such as `RAS`. Outputs
+                then have the same, after those of a batch and of the samples.
 
         Returns:
             [H, W, C] for one image, and [N, H, W, C] for a batch. Where a source is NaN or masked, float
@@ -130,36 +130,44 @@ class Translator:
                 raise UserError(
                     "An estimate takes one network call and no noise. Leave out steps, samples and eta."
                 )
-            return self.estimate(images, volume=volume)
-        sources, missing, single = self._prepared(images, volume)
-        wholes = [sources] if volume else list(sources)
-        if names is not None and len(names) != len(wholes):
-            expected = "the volume one name" if volume else "one name for each"
-            raise UserError(f"There are {len(sources)} images. Give {expected} or none.")
-        names = names or [hashlib.sha256(whole.tobytes()).hexdigest() for whole in wholes]
-        ids = [ImageId(name, *slice_of(name) or ()) for name in names]
-        if volume:
-            ids = (
-                [volume_id(names[0])] if self.is_3d else [slice_id(names[0], z) for z in range(len(sources))]
-            )
+            return self.estimate(images, volume=volume, axes=axes)
         count = 1 if samples is None else samples
-        outputs = self._by_slice(
-            lambda x: self.translate(x, ids, steps=steps, seed=seed, samples=count, eta=eta), sources, volume
-        )
-        outputs = _marked(self.run.target.from_model(outputs), missing[:, None])
-        outputs = outputs[:, 0] if samples is None else outputs
-        return outputs[0] if single else outputs
 
-    def estimate(self, images: Any, *, volume: bool = False) -> np.ndarray:
-        """The point estimate, from one network call and no noise. Shapes are as in `__call__`."""
-        sources, missing, single = self._prepared(images, volume)
-        outputs = _marked(
-            self.run.target.from_model(self._by_slice(self.estimated, sources, volume)), missing
-        )
-        return outputs[0] if single else outputs
+        def compute(sources: Sources, volume: bool, names: Sequence[str] | None) -> np.ndarray:
+            wholes = [sources] if volume else list(sources)
+            names = names or [hashlib.sha256(whole.tobytes()).hexdigest() for whole in wholes]
+            ids = [ImageId(name, *slice_of(name) or ()) for name in names]
+            if volume:
+                ids = (
+                    [volume_id(names[0])]
+                    if self.is_3d
+                    else [slice_id(names[0], z) for z in range(len(sources))]
+                )
+            translate = functools.partial(
+                self.translate, ids=ids, steps=steps, seed=seed, samples=count, eta=eta
+            )
+            return self.run.target.from_model(self._by_slice(translate, sources, volume))
+
+        outputs, axis = arrays.translated(self.run, self.familiarity, compute, images, volume, axes, names)
+        return outputs.squeeze(axis) if samples is None else outputs
+
+    def estimate(self, images: Any, *, volume: bool = False, axes: str | None = None) -> np.ndarray:
+        """The point estimate, which takes no noise. Shapes are as in `__call__`."""
+
+        def compute(sources: Sources, volume: bool, _: Any) -> np.ndarray:
+            return self.run.target.from_model(self._by_slice(self.estimated, sources, volume))[:, None]
+
+        outputs, axis = arrays.translated(self.run, self.familiarity, compute, images, volume, axes)
+        return outputs.squeeze(axis)
 
     def interval(
-        self, images: Any, level: float = 0.9, *, volume: bool = False, cover: str = "all"
+        self,
+        images: Any,
+        level: float = 0.9,
+        *,
+        volume: bool = False,
+        cover: str = "all",
+        axes: str | None = None,
     ) -> tuple[np.ndarray, np.ndarray]:
         """The lower and upper bounds of a prediction interval that covers a share `level` of the pixels.
 
@@ -173,11 +181,14 @@ class Translator:
             )
         if caveat := intervals.caveat(self.run, self.calibration, self.checkpoint, level, cover):
             log.warning(caveat)
-        sources, missing, single = self._prepared(images, volume)
-        found = self._by_slice(lambda x: self.estimate_and_bounds(x, level, cover=cover), sources, volume)
-        bounds = self.run.target.bounds(found[:, 1:])
-        low, high = _marked(bounds, missing[:, None]).swapaxes(0, 1)
-        return (low[0], high[0]) if single else (low, high)
+
+        def compute(sources: Sources, volume: bool, _: Any) -> np.ndarray:
+            found = self._by_slice(lambda x: self.estimate_and_bounds(x, level, cover=cover), sources, volume)
+            return self.run.target.bounds(found[:, 1:])
+
+        bounds, axis = arrays.translated(self.run, self.familiarity, compute, images, volume, axes)
+        low, high = np.moveaxis(bounds, axis, 0)
+        return low, high
 
     @property
     def is_3d(self) -> bool:
@@ -367,57 +378,6 @@ class Translator:
             np.moveaxis(compute(slices[None])[0], -4, 0) if volume else compute(slices[:, None]).squeeze(-4)
         )
 
-    def _prepared(self, images: Any, volume: bool) -> tuple[Sources, Bool[np.ndarray, "n h w"], bool]:
-        """Normalise a user's images. Also returns their missing pixels, and whether it was a single image."""
-        single = not volume and _is_one_image(images, self.run.source.channels)
-        data, depth = self.run.settings.data, self.run.method.depth
-        batch = [_as_image(image, data) for image in ([images] if single else images)]
-        if not batch:
-            raise UserError("There are 0 images. Give at least one.")
-        sizes = {image.shape[:2] for image in batch}
-        if len(sizes) > 1 and (data.fit == "crop" or volume):
-            whose = (
-                "A volume's slices have one size" if volume else "A crop model's output has its input's size"
-            )
-            raise UserError(f"{whose}. Give images of one size in each call.")
-        domain = self.run.source_for(lambda: batch)
-        sources: list[np.ndarray] = []
-        unfamiliar = []
-        for scan in [batch] if volume else [[image] for image in batch]:
-            name = "the volume" if volume else f"image {len(sources)}"
-            level = levels.of_array(np.ma.stack(scan)).level if domain.levels and scan[0].ndim == 3 else None
-            sources += [prepare_source(image, name, data, domain, level) for image in scan]
-            warn_if_unlike(own := np.stack(sources[-len(scan) :]), name, domain)
-            box = filled(own[familiarity.measured_box(own.shape)])
-            if (volume or not self.is_3d) and (reason := familiarity.verdict(self.familiarity, box).reason):
-                unfamiliar.append(f"{name} {reason}")
-        warn_of_unfamiliar(unfamiliar, 1 if volume else len(batch))
-        missing, sources = np.isnan([source[..., 0] for source in sources]), list(map(filled, sources))
-        if volume:
-            return np.stack([with_neighbours(sources, k, depth) for k in range(len(sources))]), missing, False
-        if depth > 1 or self.is_3d:
-            log.warning(
-                "This model looks at several slices, and these images are taken one by one, which is less "
-                "accurate. If they are one volume's slices in order, pass volume=True."
-            )
-        return np.stack([with_neighbours([source], 0, depth) for source in sources]), missing, single
-
-
-def _as_image(image: Any, data: DataSettings) -> np.ndarray:
-    """With a channel axis, and masked where it holds no data."""
-    image = np.asanyarray(image)
-    image = image[..., None] if image.ndim == 2 else image
-    if image.ndim != 3 or image.dtype.kind not in "buif" or data.legacy.no_headers or data.nodata == "none":
-        return np.asarray(image)
-    return without_nodata(image, None if data.nodata == "auto" else float(data.nodata))
-
-
-def _marked(outputs: np.ndarray, missing: Bool[np.ndarray, "..."]) -> np.ndarray:
-    if not missing.any():
-        return outputs
-    gaps = np.broadcast_to(missing[..., None], outputs.shape)
-    return np.where(gaps, np.nan, outputs) if outputs.dtype.kind == "f" else np.ma.MaskedArray(outputs, gaps)
-
 
 def _description(run: Run) -> str:
     """The settings that determine the outputs, as text. Output folders record its hash.
@@ -432,11 +392,3 @@ def _description(run: Run) -> str:
         if name.startswith(_DECIDE_OUTPUTS) and run.settings[name] != key.before
     ]
     return json.dumps([run.method.codec.dtype, {name: run.settings[name] for name in keys}], sort_keys=True)
-
-
-def _is_one_image(images: Any, channels: int) -> bool:
-    """Three axes are one image, unless they can only be a batch of one-channel images."""
-    if isinstance(images, list | tuple):
-        return False
-    shape = np.shape(images)
-    return len(shape) < 3 or (len(shape) == 3 and (channels > 1 or shape[-1] <= 4))

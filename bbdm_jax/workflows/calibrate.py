@@ -94,11 +94,13 @@ def _key(setup: Setup, left_out: list[Examples]) -> int:
 
 
 def shares_groups(setup: Setup) -> bool:
-    """Whether a model trains on any group that it is calibrated on."""
+    """Whether a model, or the one that it was fine-tuned from, may have seen a group that calibrates it."""
 
     def groups(pairs: Examples) -> set[str]:
         return {pairs[i].case.group for i in range(len(pairs))}
 
+    if setup.run.record.get("init", {}).get("shares_pairs"):
+        return True
     if (manifest := setup.dataset.manifest) and setup.validation.indices is None and not setup.run.folds:
         return "val" in manifest.shared_with_training
     return any(a.pairs is b.pairs and not groups(a).isdisjoint(groups(b)) for a, b in setup.divisions)

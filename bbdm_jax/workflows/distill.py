@@ -24,6 +24,7 @@ _STUDENT = {
     "sample.eta": 1.0,
     "train.steps": 800,
     "train.minutes": 0,
+    "train.init": "",
     "train.loss": "l1",
     "optimizer.learning_rate": 5e-4,
 }

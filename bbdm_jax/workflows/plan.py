@@ -16,7 +16,8 @@ from bbdm_jax.errors import UserError, log
 from bbdm_jax.methods.choice import dtype_of, validate
 from bbdm_jax.methods.codec import vqgan_of
 from bbdm_jax.networks.params import Params, shapes
-from bbdm_jax.run import planner
+from bbdm_jax.run import fine_tuning, planner
+from bbdm_jax.run.exported import open_trained
 from bbdm_jax.run.workdir import Run
 from bbdm_jax.system import files, parallel, slices
 from bbdm_jax.system.costs import capacity_of, floats, measure
@@ -41,6 +42,8 @@ def plan(
     The top-level `fits` and `bytes_per_device` are those of the most demanding program. `show` is called
     before `json` is written.
     """
+    if settings.train.init:
+        settings = fine_tuning.inherited(settings, open_trained(settings.train.init).settings)
     validate(settings)
     if settings.vqgan.only and only == "sample":
         raise UserError("This config trains only a VQGAN, so nothing samples. Leave --only out.")

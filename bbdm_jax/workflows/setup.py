@@ -24,7 +24,8 @@ from bbdm_jax.methods.choice import validate
 from bbdm_jax.methods.codec import vqgan_of
 from bbdm_jax.networks.params import Params
 from bbdm_jax.networks.vqgan import VQGANSpec
-from bbdm_jax.run import planner
+from bbdm_jax.run import fine_tuning, planner
+from bbdm_jax.run.fine_tuning import Origin
 from bbdm_jax.run.resuming import DATA_KEYS, budgeted_keys, resumed
 from bbdm_jax.run.same_data import checked_sample
 from bbdm_jax.run.workdir import Run, latest_workdir
@@ -42,6 +43,7 @@ class Setup:
         pretrained: the VQGAN checkpoint's weights, if the run does not hold a VQGAN yet.
         resumed: whether the weights in the workdir are this run's.
         sample: fingerprints of some training pairs, to detect changed data on resuming.
+        origin: the model that a new run is fine-tuned from.
     """
 
     run: Run
@@ -51,6 +53,7 @@ class Setup:
     pretrained: Params | None
     resumed: bool
     sample: identity.Sample
+    origin: Origin | None = None
 
     @functools.cached_property
     def plain(self) -> Examples:
@@ -104,9 +107,11 @@ def workdir_or_latest(workdir: str | None) -> epath.PathLike:
 def resolve(settings: Settings, workdir: epath.PathLike) -> Setup:
     """The run that `settings` start or resume in `workdir`. Writes nothing there."""
     settings = _with_absolute_paths(settings)
+    stored = Run.to_resume(workdir)
+    settings, origin = fine_tuning.begun(settings, stored)
     validate(settings)
     locate(settings.vqgan.cache)  # It is not used until a VQGAN has been trained.
-    if stored := Run.to_resume(workdir):
+    if stored:
         settings = resumed(stored, settings)
     devices = parallel.global_mesh().size
     planner.batch_size(settings, devices)  # Refused before any file is read.
@@ -121,7 +126,11 @@ def resolve(settings: Settings, workdir: epath.PathLike) -> Setup:
     else:
         data, vqgan = survey(dataset, settings.data), None
     pretrained, channels = None, max(data.source.channels, data.target.channels)
-    if settings.vqgan.used and not (stored and stored.has("vqgan")):
+    if origin:
+        fine_tuning.require_same_kind(origin.run, dataset)
+        settings, data = fine_tuning.normalised_alike(origin.run, settings, data)
+        vqgan, pretrained = origin.run.vqgan, origin.codec.vqgan or None
+    elif settings.vqgan.used and not (stored and stored.has("vqgan")):
         vqgan = vqgan_of(settings, channels)
         if settings.vqgan.checkpoint:
             vqgan, pretrained = _pretrained(settings, vqgan)
@@ -132,7 +141,10 @@ def resolve(settings: Settings, workdir: epath.PathLike) -> Setup:
         _require_settled_groups(run, dataset)
     _require_regions(run, dataset)
     run = _with_divisions(run, dataset, stored)
-    return Setup(run, dataset, *_divided(run, dataset), pretrained, stored is not None, sample)
+    setup = Setup(run, dataset, *_divided(run, dataset), pretrained, stored is not None, sample, origin)
+    if origin:
+        fine_tuning.check_ranges(setup.plain)
+    return setup
 
 
 def _require_settled_groups(run: Run, dataset: Dataset) -> None:
@@ -145,7 +157,7 @@ def _require_settled_groups(run: Run, dataset: Dataset) -> None:
 
 def _require_regions(run: Run, dataset: Dataset) -> None:
     regions = run.settings.data.regions
-    if run.method.needs_regions and not regions:
+    if run.method.needs_regions and not (regions or run.settings.train.init):
         raise UserError("model.bounds=regions needs label maps. Pass --regions.")
     cases = [*dataset.train.cases, *(dataset.validation.cases if dataset.has_spare_split else ())]
     if regions and (lacking := [case.name for case in cases if not (case.entry and case.entry.regions)]):
@@ -156,14 +168,16 @@ def _require_regions(run: Run, dataset: Dataset) -> None:
 
 
 def _with_divisions(run: Run, dataset: Dataset, stored: Run | None) -> Run:
-    """With its folds, or else its calibration set. A resumed run keeps those that it has."""
+    """With its flip, and its folds or else its calibration set. A resumed run keeps those that it has."""
     spec, count = run.settings.data, run.settings.train.folds
+    across = dataset.train.cases[0].left_right
+    can_flip = spec.flip and (across or spec.depth % 2)  # An even depth has a slice on one side only.
+    averages = can_flip and (count > 1 or run.method.has_interval)
+    run = dataclasses.replace(run, flip_axis=stored.flip_axis if stored else across if averages else None)
     if count > 1:
-        across = dataset.train.cases[0].left_right
-        can_flip = spec.flip and (across or spec.depth % 2)  # An even depth has a slice on one side only.
-        axis = stored.flip_axis if stored else across if can_flip else None
-        assigned = folds.assign(dataset.train.cases, count, stored.folds if stored else ())
-        return dataclasses.replace(run, folds=assigned, flip_axis=axis)
+        return dataclasses.replace(
+            run, folds=folds.assign(dataset.train.cases, count, stored.folds if stored else ())
+        )
     if stored and (stored.calibration_set or stored.data_identity):
         return dataclasses.replace(run, calibration_set=stored.calibration_set)
     return dataclasses.replace(run, calibration_set=calibration_set.choose(dataset, spec.calibration))
@@ -188,7 +202,9 @@ def _with_absolute_paths(settings: Settings) -> Settings:
 def _divided(run: Run, dataset: Dataset) -> tuple[Examples, Examples]:
     """The pairs to train on, and those to validate on."""
     examples = Examples(dataset.train, run.settings.data, run.source, run.target, gaps=not run.vqgan)
-    examples = dataclasses.replace(examples, labelled=run.method.needs_regions)
+    examples = dataclasses.replace(
+        examples, labelled=run.method.needs_regions and bool(run.settings.data.regions)
+    )
     if run.calibration_set and all(division := calibration_set.divide(dataset.train, run.calibration_set)):
         return examples.subset(division[0]), examples.subset(division[1])
     is_labelled = dataset.has_spare_split  # A split that is reported need have no label maps.

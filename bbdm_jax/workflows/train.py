@@ -8,7 +8,6 @@ from collections.abc import Callable
 
 import jax
 from etils import epath
-from ml_collections import ConfigDict
 
 from bbdm_jax.config.schema import Settings
 from bbdm_jax.data import pipeline, statistics
@@ -17,7 +16,7 @@ from bbdm_jax.data.pairing import channel_words
 from bbdm_jax.errors import log
 from bbdm_jax.evaluation.check import check_data, check_regions, check_vqgan
 from bbdm_jax.networks.params import Params, count, shapes
-from bbdm_jax.run import checkpoints, planner, record
+from bbdm_jax.run import checkpoints, fine_tuning, planner, record
 from bbdm_jax.run.leftovers import move_leftovers
 from bbdm_jax.run.lock import sole_trainer
 from bbdm_jax.run.memory import require_training_fits
@@ -32,25 +31,22 @@ from bbdm_jax.training.vqgan_task import without_discriminator
 from bbdm_jax.translation.translator import Translator
 from bbdm_jax.workflows.budget import budgeted
 from bbdm_jax.workflows.calibrate import calibrate, calibration_steps, store_familiarity
+from bbdm_jax.workflows.fine_tune import compare_with_origin
 from bbdm_jax.workflows.setup import Setup, resolve
 
 _VALIDATION_PATCHES = 512
 
 
 @tuning.tuned()
-def train(config: ConfigDict | Settings, workdir: epath.PathLike, *, profile: bool = False) -> None:
-    """Train the run that `config` describes in `workdir`, or resume it.
-
-    With `profile`, a trace of a few early steps is written beside the TensorBoard events.
-    Raises UserError for bad input, and KeyboardInterrupt after saving when a signal stops it.
-    """
+def train(settings: Settings, workdir: epath.PathLike, *, profile: bool = False) -> None:
+    """Train the run that `settings` describe in `workdir`, or resume it."""
     workdir, began = epath.Path(locate(workdir)), time.monotonic()
     with parallel.failing_together():
         if not Run.exists(workdir):
-            require_vacant(workdir, "--workdir", [FOLDS] * (Settings.of(config).train.folds < 2))
+            require_vacant(workdir, "--workdir", [FOLDS] * (settings.train.folds < 2))
     with sole_trainer(workdir):
         with parallel.failing_together():
-            setup = _recorded(resolve(Settings.of(config), workdir))
+            setup = _recorded(resolve(settings, workdir))
             require_training_fits(setup.run)
         run = setup.run
         with parallel.failing_together():
@@ -94,6 +90,8 @@ def train(config: ConfigDict | Settings, workdir: epath.PathLike, *, profile: bo
                 calibrate(setup, translator())
                 if shown and setup.calibrates:
                     previews.save_translations(run, setup.shown, translator(), last := "calibrated")
+            if parallel.is_lead() and run.settings.train.init:
+                compare_with_origin(dataclasses.replace(setup, run=run), translator())
     if shown:
         sheets = ((run.model_folders[0] if last == "0*" else run.path) / "previews").glob(f"{last}.png")
         log.info(f"Look at the outputs: {max(sheets, default=run.path)}")
@@ -106,6 +104,10 @@ def _recorded(setup: Setup) -> Setup:
     reached = [max(checkpoints.steps(folder / "checkpoints"), default=0) for folder in run.model_folders]
     if setup.resumed and min(reached) >= run.settings.train.steps and not run.settings.train.minutes:
         facts = Run.open(run.path).record
+    if setup.origin:
+        facts["init"] = fine_tuning.record_of(setup.origin, setup.dataset)
+    elif run.settings.train.init:
+        facts["init"] = Run.open(run.path).record["init"]
     return dataclasses.replace(setup, run=dataclasses.replace(run, channel_words=words, record=facts))
 
 
@@ -119,8 +121,18 @@ def _begin(setup: Setup) -> None:
     check_data(setup.dataset, setup.plain, run.path / "previews" / "data.png")
     check_regions(setup.dataset, run.settings.data.regions)
     if run.method.statistics and not run.vqgan and not (setup.resumed and run.has("statistics")):
-        run.write("statistics", statistics.of_pixels(setup.examples))
+        run.write(
+            "statistics",
+            statistics.of_pixels(setup.examples, run.settings.model.skip == "linear")
+            | _kept_statistics(setup),
+        )
+    if setup.origin:
+        run.write("pretrained", setup.origin.weights)
     _describe(setup)
+
+
+def _kept_statistics(setup: Setup) -> Params:
+    return setup.origin.statistics(setup.run.settings) if setup.origin else {}
 
 
 def _provide_vqgan(setup: Setup, profile: bool, began: float) -> Run:
@@ -145,6 +157,8 @@ def _provide_vqgan(setup: Setup, profile: bool, began: float) -> Run:
         if parallel.is_lead():
             check_vqgan(run.method.codec, weights, setup.plain)
             (run.path / "statistics.npz").unlink(missing_ok=True)
+            if setup.origin and (kept := _kept_statistics(setup)).keys() == run.method.statistics.keys():
+                run.write("statistics", kept)
             run.write("vqgan", weights)
     return run
 
@@ -178,6 +192,12 @@ def _describe(setup: Setup) -> None:
     run, settings, method = setup.run, setup.run.settings, setup.run.method
     space = f"the latents of an f{run.vqgan.factor} VQGAN" if run.vqgan else "pixels"
     source = f"{method.depth} slices of the source" if method.depth > 1 else "the source"
+    if settings.train.init:
+        log.info(
+            f"Fine-tuning {settings.train.init}, from its step {run.record['init']['step']}, at "
+            f"{settings.optimizer.fine_tuning:g} times the learning rate. Its normalisation is kept, unless "
+            "data.source_scale or data.target_scale is set."
+        )
     if run.folds:
         log.info(
             f"Each of {len(run.folds)} models leaves out one fold of the {run.record['groups']:,} training "
@@ -197,6 +217,8 @@ def _describe(setup: Setup) -> None:
         )
         if settings.data.is_3d:
             log.info(planner.described(settings))
+        if settings.model.skip == "linear":
+            log.info("The estimate is the source, mapped linearly, plus a correction: model.skip=linear.")
         perceptual = f"and {method.perceptual:g} x LPIPS" if method.perceptual else "alone"
         log.info(f"Method: {method.title.lower()}, trained on {loss} {perceptual}.")
         for key in method.unused_keys:

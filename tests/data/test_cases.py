@@ -354,7 +354,7 @@ def test_dicom_pairs_with_other_formats_in_its_own_units(tmp_path, name):
     np.testing.assert_array_equal(opened(path=tmp_path).train.read(3), [values[3, ..., None]] * 2)
 
 
-def test_a_finer_target_is_resampled_and_that_is_said(tmp_path, caplog):
+def test_a_finer_target_that_is_not_upscaled_to_is_resampled_and_that_is_said(tmp_path, caplog):
     ramp = np.broadcast_to(np.arange(17, dtype=np.float32), (4, 17, 17))
     scans.nifti(
         tmp_path / "A/a.nii",
@@ -362,7 +362,7 @@ def test_a_finer_target_is_resampled_and_that_is_said(tmp_path, caplog):
         nibabel.affines.from_matvec(np.diag([2, 2, 1.0]), [0.5, 0, 0]),
     )
     scans.nifti(tmp_path / "B/a.nii", ramp)
-    np.testing.assert_allclose(*opened(path=tmp_path).train.read(0))
+    np.testing.assert_allclose(*opened(path=tmp_path, upscale="1").train.read(0))
     assert "is resampled onto" in caplog.text
 
 

@@ -10,6 +10,7 @@ import pytest
 import scans
 import tifffile
 from PIL import Image
+from stand_in import upscaled_copy
 
 from bbdm_jax.errors import UserError
 from bbdm_jax.formats import known
@@ -64,6 +65,19 @@ def test_a_scan_is_as_its_header_says_and_a_region_is_part_of_the_whole(format, 
     scan = Scan(make(format, tmp_path / "scan"))
     assert scan.header.shape[1:3] == (11, 13)
     assert_regions_are_parts(scan)
+
+
+@EVERY
+def test_its_upscaled_output_has_the_finer_shape_and_spacing(format, tmp_path):
+    before = Scan(make(format, tmp_path / f"scan{format.endings[0]}")).header
+    factors = (2 if before.is_stack else 1, 3, 2)
+    (output,) = upscaled_copy(next(tmp_path.glob("scan*")), tmp_path / "out", factors).glob("scan*")
+    after = Scan(str(output)).header
+    assert after.shape == (*np.multiply(before.shape[:3], factors), before.shape[3])
+    if before.geometry:
+        np.testing.assert_allclose(
+            np.multiply(after.geometry.spacing, factors), before.geometry.spacing, 1e-5
+        )
 
 
 @pytest.mark.parametrize("axes", ["YX", "CYX", "TZCYX"])

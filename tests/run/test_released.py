@@ -184,6 +184,29 @@ def test_a_workdir_with_folds_trains_on_in_the_same_folds(tmp_path):
     assert [line["step"] for line in logged(workdir / "folds/2")] == [20, 21]
 
 
+def of_a_thick_volume(translator):
+    given = {"images": volume(9)[::2, :6], "axes": "ZYX"}
+    return [translator(**given, names=["a"]), translator.estimate(**given), *translator.interval(**given)]
+
+
+def write_thick_volumes(folder, seeds):
+    thick = np.diag([1, 1, 2, 1])
+    for k in seeds:
+        scans.nifti(folder / f"source/patient{k}.nii", volume(k).reshape(4, 2, 8, 8).mean(1), thick)
+        scans.nifti(folder / f"target/patient{k}.nii", volume(k))
+    return folder
+
+
+def test_a_fine_tuned_workdir_that_upscales_translates_as_it_did_and_trains_on(tmp_path):
+    workdir = shutil.copytree(RELEASED / "format7", tmp_path / "run")
+    translator = Translator.load(workdir)
+    assert error(of_a_thick_volume(translator), np.load(RELEASED / "format7.npy")) < 0.1
+    assert translator.identity == "aaeb881e2cb34a839239e0f86c7d318a"
+    data = write_thick_volumes(tmp_path / "data", range(3, 6))
+    bbdm("train", f"--workdir={workdir}", f"--data={data}", "--config.train.steps=21")
+    assert [line["step"] for line in logged(workdir)] == [20, 21]
+
+
 def test_a_released_calibration_stays_until_it_is_removed_and_is_said_to_guarantee_nothing(tmp_path, capsys):
     workdir = shutil.copytree(RELEASED / "format4", tmp_path / "run")
     train = "train", f"--workdir={workdir}", f"--data={write_volumes(tmp_path / 'data', 3)}"

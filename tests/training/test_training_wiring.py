@@ -221,6 +221,8 @@ def stage_with(data, tmp_path_factory):
             run.write("statistics", of_pixels(base.examples))
         if run.settings.distill.enabled:
             run.write("initial", initial(run.method.networks, 7))
+        if run.settings.train.init:
+            run.write("pretrained", initial(run.method.networks, 7))
         return stages.unet_stage(run, pairs, pairs)
 
     return make
@@ -247,12 +249,14 @@ CHOICES = {
     "diffusion.schedule": "cosine",
     "diffusion.objective": "noise",
     "train.loss": "l1",
+    "train.init": "another run",
     "optimizer.name": "muon",
     "optimizer.schedule": "constant",
 }
 NEEDS = {
     "bridge.finish": {"bridge.start": "estimate"},
     "train.draw_every": {"bridge.start": "estimate"},
+    "optimizer.fine_tuning": {"train.init": "another run"},
     "plateau": {"optimizer.schedule": "plateau"},
     "distill": {"distill.enabled": True},
     "diffusion": {"process": "diffusion", "diffusion.schedule": "linear"},

@@ -20,6 +20,7 @@ from bbdm_jax.errors import UserError
 from bbdm_jax.formats.scan import slice_name
 from bbdm_jax.run import calibration, checkpoints
 from bbdm_jax.run.workdir import Run
+from bbdm_jax.translation import arrays
 
 pytestmark = pytest.mark.optimised
 
@@ -253,10 +254,15 @@ def test_evaluate_scores_what_sample_writes(run, summary, tmp_path):
     assert f"{own['interval']:.3f}" in page and "--steps=1" in page
 
 
+def test_the_estimate_is_averaged_over_the_flip_that_training_used(translator):
+    estimate = translator.estimate(SOURCE, axes="ZXY")
+    np.testing.assert_allclose(translator.estimate(SOURCE[:, ::-1], axes="ZXY")[:, ::-1], estimate, atol=0.01)
+
+
 def test_a_trajectory_runs_from_the_estimate_to_the_sample(translator):
-    sources = translator._prepared(SOURCE[:4], True)[0][None]
+    sources = arrays._prepared(SOURCE[:4], True, translator.run, None)[0][None]
     first, *between, last = translator.trajectory(sources[0], *ids("a"), steps=3)
-    np.testing.assert_allclose(first, translator.estimated(sources)[0], atol=1e-5)
+    np.testing.assert_allclose(first, translator._sampler.encoded(sources).median[0].clip(-1, 1), atol=1e-5)
     np.testing.assert_allclose(last, translator.translate(sources, ids(["a"]), steps=3)[0, 0], atol=1e-5)
     assert len(between) == 1
 

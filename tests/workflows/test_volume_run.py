@@ -73,8 +73,7 @@ def read(folder, name):
 
 
 def from_python(translator, source, name):
-    """A NIfTI file's rows are its first axis."""
-    return translator(source.swapaxes(1, 2), volume=True, names=[name])[..., 0].swapaxes(1, 2)
+    return translator(source, axes="ZYX", names=[name])
 
 
 def translated(run, file, folder, *flags):
@@ -101,14 +100,13 @@ def test_outputs_lie_on_their_inputs_own_grid_at_any_spacing(run, summary, name)
 
 
 def test_a_finer_scan_is_translated_at_the_models_spacing(run, tmp_path):
-    coarse, fine = (
-        translated(
-            run, scans.nifti(tmp_path / f"{step}/a.nii", *scene(3, (step,) * 3)), tmp_path / f"o{step}"
+    def grain_at(step):
+        file = scans.nifti(tmp_path / f"{step}/a.nii", *scene(3, (step,) * 3))
+        return translated(run, file, tmp_path / f"s{step}") - translated(
+            run, file, tmp_path / f"e{step}", "--estimate"
         )
-        for step in (2, 1)
-    )
-    grain = coarse - (2000 - scene(3)[0])
-    halved = (fine - (2000 - scene(3, (1, 1, 1))[0])).reshape(12, 2, 10, 2, 14, 2).mean((1, 3, 5))
+
+    grain, halved = grain_at(2), grain_at(1).reshape(12, 2, 10, 2, 14, 2).mean((1, 3, 5))
     assert np.corrcoef(grain.ravel(), halved.ravel())[0, 1] > 0.6
 
 
