@@ -130,6 +130,7 @@ class DataSettings:
     flip: bool = key(
         True, "Random flips, left-right in the patient. Turn it off if sides matter", resume="untrained"
     )
+    flip_estimate: bool = key(True, "Average the estimate over that flip, at twice the calls", before=True)
     turns: str = key(
         "auto",
         "[90° rotations](values.md#augmentation). `auto` is `early` for flipped crops and volumes in pixels",

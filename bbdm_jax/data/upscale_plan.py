@@ -90,6 +90,7 @@ def _compared(access: Access, entry: Entry) -> _Pair:
     order = [0, 1, 2] if both_placed else np.argsort(ours.as_stored([0, 1, 2]))
     sides = source.header.volume if source.header.period else ours.shape
     by_size = np.array(target.header.volume if target.header.period else theirs.shape)[order] / sides
+    by_size[0] = by_size[0] if source.header.shape[0] > 1 else 1  # The stack's slices may be channels.
     steps = np.array([ours.spacing or (0, 0, 0), np.array(theirs.spacing or (0, 0, 0))[order]], float)
     known = steps.all(0) & (np.array(sides) > 1)
     by_spacing = np.divide(steps[0], steps[1], out=by_size.copy(), where=known)

@@ -18,7 +18,7 @@ from bbdm_jax.translation.inputs import warn_if_unlike, warn_of_unfamiliar
 from bbdm_jax.translation.sampler import Sources
 
 Compute = Callable[[Sources, bool, Sequence[str] | None], np.ndarray]
-"""(images or one volume's slices, whether the latter, their names) -> outputs [n, several, h, w, c]."""
+"""(images or one volume's slices, whether the latter, their names) -> outputs [n, k, h, w, c]."""
 
 
 def translated(
@@ -30,7 +30,7 @@ def translated(
     axes: str | None,
     names: Sequence[str] | None = None,
 ) -> tuple[np.ndarray, int]:
-    """The outputs for arguments as `Translator` takes them, and the axis of each one's several."""
+    """The outputs for arguments as `Translator` takes them, and the axis of the samples or bounds."""
 
     def of(images: Any, volume: bool, names: Sequence[str] | None) -> tuple[np.ndarray, bool]:
         sources, missing, single = _prepared(images, volume, run, reference)

@@ -4,7 +4,7 @@ import contextlib
 import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -171,8 +171,12 @@ def _of_views(run: Run, entries: Sequence[Entry], views: list[View]) -> list[Inp
             "Pass --mask."
         )
 
+    as_stored = replace(Access.of(run.settings.data), upscale=(), spacing=None)
+
     def deep_images() -> Iterator[np.ndarray]:
-        for view in views:
+        for entry, view in zip(entries, views, strict=True):
+            if run.settings.data.upscale_factors:  # Interpolation overshoots, and would suggest more bits.
+                view = as_stored.source(entry.sources[:1], alone=True)
             with contextlib.suppress(UserError):  # An unreadable input is reported when the job reads it.
                 if view.scans[0].header.dtype != np.uint8:
                     depth, height, width = view.shape

@@ -127,9 +127,7 @@ class Translator:
         """
         if estimate:
             if (steps, samples, eta) != (None, None, None):
-                raise UserError(
-                    "An estimate takes one network call and no noise. Leave out steps, samples and eta."
-                )
+                raise UserError("An estimate takes no steps and no noise. Leave out steps, samples and eta.")
             return self.estimate(images, volume=volume, axes=axes)
         count = 1 if samples is None else samples
 

@@ -31,15 +31,8 @@ def encoded(run: Run, chosen: Checkpoint, level: float, cover: str, packaged: bo
     translator = Translator(run, chosen.weights, run.codec_weights()).calibrate(chosen.calibration)
     steps = {axis.upper(): factor.denominator if factor else 1 for axis, factor in factors.items()}
     tensors = onnx_trial.checked(content, translator, level, cover, steps)
-    log.info(
-        "\n".join(
-            [
-                _input(run),
-                _outputs(run, level),
-                intervals.promise(run, chosen.calibration, chosen.name, level, cover),
-            ]
-        ).strip()
-    )
+    promise = intervals.promise(run, chosen.calibration, chosen.name, level, cover)
+    log.info(f"{_input(run)}\n{_outputs(run, level)} {promise}".strip())
     if not packaged:
         return content
     from bbdm_jax.interop import bioimageio
@@ -71,13 +64,8 @@ def _input(run: Run) -> str:
     data, axes = run.settings.data, ", ".join(_factors(run))
     sentences = [f"`source` is float32 [batch, channel, {axes}], in the training files' units: {run.source}."]
     if data.orientation not in ("auto", "stored"):
-        code = dict(
-            zip(
-                known.FORMATS[run.source.format].letters,
-                run.source.stored_as or data.orientation,
-                strict=True,
-            )
-        )
+        letters = known.FORMATS[run.source.format].letters
+        code = dict(zip(letters, run.source.stored_as or data.orientation, strict=True))
         runs = (f"{axis} to the {_DIRECTIONS[code[axis.upper()]]}" for axis in _factors(run))
         sentences.append(f"In the patient, the axes run as in the first of those: {', '.join(runs)}.")
     if data.millimetres:

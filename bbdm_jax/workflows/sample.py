@@ -65,7 +65,7 @@ def translate_files(
     """
     if estimate and (steps, samples, eta, trajectory) != (None, 1, None, False):
         raise UserError(
-            "--estimate takes one network call. Leave out --steps, --samples, --eta and --trajectory."
+            "--estimate takes no steps and no noise. Leave out --steps, --samples, --eta and --trajectory."
         )
     if (level is not None or cover) and not summary:
         raise UserError(

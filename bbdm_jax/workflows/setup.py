@@ -172,7 +172,7 @@ def _with_divisions(run: Run, dataset: Dataset, stored: Run | None) -> Run:
     spec, count = run.settings.data, run.settings.train.folds
     across = dataset.train.cases[0].left_right
     can_flip = spec.flip and (across or spec.depth % 2)  # An even depth has a slice on one side only.
-    averages = can_flip and (count > 1 or run.method.has_interval)
+    averages = can_flip and spec.flip_estimate and (count > 1 or run.method.has_interval)
     run = dataclasses.replace(run, flip_axis=stored.flip_axis if stored else across if averages else None)
     if count > 1:
         return dataclasses.replace(

@@ -13,7 +13,7 @@ from rasterio.control import GroundControlPoint
 from rasterio.rpc import RPC
 from rasterio.transform import GCPTransformer, RPCTransformer
 from scans import smooth
-from stand_in import paired, upscaled_copy
+from stand_in import copied, fitted, paired, upscaled_copy
 
 from bbdm_jax import UserError
 from bbdm_jax.config.schema import DataSettings
@@ -217,6 +217,25 @@ def test_masks_and_further_sources_may_have_either_size(side, tmp_path):
     Image.fromarray(mask).save(other := scans.placed(tmp_path / "masks/a.png"))
     source, target = paired(f"{tmp_path / 'LR'},{other.parent}", tmp_path / "HR", mask=str(other.parent))
     assert source.shape == (8, 8, 2) and target.mask[4:].all() and not target.mask[:4].any()
+
+
+def test_a_picture_saved_as_floats_is_read_as_that_picture_though_interpolation_overshoots(tmp_path):
+    edge = np.uint8([[0, 0, 0, 255, 255, 255]] * 6)
+    Image.fromarray(edge).save(picture := scans.placed(tmp_path / "in/a.png"))
+    np.save(floats := tmp_path / "in/b.npy", edge / np.float32(255))
+    model = fitted(picture, fit="crop")
+    model.run = model.run.configured({"data.upscale": "4x4"})
+    copied(f"{picture.parent}", tmp_path / "out", model)
+    ours, theirs = (
+        np.asarray(Image.open(tmp_path / f"out/{one.stem}.png"), int) for one in (floats, picture)
+    )
+    assert np.abs(ours - theirs).max() <= 1
+
+
+def test_an_image_beside_a_stack_is_told_of_channels_and_not_upscaled(tmp_path):
+    source, target = (scans.imagej(tmp_path / f"{n}/a.tif", smooth((n, 8, 8))) for n in (1, 5))
+    with pytest.raises(UserError, match=r"data\.axes=CYX"):
+        paired(source, target)
 
 
 def test_a_single_slice_is_refused_by_a_model_that_upscales_across_slices(tmp_path):

@@ -50,6 +50,19 @@ def test_the_plan_follows_the_pairs(kind, keys, held_out, expected, tmp_path):
     assert (settings.model.skip, settings.data.fit, settings.data.size, settings.model.patch) == expected
 
 
+@pytest.mark.parametrize(
+    ("keys", "axis"),
+    [
+        ({}, 2),
+        ({"data.flip_estimate": False}, None),
+        ({"data.flip": False}, None),
+        ({"process": "regression"}, None),
+    ],
+)
+def test_an_estimator_averages_over_the_flip_unless_told_not_to(keys, axis, tmp_path):
+    assert planned(tmp_path, "unrelated", keys).run.flip_axis == axis
+
+
 def test_a_method_without_an_estimator_refuses_the_skip(tmp_path):
     with pytest.raises(UserError, match="needs the estimator"):
         planned(tmp_path, "noisy", {"model.skip": "linear", "bridge.start": "source"})
