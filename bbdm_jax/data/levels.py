@@ -19,6 +19,7 @@ _SIGNED = 0.25
 """A scan with values below -_SIGNED times its foreground median is taken as calibrated, like CT."""
 _UNEVEN_TARGETS, _VARIED, _TOO_VARIED = 2.0, 1.25, 4.0
 """Thresholds on the ratio of the brightest scan's foreground median to the dimmest's."""
+_ALIKE = 1.15  # Thick slices mix the foreground with its surroundings, and dim it a little.
 
 
 class Brightness(NamedTuple):
@@ -67,7 +68,10 @@ def may_be_arbitrary(view: View) -> list[bool]:
 
 
 def choose(
-    scales: Sequence[str], candidates: Sequence[Sequence[bool]], seen: Sequence[Sequence[Brightness]]
+    scales: Sequence[str],
+    candidates: Sequence[Sequence[bool]],
+    seen: Sequence[Sequence[Brightness]],
+    upscales: bool = False,
 ) -> list[tuple[float, ...]]:
     """For the sources and the targets: the median that each channel is normalised to, or 0 to keep its units.
 
@@ -79,7 +83,7 @@ def choose(
         if own.any():
             own &= np.mean(np.array([one.darkest for one in side]) < -_SIGNED * level, 0) < 0.5
     if chosen[1].any():
-        spread, follows = _spread(levels[1]), chosen[0].any() and _follow(*levels)
+        spread, follows = _spread(levels[1]), chosen[0].any() and _follow(levels[0], levels[1], upscales)
         if follows and (spread < _TOO_VARIED).all():  # The source's intensity predicts the target's.
             chosen[0][:] = False
         chosen[1] &= spread > (_TOO_VARIED if follows else _UNEVEN_TARGETS)
@@ -95,10 +99,17 @@ def _spread(levels: Float[np.ndarray, "scans channels"]) -> Levels:
     return levels.max(0) / np.where(levels > 0, levels, np.inf).min(0)
 
 
-def _follow(sources: Float[np.ndarray, "scans _"], targets: Float[np.ndarray, "scans _"]) -> bool:
-    """Whether the targets' intensities vary between scans, in proportion to the sources'."""
+def _follow(
+    sources: Float[np.ndarray, "scans _"], targets: Float[np.ndarray, "scans _"], upscales: bool
+) -> bool:
+    """Whether the targets' intensities vary between scans, in proportion to the sources'.
+
+    Finer targets that are each as bright as their source need not be seen to vary.
+    """
     lit = (sources[:, 0] > 0) & (targets[:, 0] > 0)
     source, target = np.log(sources[lit, 0]), np.log(targets[lit, 0])
+    if upscales and lit.any() and np.abs(target - source).max() < np.log(_ALIKE):
+        return True
     return bool(
         lit.sum() >= 3 and np.ptp(target) > np.log(_VARIED) and (target - source).std() < target.std() / 3
     )

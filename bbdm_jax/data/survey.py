@@ -105,7 +105,7 @@ def survey(dataset: Dataset, spec: DataSettings) -> Survey:
     for side, view in zip(seen, views, strict=True):
         _require_same_channels(side, view)
     of_scans = [list({one.case: one.level for one in side if one.level}.values()) for side in seen]
-    typical = levels.choose(scales, candidates, of_scans)
+    typical = levels.choose(scales, candidates, of_scans, dataset.upscale != "1")
     target = _domain(seen[1], "target", spec, dataset.formats[1], views[1], typical[1])
     source = (
         _domain(seen[0], "source", spec, dataset.formats[0], views[0], typical[0])

@@ -238,6 +238,15 @@ def test_an_image_beside_a_stack_is_told_of_channels_and_not_upscaled(tmp_path):
         paired(source, target)
 
 
+@pytest.mark.parametrize(("gain", "normalised"), [(1, False), (3, True)])
+def test_thin_slices_of_the_same_scans_keep_their_units_however_little_those_vary(gain, normalised, tmp_path):
+    for k in range(3):
+        fine = (1 + k / 20) * smooth((8, 6, 6), dtype=np.float32)
+        scans.nifti(tmp_path / f"LR/{'abc'[k]}.nii", fine.reshape(4, 2, 6, 6).mean(1), np.diag([1, 1, 2, 1]))
+        scans.nifti(tmp_path / f"HR/{'abc'[k]}.nii", gain * fine)
+    assert bool(fitted(tmp_path / "LR", tmp_path / "HR").run.source.levels) == normalised
+
+
 def test_a_single_slice_is_refused_by_a_model_that_upscales_across_slices(tmp_path):
     with pytest.raises(AssertionError, match="Give it a volume"):
         upscaled_copy(pictures(tmp_path, ((4, 4), (8, 8))) / "LR", tmp_path / "out")
