@@ -403,7 +403,7 @@ class OptimizerSettings:
         "decay", "Of the learning rate", choices=("constant", "decay", "plateau"), resume="untrained"
     )
     fine_tuning: float = key(
-        0.1, "With `train.init`, a factor on the rate", above=0, before=0.1, resume="always"
+        0.02, "With `train.init`, a factor on the rate", above=0, before=0.02, resume="always"
     )
 
 

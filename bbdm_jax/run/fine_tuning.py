@@ -22,7 +22,7 @@ from bbdm_jax.run.workdir import Run
 _MODEL = ("process", "bridge.", "diffusion.", "model.", "vqgan.", "data.depth", "data.task", "data.labels")
 """Keys that the weights belong to."""
 _KEPT = (
-    *("data.orientation", "data.spacing", "data.resample", "data.flip", "data.upscale", "sample."),
+    *("data.orientation", "data.flip", "data.upscale", "sample."),
     *("train.loss", "train.perceptual", "optimizer.name", "optimizer.learning_rate", "optimizer.beta"),
 )
 """Keys that the first model's run supplies, unless they are set."""

@@ -160,16 +160,16 @@ def test_a_scale_that_is_set_replaces_the_models_for_that_side(first):
     assert not {"source_mean", "source_std"} & setup.origin.statistics(settings).keys()
 
 
-def test_each_fold_starts_from_a_model_of_its_own(caplog):
+def test_each_fold_starts_from_a_model_of_its_own_at_the_new_pairs_spacing(caplog):
     for k in range(4):
         for side, gain in (("source", 1), ("target", -2)):
-            scans.nifti(
-                Path(f"data/{side}/patient{k}.nii"), gain * scans.smooth((4, 8, 8), k, 0, 250, np.float32)
-            )
+            values = gain * scans.smooth((4, 8, 8), k, 0, 250, np.float32)
+            scans.nifti(Path(f"data/{side}/patient{k}.nii"), values, np.diag([1, 1, 3, 1]))
     settings = Settings().changed({"train.init": RELEASED / "export2.safetensors", "data.path": "data"})
     models = separated(Run.open(RELEASED / "format6").trained_weights()[1])
     assert equal(resolve(settings, "t").origin.weights, models[0]) and "train.folds=2" in caplog.text
     setup = resolve(settings.changed({"train.folds": 3}), "t")
+    assert setup.run.settings.data.spacing == "3x1x1" != setup.origin.run.settings.data.spacing
     assert (
         all(map(equal, separated(setup.origin.weights), [*models, models[0]])) and not setup.examples.labelled
     )
