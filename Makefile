@@ -10,7 +10,7 @@ PYTEST := pytest -q -rfEs -n 2 --dist loadfile --no-loadscope-reorder
 SHAPES ?= 30
 SHORT_RUN := data.dataset=shapes data.size=16 model.width=8 model.multipliers=1,2 model.groups=2 train.steps=10
 
-.PHONY: install demo test test-oldest test-newest test-kernels lint docs clean
+.PHONY: install demo test test-oldest test-newest test-kernels test-rehearsal lint docs clean
 
 install: $(VENV)/.installed
 
@@ -53,6 +53,10 @@ test-kernels: install
 	LD_PRELOAD="$$($(CC) -print-file-name=libasan.so) $$($(CC) -print-file-name=libstdc++.so.6)" \
 	BBDM_TEST_SHAPES=$(SHAPES) $(BIN)/python -m pytest -q -rs --capture=sys --junitxml=build/kernels.xml \
 	    tests/networks/test_kernel_shapes.py tests/training/test_fused_update.py
+
+# The slow tests of benchmarks/accelerator.py. Run them before you rent a device.
+test-rehearsal: install
+	$(BIN)/python -m pytest -q -m rehearsal tests/workflows/test_accelerator_check.py
 
 lint: install
 	$(BIN)/ruff check .

@@ -26,6 +26,7 @@ def module(monkeypatch):
     return importlib.import_module
 
 
+@pytest.mark.rehearsal
 def test_the_default_recipe_goes_through_every_command(tmp_path):
     found = rehearse(tmp_path, "--only=volumes")
     assert found["device"]["platform"] == "cpu" and found["volumes"]["status"] == "passed"
@@ -76,6 +77,7 @@ def test_a_gpus_busy_share_is_read_from_nvidia_smi(module, tmp_path, monkeypatch
     assert found == {"seconds": 1, "busy_share": 0.87}
 
 
+@pytest.mark.rehearsal
 def test_the_default_recipe_is_timed(module, tmp_path):
     speed = module("accelerator_parts.speed")
     data = str(speed.write_volumes(tmp_path, quick=True))
