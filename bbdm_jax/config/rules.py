@@ -68,18 +68,27 @@ def _validate_data(data: DataSettings) -> None:
     _ = data.upscale_numbers
     data.fixed_range("source")
     data.fixed_range("target")
-    axes, directions = data.axes.upper(), data.orientation.translate(str.maketrans("LPI", "RAS"))
+    axes = data.axes.upper()
     if axes and not (set("YX") <= set(axes) <= set("TZCSYX") and len(set(axes)) == len(axes)):
         raise UserError(
             f"data.axes is {data.axes!r}. Give Y and X, and any of T, Z and C, in the files' order: ZYX."
         )
-    if data.orientation not in ("auto", "stored") and sorted(directions) != sorted("RAS"):
+    if data.orientation not in ("auto", "stored") and not is_orientation(data.orientation):
         raise UserError(
             f"data.orientation is {data.orientation!r}. Give auto, stored, or where slices, rows and "
             "columns run to: one each of R or L, A or P, and S or I, as in SPL."
         )
     if not re.fullmatch(r"auto|none|[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", data.nodata):
         raise UserError(f"data.nodata is {data.nodata!r}. Give auto, none, or a number such as -9999.")
+
+
+def anatomical_axes(code: str) -> str:
+    """R, A or S for each letter of an orientation, whichever way that axis runs."""
+    return code.translate(str.maketrans("LPI", "RAS"))
+
+
+def is_orientation(code: str) -> bool:
+    return sorted(anatomical_axes(code)) == sorted("RAS")
 
 
 def rules_out_pixel_input(settings: Settings) -> str:

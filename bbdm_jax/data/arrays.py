@@ -12,6 +12,7 @@ from bbdm_jax.data.manifest import Entry
 from bbdm_jax.data.pairing.pair_list import write_pair_list
 from bbdm_jax.errors import UserError
 from bbdm_jax.formats import known
+from bbdm_jax.formats.axes import if_known
 from bbdm_jax.system import files
 
 _FEW = 4  # An axis this short is taken for channels, not for columns.
@@ -32,7 +33,7 @@ class Arrays(NamedTuple):
         axes = axes.upper()
         batched = not axes or axes.startswith(("N", "S"))
         axes = axes[batched:]
-        if axes and not (set("YX") <= set(axes) <= set("TZCYX") and len(set(axes)) == len(axes)):
+        if axes and not if_known(axes):
             raise UserError(
                 f"axes is {axes!r}. Give Y and X, and any of T, Z and C, in the arrays' order: ZYX."
             )

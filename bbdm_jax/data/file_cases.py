@@ -6,7 +6,6 @@ import hashlib
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import Any
 
 from bbdm_jax.compat import hashes
 from bbdm_jax.config.schema import DataSettings
@@ -64,8 +63,16 @@ class Access:
         source, target = picked[::-1] if spec.reverse else picked
         sides = source if spec.task == "pairs" else target, target
         spacing = Spacing(spec.millimetres, spec.resample == "outliers") if spec.millimetres else None
-        grid: dict[str, Any] = {"spacing": spacing, "upscale": spec.upscale_factors}
-        return cls(reading_of(spec), stack, spec.orientation, spec.labels, picked=sides, **grid)
+        upscale = spec.upscale_factors
+        return cls(
+            reading_of(spec),
+            stack,
+            spec.orientation,
+            spec.labels,
+            picked=sides,
+            spacing=spacing,
+            upscale=upscale,
+        )
 
     def scan(self, path: str) -> Scan:
         return Scan(path, self.reading, self.stack)
@@ -86,10 +93,9 @@ class Access:
         if is_one and self.picked[0] == self.picked[1]:
             return source, source
         is_labels = self.labels in ("target", "both")
-        own = [upscaling.target_of(source.grid.scan, self.scan(file), is_labels) for file in entry.targets]
-        target = View(
-            source.scans if is_one else own, source.grid, source.mask, is_labels, self.picked[1], self.spacing
-        )
+        own = (upscaling.target_of(source.grid.scan, self.scan(file), is_labels) for file in entry.targets)
+        scans = source.scans if is_one else list(own)
+        target = View(scans, source.grid, source.mask, is_labels, self.picked[1], self.spacing)
         if is_one and (shared := set(source.chosen) & set(target.chosen)):
             raise UserError(
                 f"Channel {min(shared)} of {source.path} would be in both the source and the target. Set "

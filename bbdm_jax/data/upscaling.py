@@ -63,9 +63,8 @@ def upscaled(scan: Scan, factors: Sequence[float], orientation: str, nearest: bo
 
 
 def of_array(planes: Planes, spec: DataSettings, is_volume: bool) -> Planes:
-    """A user's source, as it would read from a file."""
-    if not (factors := spec.upscale_factors):
-        return planes
+    """A user's source for a run that upscales, as it would read from a file."""
+    factors = spec.upscale_factors
     if factors[0] != 1 and not is_volume:
         raise _not_a_volume("An image")
     planes = planes.astype(np.uint8) * np.uint8(255) if planes.dtype == bool else planes

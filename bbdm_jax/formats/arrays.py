@@ -11,7 +11,7 @@ import numpy as np
 
 from bbdm_jax.errors import UserError
 from bbdm_jax.formats import ome
-from bbdm_jax.formats.axes import Axes, Index, of_array, one_image, read_raw
+from bbdm_jax.formats.axes import Axes, Index, if_known, of_array, one_image, read_raw
 from bbdm_jax.formats.format import Begin, Format, Geometry, Header, Opened, Source, Values, Zoom, library
 
 _PARSING = threading.Lock()
@@ -99,12 +99,10 @@ def _open_npz(source: Source) -> Opened:
     chosen = source.choose({name: name for name in names if _is_image(*headers[name][::2])})
     is_marked = "axes" in headers and headers["axes"][2].kind == "U" and not source.reading.axes
     marked, (shape, _, dtype) = str(load("axes")) if is_marked else "", headers[chosen]
-    header, read = _opened(source, shape, dtype, lambda i: load(chosen)[i], _known(marked.replace("S", "T")))
+    header, read = _opened(
+        source, shape, dtype, lambda i: load(chosen)[i], if_known(marked.replace("S", "T"))
+    )
     return header._replace(period=header.period or int("S" in marked and "Z" not in marked)), read
-
-
-def _known(axes: str) -> str:
-    return axes if set("YX") <= set(axes) <= set("TZCYX") and len(set(axes)) == len(axes) else ""
 
 
 def _open_hdf5(source: Source, by_columns: bool = False) -> Opened:
@@ -128,7 +126,7 @@ def _open_hdf5(source: Source, by_columns: bool = False) -> Opened:
     if by_columns:
         header, read = _opened(source, array.shape[::-1], array.dtype, lambda index: array[index[::-1]].T)
     else:
-        marked = _known("".join(dimension.label for dimension in array.dims).upper())
+        marked = if_known("".join(dimension.label for dimension in array.dims).upper())
         microns = [0, 0, 0, *np.ravel(array.attrs.get("element_size_um", []))][-3:]
         header, read = _opened(source, array.shape, array.dtype, array.__getitem__, marked, microns)
     return header._replace(reads="regions"), read

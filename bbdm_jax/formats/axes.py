@@ -131,6 +131,11 @@ def named(marked: str, shape: tuple[int, ...], given: str, path: str, by_page: b
     return guessed(names, shape)
 
 
+def if_known(axes: str) -> str:
+    """The letters, if they are Y, X and any of T, Z and C, once each. Else it is empty."""
+    return axes if set("YX") <= set(axes) <= set("TZCYX") and len(set(axes)) == len(axes) else ""
+
+
 def guessed(names: str, shape: tuple[int, ...]) -> Axes:
     """Axes that the file does not name, with a warning unless the array is clearly a picture."""
     if names == "YX" or (names == "YXC" and shape[2] <= _FEW):

@@ -50,10 +50,7 @@ def dtype_of(settings: Settings, platform: str) -> str:
 
 def skip_of(settings: Settings, restores: bool) -> str:
     """`model.skip`, which the patch depends on. `restores` is as in `Survey`."""
-    is_residual = settings.process == "bridge" and settings.bridge.start != "source"
-    suits = (
-        restores and is_residual and not _rules_out_residual(settings) and settings.bridge.finish != "clean"
-    )
+    suits = restores and _may_be_residual(settings) and settings.bridge.finish != "clean"
     return settings.model.skip.replace("auto", "linear" if suits else "none")
 
 
@@ -109,9 +106,7 @@ def validate(settings: Settings) -> None:
         )
     if settings.bridge.start == "estimate" and (obstacle := _rules_out_residual(settings)):
         raise UserError(f"bridge.start=estimate does not go with {obstacle}. Set bridge.start=source.")
-    if settings.model.skip == "linear" and (
-        process != "bridge" or settings.bridge.start == "source" or _rules_out_residual(settings)
-    ):
+    if settings.model.skip == "linear" and not _may_be_residual(settings):
         raise UserError("model.skip=linear needs the estimator of bridge.start=estimate. Leave it out.")
     if settings.bridge.finish == "clean" and (obstacle := _rules_out_clean_finish(settings)):
         raise UserError(f"bridge.finish=clean does not go with {obstacle}. Leave it out.")
@@ -121,6 +116,11 @@ def _name(settings: Settings) -> str:
     if settings.process not in NAMES:
         raise UserError(f"Config key process is {settings.process!r}. Choose one of {', '.join(NAMES)}.")
     return settings.process
+
+
+def _may_be_residual(settings: Settings) -> bool:
+    is_bridge = settings.process == "bridge"
+    return is_bridge and settings.bridge.start != "source" and not _rules_out_residual(settings)
 
 
 def _rules_out_residual(settings: Settings) -> str:

@@ -5,12 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from bbdm_jax.config.rules import anatomical_axes, is_orientation
 from bbdm_jax.data.arrays import items_of
 from bbdm_jax.errors import UserError
 from bbdm_jax.formats import known
 from bbdm_jax.run.workdir import Run
-
-_ANATOMICAL = str.maketrans("LPI", "RAS")
 
 
 class Order(NamedTuple):
@@ -39,7 +38,7 @@ class Order(NamedTuple):
             raise UserError(
                 f"axes is {axes!r}, but this model has no orientation in a patient. Use Z, Y and X."
             )
-        if is_anatomical and _is_code(spatial):
+        if is_anatomical and is_orientation(spatial):
             space, flipped = _turned(spatial, spatial, orientation)
         else:
             space, flipped = letters_of(run)
@@ -92,13 +91,9 @@ def letters_of(run: Run) -> tuple[str, str]:
     return _turned(letters, stored_as, run.settings.data.orientation) if stored_as else (letters, "")
 
 
-def _is_code(letters: str) -> bool:
-    return sorted(letters.translate(_ANATOMICAL)) == sorted("RAS")
-
-
 def _turned(letters: str, code: str, orientation: str) -> tuple[str, str]:
     """`letters` name axes that run as `code` says. Gives them in the other order, and those to flip."""
-    order = [code.translate(_ANATOMICAL).index(one) for one in orientation.translate(_ANATOMICAL)]
+    order = [anatomical_axes(code).index(one) for one in anatomical_axes(orientation)]
     return "".join(letters[k] for k in order), "".join(
         letters[k] for k in order if code[k] not in orientation
     )
