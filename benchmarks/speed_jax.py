@@ -40,6 +40,8 @@ atexit.register(_UNTIL_EXIT.close)
 _ENDLESS = 10**7  # Steps.
 _UNSYNCED_STEPS = 25
 """The default recipe's steps in one call. Training does not wait for the device between log steps."""
+_LIKE_THE_PEER = {"bridge.start": "source", "model.norm": "group", "model.output": "shuffle"}
+"""One U-Net, with diffusers' layers."""
 
 
 class _Untrained(Run):
@@ -48,8 +50,7 @@ class _Untrained(Run):
 
 
 def _run(preset: str, workload: Workload) -> Run:
-    """With one U-Net, as the peer has."""
-    changes = {"bridge.start": "source", "train.batch_size": workload.batch}
+    changes = _LIKE_THE_PEER | {"train.batch_size": workload.batch}
     settings = Settings.of(configs.load(preset)).changed(changes | (paper.SMALL if workload.small else {}))
     return _Untrained(**vars(weightless_run(settings, (3, 3), 1, jax.default_backend())))
 
