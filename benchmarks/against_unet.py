@@ -1,10 +1,11 @@
 """Times `bbdm train` and `bbdm sample --estimate` against a plain U-Net in tuned PyTorch.
 
-    python benchmarks/against_unet.py DATA [--json=FILE]
+    python benchmarks/against_unet.py DATA [--json=FILE] [--config.KEY=VALUE ...]
 
 DATA holds train/ and val/, each with source/ and target/ of int16 NIfTI volumes. Every timing is of a whole
 command, from files to files. Training starts with no compiled programs, and translation has them cached.
 The peer runs eager and under torch.compile, and the faster counts. It needs `pip install torch`.
+Ours trains with its defaults, and any flags that this script does not know.
 """
 
 import argparse
@@ -30,6 +31,7 @@ class Bench:
     data: Path
     root: Path
     torch_python: str
+    recipe: list[str]
 
     @property
     def source(self) -> Path:
@@ -70,7 +72,9 @@ def training(bench: Bench, peer_steps: int, ladder: list[int], rounds: int) -> d
         return bench.peer(way, "train", bench.data / "train", f"--steps={peer_steps}")
 
     def ours(bench: Bench, run: str, steps: int) -> float:
-        return bench.ours(run, "train", f"--data={bench.data}", f"--config.train.steps={steps}")
+        return bench.ours(
+            run, "train", f"--data={bench.data}", f"--config.train.steps={steps}", *bench.recipe
+        )
 
     found: dict[str, dict[str, Any]] = {way: {"seconds": [peer(bench, way)]} for way in WAYS}
     found["eager"]["mae"] = error = bench.mae("eager")  # Both ways do the same sums.
@@ -107,9 +111,9 @@ def main() -> None:
     parser.add_argument("--peer_steps", type=int, default=1000)
     parser.add_argument("--rounds", type=int, default=3, help="timings of each")
     parser.add_argument("--torch_python", default=sys.executable, help="a Python with torch and bbdm-jax")
-    args = parser.parse_args()
+    args, recipe = parser.parse_known_args()
     with tempfile.TemporaryDirectory() as root:
-        bench = Bench(args.data, Path(root), args.torch_python)
+        bench = Bench(args.data, Path(root), args.torch_python, recipe)
         trained = training(bench, args.peer_steps, sorted(args.steps), args.rounds)
         *_, run = trained
         translated = translation(bench, run, args.rounds)
@@ -120,7 +124,13 @@ def main() -> None:
         "time_to_unet_error": training_ratio if trained[run]["reached"] else None,
         "estimate_vs_unet": min(medians[way] for way in WAYS) / medians[run],
     }
-    summary = {"processor": processor(), "ratios": ratios, "training": trained, "translation": translated}
+    summary = {
+        "processor": processor(),
+        "recipe": recipe,
+        "ratios": ratios,
+        "training": trained,
+        "translation": translated,
+    }
     print(text := json.dumps(summary, indent=2))
     if args.json:
         args.json.write_text(text + "\n")
