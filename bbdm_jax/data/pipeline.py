@@ -15,6 +15,8 @@ from bbdm_jax.system import cores, parallel
 MAX_THREADS = 16
 ROTATED_SHARE = 0.7
 """The fraction of training with random rotations. The rest learns directional effects, like shadows."""
+_FEW_EXAMPLES = 64
+"""Below this NumPy shuffles. Grain's shuffle walks 65,536 indices in an epoch, however short that is."""
 
 
 class Table(Protocol):
@@ -96,11 +98,18 @@ def _by_slot(
     stop: int,
 ) -> Callable[[int], Any]:
     """A slot is an example's place in the whole training."""
-    order = grain.MapDataset.range(source.count).shuffle(seed).repeat()
-    rotated = ROTATED_SHARE * stop * source.rotate
+    index_at, rotated = _order(source.count, seed), ROTATED_SHARE * stop * source.rotate
     return lambda slot: make(
-        int(order[slot]), np.random.default_rng([seed, slot]), slot // batch_size < rotated
+        int(index_at(slot)), np.random.default_rng([seed, slot]), slot // batch_size < rotated
     )
+
+
+def _order(count: int, seed: int) -> Callable[[int], Any]:
+    """The index of the example in each slot."""
+    if count >= _FEW_EXAMPLES:
+        return grain.MapDataset.range(count).shuffle(seed).repeat().__getitem__
+    # The count sets this stream apart from each slot's own.
+    return lambda slot: np.random.default_rng([seed, slot // count, count]).permutation(count)[slot % count]
 
 
 def validation_batches(source: Source, batch_size: int) -> Iterator[tuple[Example, np.ndarray]]:

@@ -1,7 +1,9 @@
 """What reaches a training step: the Grain pipeline and the latent cache."""
 
 import dataclasses
+from types import SimpleNamespace
 
+import grain
 import numpy as np
 import pytest
 from etils import epath
@@ -44,6 +46,28 @@ def test_each_epoch_has_every_example_once_and_a_resumed_run_sees_the_same_batch
     first, second = np.concatenate([batch["i"] for batch in batches]).reshape(2, 10).tolist()
     assert sorted(first) == sorted(second) == list(range(10)) and first != second
     np.testing.assert_equal(list(pipeline.training_batches(NUMBERS, 4, seed=1, start=3, stop=5)), batches[3:])
+
+
+def epochs_of(count, feed=pipeline.training_batches, seed=1, epochs=3):
+    def index(i, *_):
+        return np.int32(i)
+
+    source = pipeline.Source(count, index, table=SimpleNamespace(draw=index))
+    return np.stack(list(feed(source, count, seed, 0, epochs))).tolist()
+
+
+@pytest.mark.parametrize("feed", [pipeline.training_batches, pipeline.training_draws])
+@pytest.mark.parametrize("count", [1, 6, 63])
+def test_a_few_examples_do_not_pay_for_grains_shuffle_in_every_epoch(count, feed, monkeypatch):
+    monkeypatch.delattr(grain.MapDataset, "shuffle")
+    epochs = epochs_of(count, feed) + epochs_of(count, feed, seed=2)
+    assert all(sorted(epoch) == list(range(count)) for epoch in epochs)
+    assert count == 1 or len(set(map(tuple, epochs))) == len(epochs)
+
+
+def test_larger_sets_keep_grains_order():
+    order = grain.MapDataset.range(64).shuffle(1).repeat()
+    assert np.ravel(epochs_of(64)).tolist() == [order[slot] for slot in range(3 * 64)]
 
 
 def test_validation_pads_its_last_batch_and_drops_nothing():
