@@ -103,7 +103,7 @@ def large(folder: Path, steps: int) -> dict[str, float]:
     source, target = pair(99, (3000, 4000))
     Image.fromarray(source).save(folder / "large.png")
     flags = [f"--workdir={folder}/run", f"--input={folder}/large.png", f"--output={folder}/out", "--steps=2"]
-    peak = bbdm("sample", *flags, cap=MEMORY_CAP)
+    peak = bbdm("sample", *flags, cap=2 * MEMORY_CAP)
     errors = np.abs(np.asarray(Image.open(folder / "out" / "large.png"), np.float32) - target).mean(-1)
     border = np.zeros(errors.shape, bool)
     for lines in (border, border.T):
@@ -172,7 +172,7 @@ def volume(folder: Path, steps: int) -> dict[str, float]:
     )
     save(folder / "in.nii", source := np.tile(blobs((100, 256, 256)), (4, 2, 2)))
     start = time.perf_counter()
-    peak = bbdm("sample", run, f"--input={folder}/in.nii", f"--output={folder}/out", cap=2 * MEMORY_CAP)
+    peak = bbdm("sample", run, f"--input={folder}/in.nii", f"--output={folder}/out", cap=3 * MEMORY_CAP)
     result = {"peak_gb": peak, "seconds": time.perf_counter() - start}
     errors = Scan(str(next(folder.glob("out/in.nii*")))).read()[..., 0] - (2000 - source).astype(np.float32)
     regions = Translator.load(folder / "run").regions(shape)

@@ -3,6 +3,7 @@
 import functools
 import hashlib
 import itertools
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -18,6 +19,8 @@ SMOOTH_TAPS = np.exp(-np.square(np.arange(-12, 13) / 4) / 2, dtype=np.float32)
 SMOOTH_TAPS /= np.linalg.norm(SMOOTH_TAPS)
 FIRST_SMOOTH = 2**30
 """Added to a smooth field's number, which makes it independent of the white one."""
+_BAND_VALUES = 2**20
+"""How many values are drawn at once. On a CPU, Threefry needs eight times their memory."""
 
 
 class ImageId(NamedTuple):
@@ -94,8 +97,16 @@ def _white(
     key: UInt32[Array, " 2"], origin: Int[Array, " 3"], number: Array, shape: tuple[int, ...]
 ) -> Float[Array, "d h w c"]:
     """Each value is the normal quantile of a Threefry hash of its place, whatever window it is drawn in."""
-    z, y, x, channel = (jax.lax.broadcasted_iota(jnp.uint32, shape, axis) for axis in range(4))
-    z, y, x = (place + start for place, start in zip((z, y, x), origin.astype(jnp.uint32), strict=True))
-    words = jnp.broadcast_arrays(key[0] + number, key[1] + z, y, x * shape[-1] + channel)
-    bits, _ = threefry2x32_p.bind(*words)
-    return 2**0.5 * jax.lax.erf_inv(((bits >> 9).astype(jnp.float32) + 0.5) / 2**22 - 1)
+    (depth, height, width, channels), (front, top, left) = shape, origin.astype(jnp.uint32)
+    along = left * channels + jnp.arange(width * channels, dtype=jnp.uint32)
+
+    def band(rows: UInt32[Array, "rows 1"]) -> Array:
+        z, y = divmod(rows, height)
+        words = jnp.broadcast_arrays(key[0] + number, key[1] + front + z, top + y, along)
+        bits, _ = threefry2x32_p.bind(*words)
+        return 2**0.5 * jax.lax.erf_inv(((bits >> 9).astype(jnp.float32) + 0.5) / 2**22 - 1)
+
+    count = math.ceil(math.prod(shape) / _BAND_VALUES)
+    rows = jnp.arange(count * math.ceil(depth * height / count), dtype=jnp.uint32)
+    bands = jax.lax.map(band, rows.reshape(count, -1, 1))
+    return bands.reshape(len(rows), -1)[: depth * height].reshape(shape)

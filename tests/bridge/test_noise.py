@@ -2,6 +2,7 @@
 
 import itertools
 
+import jax
 import numpy as np
 import pytest
 from scipy import stats
@@ -100,3 +101,19 @@ def test_regions_share_their_smooth_noise_which_is_independent_of_the_white(draw
     both = np.asarray(draw([whole], (30, 40, 40, 1), True)(1))
     np.testing.assert_allclose(draw([part], (4, 5, 6, 1), True)(1), both[:, 7:11, 3:8, 2:8], atol=1e-5)
     assert all(abs(np.mean(both[:, :18, ..., 1] * both[:, k : k + 18, ..., 0])) < 0.05 for k in (0, 12))
+
+
+@pytest.mark.parametrize(
+    ("shape", "smooth"), [((80, 512, 512, 1), True), ((80, 512, 512, 1), False), ((2048, 2048, 3), False)]
+)
+def test_a_large_field_needs_little_more_memory_than_it_fills(shape, smooth):
+    draw = fields([Noise(0, ImageId("a"), 0)], shape, smooth)
+    memory = jax.jit(lambda: draw(1)).lower().compile().memory_analysis()
+    assert memory.temp_size_in_bytes < 2.5 * memory.output_size_in_bytes
+
+
+def test_a_field_of_several_bands_is_the_one_that_small_windows_see():
+    whole = fields([Noise(0, ImageId("a"), 0)], (4, 700, 500, 2))(1)[0]
+    for z, y, x in [(0, 0, 0), (1, 150, 77), (2, 420, 10), (3, 600, 492)]:
+        window = fields([Noise(0, ImageId("a"), 0, origin=(z, y, x))], (1, 100, 8, 2))(1)[0]
+        np.testing.assert_allclose(window, whole[z : z + 1, y : y + 100, x : x + 8], atol=1e-6)
